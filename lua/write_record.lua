@@ -1,0 +1,40 @@
+-- Writes or deletes one record if it is still at the expected version.
+--
+-- KEYS  1 the record   2 the book whose rules it holds, or the record again   3.. indexes
+-- ARGV  1 expected version, 0 for absent   2 this write's id   3 body, empty to delete
+--       4 lifetime in ms, 0 for ever       5.. '+' or '-' and an entry, one for each index
+-- Reply this write's id, then 1 if it was applied and 0 if the version differs
+
+local BOOK_SIZE = 112
+local expected, write_id, body, lifetime = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+
+local current = redis.call('HMGET', KEYS[1], 'version', 'write')
+if current[2] == write_id then return { write_id, 1 } end
+if (current[1] or '0') ~= expected then
+  local deleted_already = body == '' and not current[1]
+  return { write_id, deleted_already and 1 or 0 }
+end
+
+local version = expected + 1
+if body == '' then
+  redis.call('DEL', KEYS[1])
+else
+  redis.call('HSET', KEYS[1], 'version', string.format('%d', version), 'write', write_id, 'body', body)
+  if lifetime == '0' then redis.call('PERSIST', KEYS[1]) else redis.call('PEXPIRE', KEYS[1], lifetime) end
+end
+
+-- A book opens with the version of its rules.
+if KEYS[2] ~= KEYS[1] then
+  redis.call('SET', KEYS[2], string.rep('\0', BOOK_SIZE), 'NX')
+  redis.call('SETRANGE', KEYS[2], 0, struct.pack('<d', version))
+end
+
+for i = 3, #KEYS do
+  local change = ARGV[i + 2]
+  if change:sub(1, 1) == '+' then
+    redis.call('ZADD', KEYS[i], 0, change:sub(2))
+  else
+    redis.call('ZREM', KEYS[i], change:sub(2))
+  end
+end
+return { write_id, 1 }

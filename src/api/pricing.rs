@@ -1,0 +1,63 @@
+//! `/pricing` and `/.well-known/mcp-payment`: what an agent can learn before it has a key.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use serde::Serialize;
+
+use super::App;
+use crate::mcp::code;
+use crate::model::credits::Credits;
+use crate::model::policy::Quota;
+use crate::model::terms::{DenialStyle, Quote};
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PaymentMetadata {
+    spec_version: &'static str,
+    server_name: String,
+    billing_model: &'static str,
+    default_credits_per_call: Credits,
+    global_rate_limit_per_min: u32,
+    shadow_mode: bool,
+    auth_methods: [&'static str; 2],
+    oauth_supported: bool,
+    payment_error_code: i64,
+    pricing_endpoint: &'static str,
+    global_quota: Option<Quota>,
+    tool_count: usize,
+}
+
+#[derive(Serialize)]
+pub struct Pricing {
+    server: PaymentMetadata,
+    tools: Vec<Quote>,
+    methods: std::collections::BTreeMap<String, Credits>,
+}
+
+pub async fn pricing(State(app): State<Arc<App>>) -> Json<Pricing> {
+    let (terms, (tools, _)) = (app.gate.terms(), app.gate.quotes().await);
+    let server = PaymentMetadata {
+        spec_version: "2007-draft",
+        server_name: app.settings.name.clone(),
+        billing_model: "credits",
+        default_credits_per_call: terms.default_price,
+        global_rate_limit_per_min: terms.rate_limit,
+        shadow_mode: terms.shadow,
+        auth_methods: ["X-API-Key", "Bearer"],
+        oauth_supported: false,
+        payment_error_code: match terms.denials {
+            DenialStyle::Tollgate => code::TOLLGATE_PAYMENT_REQUIRED,
+            DenialStyle::Paygate | DenialStyle::Result => code::PAYMENT_REQUIRED,
+        },
+        pricing_endpoint: "/pricing",
+        global_quota: terms.quota,
+        tool_count: tools.len(),
+    };
+    Json(Pricing { server, tools, methods: terms.method_costs.clone() })
+}
+
+pub async fn payment_metadata(app: State<Arc<App>>) -> Json<PaymentMetadata> {
+    Json(pricing(app).await.0.server)
+}

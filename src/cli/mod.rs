@@ -1,0 +1,78 @@
+//! The commands.
+
+mod demo_server;
+mod logging;
+mod wrap;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::config::{self, Flags, Purpose};
+
+/// Charge for any MCP server with one command.
+#[derive(Parser)]
+#[command(name = "paygate", version, args_override_self = true)]
+#[command(after_help = "Each flag can also be a variable: --rate-limit is PAYGATE_RATE_LIMIT.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Put the gate in front of an MCP server
+    Wrap(Flags),
+    /// Try the gate on a small built-in server, with a funded key
+    Demo(Flags),
+    /// Check the settings without starting anything
+    Validate(Flags),
+    /// Print the version
+    Version,
+    /// The server that `demo` wraps, on stdio
+    #[command(hide = true)]
+    DemoServer,
+}
+
+/// Runs the `paygate` command line with this process's arguments.
+pub fn main() -> ExitCode {
+    let matches = Cli::command().mut_subcommands(Flags::with_variables).get_matches();
+    let mut command = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
+    if let (Command::Wrap(flags) | Command::Validate(flags), Some((_, typed))) =
+        (&mut command, matches.subcommand())
+    {
+        flags.prefer_typed_server(typed);
+    }
+    let outcome = match command {
+        Command::Wrap(flags) => wrap::wrap(&flags),
+        Command::Demo(flags) => wrap::demo(flags),
+        Command::Validate(flags) => return validate(&flags),
+        Command::Version => Ok(say(format_args!("paygate {}\n", env!("CARGO_PKG_VERSION")))),
+        Command::DemoServer => demo_server::run().map_err(Into::into),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "paygate: {}", error.to_string().trim_end());
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn validate(flags: &Flags) -> ExitCode {
+    let (settings, diagnostics) = config::load(flags, Purpose::Serve);
+    say(diagnostics);
+    if settings.is_none() {
+        return ExitCode::FAILURE;
+    }
+    say("✓ Config is valid.\n");
+    ExitCode::SUCCESS
+}
+
+/// Writes to standard output, which may be a pipe that has been closed.
+fn say(text: impl Display) {
+    let mut out = std::io::stdout().lock();
+    let _ = out.write_all(text.to_string().as_bytes()).and_then(|()| out.flush());
+}

@@ -1,0 +1,71 @@
+//! Everything found wrong with the settings, so that it can all be mended at once.
+
+use std::cell::RefCell;
+use std::fmt;
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Diagnostic {
+    pub field: String,
+    pub message: String,
+}
+
+#[derive(Debug, Default)]
+pub struct Diagnostics {
+    errors: RefCell<Vec<Diagnostic>>,
+    warnings: RefCell<Vec<Diagnostic>>,
+}
+
+impl Diagnostics {
+    pub(super) fn error(&self, field: &str, message: impl fmt::Display) {
+        self.errors
+            .borrow_mut()
+            .push(Diagnostic { field: field.into(), message: message.to_string() });
+    }
+
+    pub(super) fn warn(&self, field: &str, message: impl fmt::Display) {
+        self.warnings
+            .borrow_mut()
+            .push(Diagnostic { field: field.into(), message: message.to_string() });
+    }
+
+    pub(super) fn warn_unknown<'a>(
+        &self,
+        field: &str,
+        name: &str,
+        known: impl Iterator<Item = &'a str>,
+    ) {
+        let likeness =
+            |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
+        match known.max_by(|one, other| likeness(one).total_cmp(&likeness(other))) {
+            Some(nearest) => {
+                self.warn(
+                    field,
+                    format_args!("Unknown, so ignored. The nearest name is \"{nearest}\"."),
+                );
+            }
+            None => self.warn(field, "Unknown, so ignored."),
+        }
+    }
+
+    pub fn errors(&self) -> Vec<Diagnostic> {
+        self.errors.borrow().clone()
+    }
+
+    pub fn warnings(&self) -> Vec<Diagnostic> {
+        self.warnings.borrow().clone()
+    }
+}
+
+impl fmt::Display for Diagnostics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let kinds =
+            [("✗", "error", "ERROR", self.errors()), ("⚠", "warning", "WARN ", self.warnings())];
+        for (sign, noun, label, found) in kinds.iter().filter(|kind| !kind.3.is_empty()) {
+            writeln!(f, "{sign} {} {noun}(s):", found.len())?;
+            for Diagnostic { field, message } in found {
+                writeln!(f, "  {label}  [{field}] {message}")?;
+            }
+        }
+        Ok(())
+    }
+}

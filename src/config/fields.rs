@@ -1,0 +1,140 @@
+//! Reads a config object field by field, so that each fault is reported under its own path.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+use serde::de::DeserializeOwned;
+
+use super::Diagnostics;
+use crate::mcp::json::{Json, Object};
+
+/// Whatever has not been asked for when this is dropped is reported as unknown.
+pub struct Fields<'a> {
+    path: String,
+    unread: Vec<(String, Json)>,
+    known: Vec<&'static str>,
+    pub diagnostics: &'a Diagnostics,
+}
+
+impl<'a> Fields<'a> {
+    pub fn new(path: String, json: Option<&Json>, diagnostics: &'a Diagnostics) -> Self {
+        let object = json.map_or(Some(Object::default()), Json::as_object).unwrap_or_else(|| {
+            diagnostics
+                .error(if path.is_empty() { "config" } else { &path }, "Must be a JSON object.");
+            Object::default()
+        });
+        let unread = object.iter().map(|(name, value)| (name.to_owned(), value.clone())).collect();
+        Self { path, unread, known: Vec::new(), diagnostics }
+    }
+
+    pub fn path_of(&self, name: &str) -> String {
+        if self.path.is_empty() { name.into() } else { format!("{}.{name}", self.path) }
+    }
+
+    pub fn error(&self, name: &str, message: impl Display) {
+        self.diagnostics.error(&self.path_of(name), message);
+    }
+
+    pub fn warn(&self, name: &str, message: impl Display) {
+        self.diagnostics.warn(&self.path_of(name), message);
+    }
+
+    /// Finds the field in any letter case, with or without `_` and `-`. `null` counts as absent.
+    pub fn raw(&mut self, name: &'static str) -> Option<Json> {
+        self.known.push(name);
+        let spelled_so = |(written, _): &mut (String, Json)| {
+            written.trim().replace(['_', '-'], "").eq_ignore_ascii_case(name)
+        };
+        let mut found: Vec<_> = self.unread.extract_if(.., spelled_so).collect();
+        if found.len() > 1 {
+            self.error(name, "Appears more than once; keep one.");
+        }
+        found.pop().map(|(_, value)| value).filter(|value| !value.is_null())
+    }
+
+    pub fn take<T: DeserializeOwned>(&mut self, name: &'static str) -> Option<T> {
+        let value = self.raw(name)?;
+        self.parse(name, &value)
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self, name: &str, value: &Json) -> Option<T> {
+        // A number or a switch in quotes can only mean one thing.
+        let unquoted = || serde_json::from_str(value.as_str()?.trim()).ok();
+        let parsed = value.parse().or_else(|error| unquoted().ok_or(error));
+        parsed.inspect_err(|error| self.error(name, describe(error))).ok()
+    }
+
+    /// The flag's value, else the field's, else `default`.
+    pub fn number(
+        &mut self,
+        name: &'static str,
+        flag: Option<u64>,
+        range: RangeInclusive<u64>,
+        default: u64,
+    ) -> u64 {
+        let written = self.raw(name).map(|value| {
+            value.as_str().map_or_else(|| value.text().to_owned(), |text| text.trim().to_owned())
+        });
+        let Some(text) = flag.map(|flag| flag.to_string()).or(written) else { return default };
+        let whole = text.strip_suffix(".0").unwrap_or(&text).parse().ok();
+        whole.filter(|number| range.contains(number)).unwrap_or_else(|| {
+            let (least, most) = range.into_inner();
+            let shown = text.parse::<f64>().map_or(String::new(), |_| format!(" {text}"));
+            self.error(name, format_args!("Invalid {name}{shown}. Must be {least}–{most}."));
+            default
+        })
+    }
+
+    /// A list, or one string with commas between the items.
+    pub fn list(&mut self, name: &'static str) -> Option<Vec<String>> {
+        let value = self.raw(name)?;
+        match value.as_str() {
+            Some(text) => Some(text.split(',').map(|item| item.trim().to_owned()).collect()),
+            None => self.parse(name, &value),
+        }
+    }
+
+    pub fn nested(&mut self, name: &'static str) -> Option<Self> {
+        let value = self.raw(name)?;
+        Some(self.within(name, &value))
+    }
+
+    pub fn nested_or_empty(&mut self, name: &'static str) -> Self {
+        self.nested(name).unwrap_or_else(|| Self::new(self.path_of(name), None, self.diagnostics))
+    }
+
+    pub fn within(&self, name: &str, value: &Json) -> Self {
+        Self::new(self.path_of(name), Some(value), self.diagnostics)
+    }
+
+    /// The entries of an object whose names the operator chooses.
+    pub fn entries(&mut self, name: &'static str) -> Vec<(String, Json)> {
+        let entries = self.nested(name).map(|mut map| std::mem::take(&mut map.unread));
+        let entries = entries.unwrap_or_default();
+        for (index, (key, _)) in entries.iter().enumerate() {
+            if entries[..index].iter().any(|(earlier, _)| earlier == key) {
+                self.error(name, format_args!("Entry {} repeats an earlier name.", index + 1));
+            }
+        }
+        entries
+    }
+}
+
+impl Drop for Fields<'_> {
+    fn drop(&mut self) {
+        for (name, _) in self.unread.iter().filter(|(name, _)| name != "$schema") {
+            self.diagnostics.warn_unknown(&self.path_of(name), name, self.known.iter().copied());
+        }
+    }
+}
+
+/// Leaves out the value, which may be a secret, and the position, which is within the field.
+fn describe(error: &serde_json::Error) -> String {
+    let text = error.to_string();
+    let text = text.rsplit_once(" at line ").map_or(text.as_str(), |(text, _)| text);
+    match text.rsplit_once(", expected ") {
+        Some((_, "a sequence")) => "Must be a list.".into(),
+        Some((_, expected)) => format!("Must be {expected}."),
+        None => format!("It {text}."),
+    }
+}

@@ -1,0 +1,281 @@
+//! Joins the flags and the file into [`Settings`].
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::Path;
+use std::time::Duration;
+
+use url::Url;
+
+use super::fields::Fields;
+use super::flags::priced_names;
+use super::text::{decode, expand_home};
+use super::{
+    ChildSettings, Diagnostics, Flags, Limits, Listen, LogSettings, RedisSettings, Retention,
+    ServerSettings, Settings, StoreLocation, Transport, servers, terms,
+};
+use crate::mcp::json::Json;
+use crate::model::credits::Credits;
+use crate::model::policy::AddressRange;
+use crate::model::secret::Secret;
+
+/// Fields of paygate-mcp's config that have no effect here.
+const UNSUPPORTED: [&str; 8] = [
+    "stripeWebhookSecret",
+    "webhookUrl",
+    "webhookSecret",
+    "webhookMaxRetries",
+    "webhookFilters",
+    "alertRules",
+    "expiryScanner",
+    "oauth",
+];
+
+const MIB: u64 = 1 << 20;
+const DAY: u64 = 86_400;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Serve,
+    /// A demo or a dry run, which keeps nothing unless it is given a store.
+    Try,
+}
+
+/// The settings, unless the diagnostics hold an error.
+pub fn load(flags: &Flags, purpose: Purpose) -> (Option<Settings>, Diagnostics) {
+    let diagnostics = Diagnostics::default();
+    Flags::warn_of_unknown_variables(&diagnostics);
+    let settings = match flags.config.as_deref().map(read_file).transpose() {
+        Ok(json) => {
+            let mut file = Fields::new(String::new(), json.as_ref(), &diagnostics);
+            Some(resolve(&mut file, flags, purpose))
+        }
+        Err(error) => {
+            diagnostics.error("config", error);
+            None
+        }
+    };
+    (settings.filter(|_| diagnostics.errors().is_empty()), diagnostics)
+}
+
+fn read_file(path: &str) -> Result<Json, String> {
+    let bytes = std::fs::read(expand_home(path))
+        .map_err(|error| format!("Cannot read {path}: {error}."))?;
+    let text = decode(&bytes).map_err(|error| format!("{path}: {error}."))?;
+    Json::from_bytes(text.into_owned().into())
+        .map_err(|error| format!("{path} is not valid JSON: {error}."))
+}
+
+fn resolve(file: &mut Fields<'_>, flags: &Flags, purpose: Purpose) -> Settings {
+    let servers = servers::read(file, flags);
+    if servers.is_empty() && file.diagnostics.errors().is_empty() {
+        let advice = "No server to wrap. Give --server or --remote-url; in a config file, \
+                      serverCommand, remoteUrl or servers.";
+        file.error("serverCommand", advice);
+    }
+    warn_of_unsupported(file, flags);
+
+    let store = read_store(file, flags, purpose);
+    let admin_key = flags.admin_key.clone().or(file.take("adminKey")).map(Secret::from);
+    if admin_key.as_ref().is_some_and(|key| !key.fits_a_header()) {
+        file.error("adminKey", "Must be visible ASCII with no spaces, and not empty.");
+    }
+    let import_keys = read_import_keys(file, flags);
+    let children = ChildSettings {
+        workers: file.number("workers", flags.workers, 1..=256, 1) as usize,
+        isolate: flags.isolate.or(file.take("isolate")).unwrap_or_default(),
+        allow_roots: flags.allow_roots.or(file.take("allowRoots")).unwrap_or(false),
+        secrets: secrets(
+            &store,
+            &servers,
+            admin_key.iter().chain(import_keys.iter().map(|(key, _)| key)),
+        ),
+    };
+    Settings {
+        name: flags.name.clone().or(file.take("name")).unwrap_or("paygate".into()),
+        listen: read_listen(file, flags),
+        terms: terms::read(file, flags, &servers),
+        limits: read_limits(file.nested_or_empty("limits"), flags),
+        retention: read_retention(file.nested_or_empty("usageRetention")),
+        log: LogSettings {
+            level: flags.log_level.or(file.take("logLevel")).unwrap_or_default(),
+            format: flags.log_format.or(file.take("logFormat")).unwrap_or_default(),
+        },
+        threads: Some(file.number("threads", flags.threads, 1..=1024, 0) as usize)
+            .filter(|n| *n > 0),
+        store,
+        admin_key,
+        import_keys,
+        servers,
+        children,
+    }
+}
+
+fn warn_of_unsupported(file: &mut Fields<'_>, flags: &Flags) {
+    let by_flag = [
+        flags.stripe_secret.is_some(),
+        flags.webhook_url.is_some(),
+        flags.webhook_secret.is_some(),
+        flags.webhook_retries.is_some(),
+    ];
+    for (index, name) in UNSUPPORTED.into_iter().enumerate() {
+        if file.raw(name).is_some() || by_flag.get(index) == Some(&true) {
+            file.warn(name, "Has no effect: this version of paygate does not have that feature.");
+        }
+    }
+}
+
+fn read_store(file: &mut Fields<'_>, flags: &Flags, purpose: Purpose) -> StoreLocation {
+    let given = |text: &String| !text.trim().is_empty();
+    let path = flags.state_file.clone().or(file.take("stateFile")).filter(given);
+    let redis = flags.redis_url.clone().or(file.take("redisUrl")).filter(given);
+    let partitions =
+        Some(file.number("redisPartitions", None, 1..=256, 0) as usize).filter(|n| *n > 0);
+
+    if let Some(url) = redis {
+        match Url::parse(&url) {
+            Ok(url) if !["redis", "rediss"].contains(&url.scheme()) || !url.has_host() => {
+                file.error(
+                    "redisUrl",
+                    "Invalid redisUrl. Expected \"redis://\" or \"rediss://\" and a host.",
+                );
+            }
+            Ok(_) => {}
+            Err(error) => file.error("redisUrl", format_args!("Invalid redisUrl: {error}.")),
+        }
+        if path.is_some() {
+            file.warn("stateFile", "Ignored, because Redis is used.");
+        }
+        return StoreLocation::Redis(RedisSettings { url: url.into(), partitions });
+    }
+    let path = match path.as_deref() {
+        Some(":memory:") => return StoreLocation::Memory,
+        None if purpose == Purpose::Try => return StoreLocation::Memory,
+        path => expand_home(path.unwrap_or("paygate.db")),
+    };
+    let path = std::path::absolute(&path).unwrap_or(path);
+    if !is_json(&path) {
+        return StoreLocation::File(path);
+    }
+    if path.exists() {
+        let advice = "This version cannot import a paygate-mcp state file. Name a new .db file.";
+        file.error("stateFile", advice);
+    }
+    StoreLocation::File(path.with_extension("db"))
+}
+
+fn is_json(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"))
+}
+
+fn read_import_keys(file: &mut Fields<'_>, flags: &Flags) -> Vec<(Secret, Credits)> {
+    let mut keys: Vec<(Secret, Credits)> = Vec::new();
+    for entry in priced_names(&flags.import_key) {
+        match entry {
+            Some((key, credits)) => keys.push((key.to_owned().into(), credits)),
+            None => file
+                .error("--import-key", "Write KEY:CREDITS with whole credits, as in pg_abc:100."),
+        }
+    }
+    for (key, credits) in file.entries("importKeys") {
+        keys.extend(file.parse("importKeys", &credits).map(|credits| (key.into(), credits)));
+    }
+    if keys.iter().any(|(key, _)| !key.fits_a_header()) {
+        file.error("importKeys", "A key must be visible ASCII with no spaces.");
+    }
+    keys
+}
+
+fn secrets<'a>(
+    store: &StoreLocation,
+    servers: &[ServerSettings],
+    keys: impl Iterator<Item = &'a Secret>,
+) -> Vec<Secret> {
+    let mut secrets: Vec<Secret> = keys.cloned().collect();
+    if let StoreLocation::Redis(redis) = store {
+        secrets.push(redis.url.clone());
+        let url = Url::parse(redis.url.expose()).ok();
+        secrets.extend(url.and_then(|url| Some(url.password()?.to_owned().into())));
+    }
+    for server in servers {
+        if let Transport::Http { headers, .. } = &server.transport {
+            let credentials =
+                headers.values().filter_map(|value| value.to_str().ok()?.rsplit(' ').next());
+            secrets.extend(credentials.map(|credential| credential.to_owned().into()));
+        }
+    }
+    secrets
+}
+
+fn read_listen(file: &mut Fields<'_>, flags: &Flags) -> Listen {
+    let loopback = IpAddr::V4(Ipv4Addr::LOCALHOST);
+    let host = match flags.host.clone().or(file.take("host")).as_deref() {
+        None | Some("localhost") => loopback,
+        Some(host) => host.trim_matches(['[', ']']).parse().unwrap_or_else(|_| {
+            file.error("host", "Must be an IP address, such as 127.0.0.1, 0.0.0.0 or ::.");
+            loopback
+        }),
+    };
+    let public_url = flags.public_url.clone().or(file.take("publicUrl"));
+    let public_url = public_url.and_then(|url| web_url(file, "publicUrl", &url));
+
+    let mut list = |name, flag: &Vec<String>| {
+        let written = file.list(name).unwrap_or_default();
+        if flag.is_empty() { written } else { flag.clone() }
+    };
+    let (origins, proxies) =
+        (list("corsOrigin", &flags.cors_origin), list("trustedProxies", &flags.trusted_proxies));
+    let origin = |text: &String| match text.trim() {
+        "*" => Some("*".into()),
+        text => web_url(file, "corsOrigin", text).map(|url| url.origin().ascii_serialization()),
+    };
+    let range = |text| {
+        AddressRange::try_from(text).inspect_err(|error| file.error("trustedProxies", error)).ok()
+    };
+    Listen {
+        host,
+        public_url,
+        cors_origins: origins.iter().filter_map(origin).collect(),
+        trusted_proxies: proxies.into_iter().filter_map(range).collect(),
+        port: file.number("port", flags.port, 0..=65535, 3402) as u16,
+    }
+}
+
+fn web_url(file: &Fields<'_>, name: &str, text: &str) -> Option<Url> {
+    let url = Url::parse(text).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
+    if url.is_none() {
+        file.error(name, "Must start with http:// or https://.");
+    }
+    url
+}
+
+fn read_limits(mut fields: Fields<'_>, flags: &Flags) -> Limits {
+    let mut seconds =
+        |name, flag, default| Duration::from_secs(fields.number(name, flag, 1..=30 * DAY, default));
+    let call = seconds("callSeconds", flags.call_timeout, 300);
+    let headers = seconds("headerSeconds", None, 10);
+    let session_idle = seconds("sessionIdleSeconds", None, 1800);
+    let keep_alive = seconds("keepAliveSeconds", None, 15);
+    let mut count = |name, most, default| fields.number(name, None, 1..=most, default) as usize;
+    Limits {
+        mcp_body_bytes: count("mcpBodyBytes", 1024 * MIB, 4 * MIB),
+        body_bytes: count("bodyBytes", 1024 * MIB, MIB),
+        json_depth: count("jsonDepth", 10_000, 128),
+        batch_calls: count("batchCalls", 200, 100),
+        upstream_message_bytes: count("upstreamMessageBytes", 1024 * MIB, 64 * MIB),
+        calls_in_flight: count("callsInFlight", 1_000_000, 10_000),
+        streams: count("streams", 1_000_000, 10_000),
+        session_children: count("sessionChildren", 10_000, 64),
+        session_children_per_account: count("sessionChildrenPerAccount", 10_000, 8),
+        call,
+        headers,
+        session_idle,
+        keep_alive,
+    }
+}
+
+fn read_retention(mut fields: Fields<'_>) -> Retention {
+    Retention {
+        events: fields.number("events", None, 1..=1_000_000_000, 100_000),
+        age: Duration::from_secs(DAY * fields.number("days", None, 1..=3650, 30)),
+    }
+}

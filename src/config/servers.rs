@@ -1,0 +1,140 @@
+//! The settings that say which servers sit behind the gate.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use super::fields::Fields;
+use super::text::expand_home;
+use super::{Flags, ServerSettings, Transport};
+use crate::model::naming::Naming;
+
+/// Headers that frame the exchange, and so are the gate's to set.
+const RESERVED_HEADERS: [&str; 5] =
+    ["content-length", "transfer-encoding", "connection", "mcp-session-id", "accept-encoding"];
+
+pub fn read(file: &mut Fields<'_>, flags: &Flags) -> Vec<ServerSettings> {
+    let listed = file.raw("servers");
+    let listed = listed.map_or(Some(Vec::new()), |servers| servers.as_array());
+    let listed = listed.unwrap_or_else(|| {
+        file.error("servers", "Must be a list.");
+        Vec::new()
+    });
+    let single = read_transport(file, flags);
+    let by_flag = flags.server.is_some() || flags.remote_url.is_some();
+    if single.is_some() && !listed.is_empty() && !by_flag {
+        file.error("servers", "Use servers, or serverCommand or remoteUrl, but not both.");
+    }
+    if let Some(transport) = single {
+        return vec![ServerSettings { prefix: None, transport }];
+    }
+
+    let mut servers: Vec<ServerSettings> = Vec::new();
+    for (index, entry) in listed.iter().enumerate() {
+        let mut fields = file.within(&format!("servers[{index}]"), entry);
+        let prefix: String = fields.take("prefix").unwrap_or_default();
+        if !Naming::is_valid_prefix(&prefix) {
+            let rule =
+                "Must start with a letter and hold only letters, digits, - and inner single _.";
+            fields.error("prefix", rule);
+        } else if servers.iter().any(|server| server.prefix.as_ref() == Some(&prefix)) {
+            fields.error("prefix", format_args!("\"{prefix}\" is used twice."));
+        }
+        let errors = file.diagnostics.errors().len();
+        match read_transport(&mut fields, &Flags::default()) {
+            Some(transport) => servers.push(ServerSettings { prefix: Some(prefix), transport }),
+            None if file.diagnostics.errors().len() > errors => {}
+            None => fields.error("serverCommand", "Give serverCommand or remoteUrl."),
+        }
+    }
+    servers
+}
+
+fn read_transport(fields: &mut Fields<'_>, flags: &Flags) -> Option<Transport> {
+    let given = |text: &String| !text.trim().is_empty();
+    let mut command = fields.take::<String>("serverCommand").filter(given);
+    let mut args: Option<Vec<String>> = fields.take("serverArgs");
+    let mut url = fields.take::<String>("remoteUrl").filter(given);
+    if flags.server.is_some() || flags.remote_url.is_some() {
+        (command, args, url) = (flags.server.clone(), None, flags.remote_url.clone());
+    }
+    let headers = read_headers(fields, flags);
+
+    match (command, url) {
+        (None, None) => None,
+        (Some(_), Some(_)) => {
+            fields.error("remoteUrl", "Use a server command or a remote URL, not both.");
+            None
+        }
+        (Some(command), None) => {
+            if !headers.is_empty() {
+                fields.warn("upstreamHeaders", "Ignored: a stdio server gets no headers.");
+            }
+            stdio(&command, args).inspect_err(|error| fields.error("serverCommand", error)).ok()
+        }
+        (None, Some(url)) => {
+            http(&url, headers).inspect_err(|error| fields.error("remoteUrl", error)).ok()
+        }
+    }
+}
+
+fn stdio(command: &str, args: Option<Vec<String>>) -> Result<Transport, &'static str> {
+    let mut words = if expand_home(command).is_file() {
+        vec![command.to_owned()]
+    } else {
+        shell_words::split(command).map_err(|_| "The command has an unclosed quote.")?
+    };
+    words.extend(args.unwrap_or_default());
+    let mut words = words.iter().map(|word| expand_home(word).to_string_lossy().into_owned());
+    let program = words.next().ok_or("The command is empty.")?;
+    Ok(Transport::Stdio { program, args: words.collect() })
+}
+
+fn http(url: &str, mut headers: HeaderMap) -> Result<Transport, String> {
+    let url = Url::parse(url.trim()).map_err(|error| format!("Invalid URL: {error}."))?;
+    if !["http", "https"].contains(&url.scheme()) {
+        return Err("Must start with http:// or https://.".into());
+    }
+    if !url.username().is_empty() && !headers.contains_key(AUTHORIZATION) {
+        let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+        let encoded = STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>());
+        headers
+            .extend(secret_value(&format!("Basic {encoded}")).map(|value| (AUTHORIZATION, value)));
+    }
+    Ok(Transport::Http { url, headers })
+}
+
+fn read_headers(fields: &mut Fields<'_>, flags: &Flags) -> HeaderMap {
+    let mut pairs = Vec::new();
+    for (name, value) in fields.entries("upstreamHeaders") {
+        pairs.extend(fields.parse::<String>("upstreamHeaders", &value).map(|value| (name, value)));
+    }
+    for line in flags.upstream_header.iter().flat_map(|flag| flag.lines()) {
+        match line.split_once(':') {
+            Some((name, value)) => pairs.push((name.into(), value.into())),
+            None => fields.error("upstreamHeaders", "Write a header as \"Name: value\"."),
+        }
+    }
+
+    let mut headers = HeaderMap::new();
+    for (name, value) in pairs {
+        match (HeaderName::try_from(name.trim()), secret_value(value.trim())) {
+            (Ok(name), _) if RESERVED_HEADERS.contains(&name.as_str()) => {
+                fields.error("upstreamHeaders", format_args!("{name} is set by the gate."));
+            }
+            (Ok(name), Some(value)) => drop(headers.insert(name, value)),
+            _ => fields
+                .error("upstreamHeaders", "A name or value has a character that HTTP forbids."),
+        }
+    }
+    headers
+}
+
+fn secret_value(text: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::try_from(text).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}

@@ -1,0 +1,127 @@
+//! The settings that say what calls cost and how many are allowed.
+
+use std::collections::BTreeMap;
+
+use super::fields::Fields;
+use super::flags::priced_names;
+use super::{Flags, ServerSettings};
+use crate::mcp::method;
+use crate::model::credits::Credits;
+use crate::model::naming::{Naming, SEPARATORS};
+use crate::model::policy::Quota;
+use crate::model::pricing::ToolPricing;
+use crate::model::terms::{DEFAULT_FREE_METHODS, Terms};
+
+pub fn read(file: &mut Fields<'_>, flags: &Flags, servers: &[ServerSettings]) -> Terms {
+    let naming = read_naming(file, servers);
+    let default_price = flags.price.or(file.take("defaultCreditsPerCall")).unwrap_or(1.into());
+    let terms = Terms {
+        default_price,
+        tools: read_tools(file, flags, &naming, default_price),
+        method_costs: read_method_costs(file),
+        free_methods: file
+            .list("freeMethods")
+            .unwrap_or(DEFAULT_FREE_METHODS.map(Into::into).into()),
+        rate_limit: calls(file, "globalRateLimitPerMin", flags.rate_limit, 60),
+        quota: file.nested("globalQuota").map(read_quota),
+        shadow: flags.shadow.or(file.take("shadowMode")).unwrap_or(false),
+        refund_on_failure: flags
+            .refund_on_failure
+            .or(file.take("refundOnFailure"))
+            .unwrap_or(false),
+        denials: file.take("denials").unwrap_or_default(),
+        naming,
+    };
+    if terms.shadow {
+        file.warn("shadowMode", "Shadow mode is enabled. Payment will not be enforced.");
+    }
+    if terms.is_free(method::CALL_TOOL) || terms.is_free(method::CALL_BATCH) {
+        let advice =
+            "Tool calls are priced by toolPricing; make a tool free with \"public\": true.";
+        file.error("freeMethods", advice);
+    }
+    terms
+}
+
+fn calls(fields: &mut Fields<'_>, name: &'static str, flag: Option<u64>, default: u64) -> u32 {
+    fields.number(name, flag, 0..=u32::MAX.into(), default) as u32
+}
+
+fn read_naming(file: &mut Fields<'_>, servers: &[ServerSettings]) -> Naming {
+    let separator = file.take("toolSeparator").unwrap_or(SEPARATORS[0].to_owned());
+    if !SEPARATORS.contains(&separator.as_str()) {
+        file.error("toolSeparator", "Must be \"__\" or \":\".");
+    }
+    Naming {
+        prefixes: servers.iter().filter_map(|server| server.prefix.clone()).collect(),
+        separator,
+    }
+}
+
+fn read_tools(
+    file: &mut Fields<'_>,
+    flags: &Flags,
+    naming: &Naming,
+    default_price: Credits,
+) -> BTreeMap<String, ToolPricing> {
+    let mut tools = BTreeMap::<_, ToolPricing>::new();
+    for (name, value) in file.entries("toolPricing") {
+        let path = format!("toolPricing.{name}");
+        let mut fields = file.within(&path, &value);
+        let pricing = ToolPricing {
+            credits_per_call: fields.take("creditsPerCall"),
+            credits_per_kb_input: fields.take("creditsPerKbInput").unwrap_or_default(),
+            rate_limit_per_min: calls(&mut fields, "rateLimitPerMin", None, 0),
+            public: fields.take("public").unwrap_or(false),
+        };
+        if naming.split(&name).is_none() {
+            file.warn(&path, "Starts with no server's prefix, so it prices nothing.");
+        }
+        if tools.insert(naming.canonical(&name).into_owned(), pricing).is_some()
+            && naming.is_prefixed()
+        {
+            file.error(&path, "This tool is priced twice.");
+        }
+    }
+    for entry in priced_names(&flags.tool_price) {
+        let Some((name, price)) = entry else {
+            file.error(
+                "--tool-price",
+                "Write TOOL:CREDITS with whole credits, as in \"search:5\".",
+            );
+            continue;
+        };
+        tools.entry(naming.canonical(name).into_owned()).or_default().credits_per_call =
+            Some(price);
+    }
+    for (name, pricing) in tools.iter().filter(|(_, pricing)| pricing.public) {
+        let base = pricing.credits_per_call.unwrap_or(default_price);
+        if !base.is_zero() || !pricing.credits_per_kb_input.is_zero() {
+            file.error(&format!("toolPricing.{name}"), "A public tool must cost 0 credits.");
+        }
+    }
+    tools
+}
+
+fn read_method_costs(file: &mut Fields<'_>) -> BTreeMap<String, Credits> {
+    let mut costs = BTreeMap::new();
+    for (name, value) in file.entries("methodCosts") {
+        let path = format!("methodCosts.{name}");
+        if [method::CALL_TOOL, method::CALL_BATCH].contains(&name.as_str()) {
+            file.error(&path, "Tool calls are priced by defaultCreditsPerCall and toolPricing.");
+        } else if method::is_notification(&name) {
+            file.error(&path, "A notification has no answer, so it cannot be charged for.");
+        }
+        costs.extend(file.parse(&path, &value).map(|cost| (name, cost)));
+    }
+    costs
+}
+
+fn read_quota(mut fields: Fields<'_>) -> Quota {
+    Quota {
+        daily_call_limit: calls(&mut fields, "dailyCallLimit", None, 0),
+        monthly_call_limit: calls(&mut fields, "monthlyCallLimit", None, 0),
+        daily_credit_limit: fields.take("dailyCreditLimit").unwrap_or_default(),
+        monthly_credit_limit: fields.take("monthlyCreditLimit").unwrap_or_default(),
+    }
+}

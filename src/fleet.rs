@@ -1,0 +1,148 @@
+//! What the nodes tell each other over the store's bus.
+//!
+//! Delivery is not guaranteed, so no promise about money rests on it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use crate::model::ids::{AccountId, NodeId, SessionId};
+use crate::model::secret::Digest;
+use crate::store::{self, Audience, Delivery, Store};
+
+const OUTBOX: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Notice {
+    AccountChanged {
+        account: AccountId,
+        version: u64,
+    },
+    SessionChanged {
+        session: SessionId,
+    },
+    SessionEnded {
+        session: SessionId,
+    },
+    /// A client cancelled the call that has this name, on whichever node holds it.
+    Cancelled {
+        call: Digest,
+    },
+    /// A server's notification that concerns all its clients, as JSON-RPC text.
+    ServerChanged {
+        server: usize,
+        notification: String,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Envelope {
+    instance_id: NodeId,
+    #[serde(flatten)]
+    notice: Notice,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Heard {
+    Notice(Notice),
+    /// Sent to this node alone.
+    Direct(Bytes),
+    /// Notices may have been missed.
+    Gap,
+}
+
+#[derive(Clone)]
+pub struct Fleet {
+    pub node: NodeId,
+    store: Arc<dyn Store>,
+    outbox: mpsc::Sender<Notice>,
+}
+
+pub struct Inbox {
+    node: NodeId,
+    deliveries: mpsc::Receiver<Delivery>,
+}
+
+impl Fleet {
+    pub async fn join(store: Arc<dyn Store>) -> store::Result<(Self, Inbox)> {
+        let node = NodeId::random();
+        let deliveries = store.subscribe(node).await?;
+        let (outbox, mut queued) = mpsc::channel(OUTBOX);
+        let sender = store.clone();
+        tokio::spawn(async move {
+            while let Some(notice) = queued.recv().await {
+                publish(&*sender, node, notice).await;
+            }
+        });
+        Ok((Self { node, store, outbox }, Inbox { node, deliveries }))
+    }
+
+    pub async fn announce(&self, notice: Notice) {
+        publish(&*self.store, self.node, notice).await;
+    }
+
+    /// Does not wait, and drops the notice if too many are queued.
+    pub fn announce_soon(&self, notice: Notice) {
+        if self.outbox.try_send(notice).is_err() {
+            tracing::debug!("dropped a notice for the other nodes");
+        }
+    }
+
+    /// Says whether the node was listening.
+    pub async fn send(&self, node: NodeId, message: Bytes) -> store::Result<bool> {
+        self.store.publish(Audience::Node(node), message).await
+    }
+}
+
+async fn publish(store: &dyn Store, instance_id: NodeId, notice: Notice) {
+    let Ok(message) = serde_json::to_vec(&Envelope { instance_id, notice }) else { return };
+    if let Err(error) = store.publish(Audience::Fleet, message.into()).await {
+        tracing::warn!(%error, "could not tell the other nodes of a change");
+    }
+}
+
+impl Inbox {
+    /// Skips this node's own notices, and those of other programs or later versions.
+    pub async fn next(&mut self) -> Option<Heard> {
+        loop {
+            match self.deliveries.recv().await? {
+                Delivery::Gap => return Some(Heard::Gap),
+                Delivery::Message(Audience::Node(_), message) => {
+                    return Some(Heard::Direct(message));
+                }
+                Delivery::Message(Audience::Fleet, message) => {
+                    if let Ok(Envelope { instance_id, notice }) = serde_json::from_slice(&message)
+                        && instance_id != self.node
+                    {
+                        return Some(Heard::Notice(notice));
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::StoreLocation;
+
+    #[tokio::test]
+    async fn a_node_hears_the_others_and_not_itself() {
+        let store = store::open(&StoreLocation::Memory).await.unwrap();
+        let (ours, mut inbox) = Fleet::join(store.clone()).await.unwrap();
+        let (theirs, _inbox) = Fleet::join(store.clone()).await.unwrap();
+        let account = AccountId::random();
+        let changed = |version| Notice::AccountChanged { account, version };
+
+        ours.announce(changed(1)).await;
+        store.publish(Audience::Fleet, "not a notice".into()).await.unwrap();
+        theirs.announce(changed(2)).await;
+
+        assert_eq!(inbox.next().await, Some(Heard::Notice(changed(2))));
+    }
+}

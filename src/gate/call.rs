@@ -1,0 +1,352 @@
+//! Forwards one request, passes on what comes back, and settles it.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use http::StatusCode;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::bill::{Bill, Ending};
+use super::cancels::{self, Watch};
+use super::rounds::Round;
+use super::tasks::Task;
+use super::{Body, Fault, Gate, Reply, Visit, notices};
+use crate::mcp::message::{Message, Request, Response, RpcError};
+use crate::mcp::sse::Event;
+use crate::mcp::{Era, code, headers, method};
+use crate::model::secret::Digest;
+use crate::store::Versioned;
+use crate::upstream::{Call, Exchange, Flight, Route, UpstreamError};
+
+/// What a forwarded request follows on from, and so what must be done with its response.
+pub enum Sequel {
+    /// Nothing. The digest is there if the call may need further rounds.
+    First(Option<Digest>),
+    Round(Box<Round>),
+    Task(String, Box<Versioned<Task>>),
+    TaskList,
+}
+
+/// The next thing to tell the client.
+enum Step {
+    Event(Event),
+    /// The last event, if there is one, and the reply that it makes if nothing has been sent yet.
+    End(Option<Event>, Reply),
+}
+
+struct Running {
+    gate: Arc<Gate>,
+    visit: Visit,
+    server: usize,
+    request: Request,
+    bill: Bill,
+    sequel: Sequel,
+    flight: Arc<Flight>,
+    exchange: Option<Exchange>,
+    deadline: Instant,
+    /// Whether the client has an event id from which it could fetch the rest.
+    is_resumable: bool,
+}
+
+impl Gate {
+    /// An answer that comes first and soon is a plain reply, with the settled balance in its
+    /// headers. Anything else starts a stream, if the client can take one.
+    pub(super) async fn forward(
+        self: &Arc<Self>,
+        visit: Visit,
+        server: usize,
+        request: Request,
+        bill: Bill,
+        sequel: Sequel,
+    ) -> Reply {
+        let (takes_sse, standing) = (visit.inbound.takes_sse, bill.standing);
+        let watch = cancels::name(&visit, &request.reply_id()).map(|name| self.cancels.watch(name));
+        let flight = bill.flight(0);
+        if visit.era == Era::Modern {
+            flight.cancel_on_drop();
+        }
+        let deadline = Instant::now() + self.limits.call;
+        let gate = self.clone();
+        let running = Running {
+            gate,
+            visit,
+            server,
+            request,
+            bill,
+            sequel,
+            flight,
+            exchange: None,
+            deadline,
+            is_resumable: false,
+        };
+        let mut steps = stream::unfold(Some((running, watch)), |state| async move {
+            let (mut running, mut watch) = state?;
+            let step = running.step(&mut watch).await;
+            let goes_on = matches!(step, Step::Event(_));
+            Some((step, goes_on.then_some((running, watch))))
+        })
+        .boxed();
+
+        let mut early = Vec::new();
+        loop {
+            let step = if takes_sse {
+                timeout(self.limits.keep_alive, steps.next()).await.ok().flatten()
+            } else {
+                steps.next().await
+            };
+            match step {
+                Some(Step::End(last, reply))
+                    if takes_sse
+                        && (last.is_some() || !early.is_empty())
+                        && reply.status.is_success() =>
+                {
+                    let last = last.or_else(|| last_event(&reply));
+                    return Reply {
+                        body: Body::Events(early.into_iter().chain(last).collect()),
+                        ..reply
+                    };
+                }
+                Some(Step::End(_, reply)) => return reply,
+                Some(Step::Event(_)) if !takes_sse => {}
+                // An event that only sets the resume point can wait to see what follows it.
+                Some(Step::Event(event)) if event.message.is_none() && early.is_empty() => {
+                    early.push(event)
+                }
+                Some(Step::Event(event)) => break early.push(event),
+                None => break,
+            }
+        }
+        let rest = steps.filter_map(|step| {
+            std::future::ready(match step {
+                Step::Event(event) => Some(event),
+                Step::End(last, reply) => last.or_else(|| last_event(&reply)),
+            })
+        });
+        Reply {
+            standing,
+            ..Reply::new(StatusCode::OK, Body::Stream(stream::iter(early).chain(rest).boxed()))
+        }
+    }
+
+    /// How a response that a server gave is billed.
+    pub(super) fn judge(&self, response: &Response, status: StatusCode, flight: &Flight) -> Ending {
+        let is_protocol_error = || {
+            matches!(
+                response.error_code(),
+                Some(code::HEADER_MISMATCH | code::UNSUPPORTED_VERSION | code::MISSING_CAPABILITY)
+            )
+        };
+        if !flight.was_sent() || !status.is_success() || is_protocol_error() {
+            Ending::Unanswered
+        } else if response.is_failure() {
+            Ending::Failed { is_refunded: self.terms.refund_on_failure }
+        } else {
+            Ending::Served
+        }
+    }
+
+    /// Sends a request down the visit's own route to a server.
+    pub(super) async fn send_to(
+        &self,
+        visit: &Visit,
+        server: usize,
+        request: &Request,
+        mut call: Call<'_>,
+    ) -> Result<Exchange, Fault> {
+        let mut may_retry = true;
+        loop {
+            let route = self.route(visit, server).await?;
+            call.client_resumes &= route.is_private();
+            match self.parts.upstreams.servers[server]
+                .call(request, &Call { route: &route, ..call })
+                .await
+            {
+                Err(UpstreamError::SessionLost) if std::mem::take(&mut may_retry) => {
+                    Box::pin(self.route_lost(visit, server, &route)).await?;
+                }
+                other => return Ok(other?),
+            }
+        }
+    }
+}
+
+fn last_event(reply: &Reply) -> Option<Event> {
+    match &reply.body {
+        Body::Json(response) => Some(Event::of(response.clone())),
+        _ => None,
+    }
+}
+
+impl Running {
+    async fn step(&mut self, watch: &mut Option<Watch>) -> Step {
+        let (deadline, flight) = (self.deadline, self.flight.clone());
+        // The flight must be told before `select` drops the request that is under way.
+        let interrupted = async {
+            let is_cancelled = tokio::select! {
+                () = cancels::cancelled(watch) => true,
+                () = sleep_until(deadline) => false,
+            };
+            flight.cancel_on_drop();
+            is_cancelled
+        };
+        let event = tokio::select! {
+            biased;
+            is_cancelled = interrupted => match is_cancelled {
+                true => return Box::pin(self.cancel()).await,
+                false => Err(UpstreamError::TimedOut.into()),
+            },
+            event = self.next_event() => event,
+        };
+        match event {
+            Ok(Some(Event { message: Some(Message::Response(response)), id, retry })) => {
+                self.finish(response, Event { message: None, id, retry }).await
+            }
+            Ok(Some(mut event)) => {
+                self.is_resumable |= event.id.is_some();
+                notices::mark_origin(&self.gate.terms.naming, self.server, &mut event);
+                Step::Event(event)
+            }
+            Ok(None) if self.is_resumable && self.client_resumes() => {
+                let standing = self.bill.settle_all(Ending::Served).await;
+                Step::End(None, Reply { standing, ..Reply::new(StatusCode::OK, Body::Empty) })
+            }
+            Ok(None) => Box::pin(self.fail(Exchange::cut_short().into())).await,
+            Err(fault) => Box::pin(self.fail(fault)).await,
+        }
+    }
+
+    /// The answer to a resumed call goes past us, so it must be one that we need not see.
+    fn client_resumes(&self) -> bool {
+        let terms = &self.gate.terms;
+        self.visit.inbound.takes_sse
+            && !terms.refund_on_failure
+            && !terms.naming.is_prefixed()
+            && matches!(self.sequel, Sequel::First(_))
+            && self.request.params.get("task").is_none()
+    }
+
+    async fn next_event(&mut self) -> Result<Option<Event>, Fault> {
+        let exchange = match self.exchange {
+            Some(ref mut exchange) => exchange,
+            None => {
+                let exchange = self.start().await?;
+                self.exchange.insert(exchange)
+            }
+        };
+        Ok(exchange.next().await?)
+    }
+
+    async fn start(&mut self) -> Result<Exchange, Fault> {
+        let passed_on = headers::passed_on(&self.visit.inbound.headers);
+        let call = Call {
+            route: &Route::Shared,
+            client: self.visit.era,
+            headers: Some(&passed_on),
+            flight: &self.flight,
+            client_resumes: self.client_resumes(),
+        };
+        let pinned = match &self.sequel {
+            Sequel::Round(round) => Some(&round.route),
+            Sequel::Task(_, task) => Some(&task.document.route),
+            Sequel::First(_) | Sequel::TaskList => None,
+        };
+        let mut exchange = match pinned {
+            Some(route) => {
+                let server = &self.gate.parts.upstreams.servers[self.server];
+                Box::pin(server.call(&self.request, &Call { route, ..call })).await?
+            }
+            None => self.gate.send_to(&self.visit, self.server, &self.request, call).await?,
+        };
+        if !self.visit.inbound.takes_sse || self.visit.session.is_none() {
+            exchange.decline_requests();
+        }
+        Ok(exchange)
+    }
+
+    async fn finish(&mut self, mut response: Response, mut frame: Event) -> Step {
+        let (status, is_sse) =
+            self.exchange.as_ref().map_or((StatusCode::OK, false), |one| (one.status, one.is_sse));
+        let ending = self.gate.judge(&response, status, &self.flight);
+        let is_plain =
+            matches!(self.sequel, Sequel::First(None)) && self.request.params.get("task").is_none();
+        if !is_plain && let Err(fault) = Box::pin(self.follow_up(&mut response, ending)).await {
+            return Box::pin(self.fail(fault)).await;
+        }
+        let standing = self.bill.settle_all(ending).await;
+
+        let mut reply = Reply { standing, ..Reply::answer(self.visit.era, response, status) };
+        if is_sse
+            && self.visit.inbound.takes_sse
+            && reply.status.is_success()
+            && let Body::Json(response) = std::mem::replace(&mut reply.body, Body::Empty)
+        {
+            frame.message = Some(response.into());
+            notices::mark_origin(&self.gate.terms.naming, self.server, &mut frame);
+            return Step::End(Some(frame), reply);
+        }
+        Step::End(None, reply)
+    }
+
+    /// Sees to whatever outlives this request: a further round, or a task.
+    async fn follow_up(&mut self, response: &mut Response, ending: Ending) -> Result<(), Fault> {
+        let (gate, visit) = (&self.gate, &self.visit);
+        let route = self.exchange.as_ref().map(Exchange::route).unwrap_or_default();
+        let (digest, funds) = match &self.sequel {
+            Sequel::Task(id, task) => return gate.task_answered(visit, id, task, response).await,
+            Sequel::TaskList => return gate.keep_own_tasks(visit, response).await,
+            Sequel::First(digest) => (*digest, self.bill.funds()),
+            Sequel::Round(round) => {
+                gate.round_ended(visit, round, ending, &self.flight, &mut self.bill).await;
+                (Some(round.call), round.funds)
+            }
+        };
+        let operation = gate.operation(self.server, &self.request);
+        if let Some(call) = digest {
+            gate.offer_round(
+                response,
+                Round::new(visit, call, &operation, self.server, route.clone(), funds),
+            );
+        }
+        if self.request.method == method::CALL_TOOL {
+            gate.record_task(visit, response, Task::new(operation, route, funds)).await?;
+        }
+        Ok(())
+    }
+
+    async fn fail(&mut self, fault: Fault) -> Step {
+        self.stop_server();
+        if let Sequel::Round(round) = &self.sequel {
+            self.gate
+                .round_ended(&self.visit, round, Ending::Unanswered, &self.flight, &mut self.bill)
+                .await;
+        }
+        let standing = self.bill.settle_all(Ending::Unanswered).await;
+        let (id, style) = (self.request.reply_id(), self.gate.terms.denials);
+        let mut reply = fault.into_reply(id, &self.request.method, self.visit.era, style);
+        // Logged here, because the reply's head may have left already.
+        if let Some(error) = reply.trouble.take() {
+            tracing::warn!(request_id = %self.visit.inbound.request_id, error, "a call failed");
+        }
+        Step::End(None, Reply { standing, ..reply })
+    }
+
+    /// A cancelled request gets no answer, except that a plain HTTP reply must hold something.
+    async fn cancel(&mut self) -> Step {
+        self.stop_server();
+        let standing = self.bill.settle_all(Ending::Abandoned).await;
+        let body = if self.visit.inbound.takes_sse {
+            Body::Events(Vec::new())
+        } else {
+            Body::Json(Response::error(
+                self.request.reply_id(),
+                RpcError::new(code::CANCELLED, "Request cancelled"),
+            ))
+        };
+        Step::End(None, Reply { standing, ..Reply::new(StatusCode::OK, body) })
+    }
+
+    fn stop_server(&mut self) {
+        self.flight.cancel_on_drop();
+        self.exchange = None;
+    }
+}

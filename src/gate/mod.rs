@@ -1,0 +1,146 @@
+//! The pipeline of `/mcp`: identify, apply policy, price, charge, forward, settle.
+
+mod admission;
+mod batch;
+mod bill;
+mod call;
+mod cancels;
+mod dispatch;
+mod greet;
+mod lists;
+mod notices;
+mod reply;
+mod rounds;
+mod routing;
+mod sessions;
+mod streams;
+mod tasks;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::HeaderMap;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
+
+use self::cancels::Cancels;
+pub use self::reply::{Body, Fault, Reply, Standing};
+use self::sessions::{Session, Sessions};
+use crate::auth::Sealer;
+use crate::config::{Limits, Settings};
+use crate::directory::{Directory, KeyHolder};
+use crate::events::Metrics;
+use crate::fleet::{Fleet, Heard, Notice};
+use crate::ledger::Ledger;
+use crate::mcp::Era;
+use crate::model::ids::{AccountId, RequestId};
+use crate::model::secret::Digest;
+use crate::model::terms::Terms;
+use crate::store::Documents;
+use crate::upstream::Upstreams;
+
+/// What the gate is built from.
+pub struct Parts {
+    pub documents: Documents,
+    pub directory: Arc<Directory>,
+    pub ledger: Arc<Ledger>,
+    pub upstreams: Arc<Upstreams>,
+    pub metrics: Arc<Metrics>,
+    pub sealer: Arc<Sealer>,
+    pub fleet: Fleet,
+}
+
+pub struct Gate {
+    name: String,
+    terms: Arc<Terms>,
+    limits: Limits,
+    parts: Parts,
+    sessions: Sessions,
+    cancels: Arc<Cancels>,
+    calls: Arc<Semaphore>,
+    streams: Arc<Semaphore>,
+    draining: CancellationToken,
+}
+
+/// What is known of a request apart from its body.
+pub struct Inbound {
+    pub request_id: RequestId,
+    pub address: IpAddr,
+    pub credential: Option<Digest>,
+    pub headers: HeaderMap,
+    pub takes_sse: bool,
+    pub takes_json: bool,
+}
+
+/// A request that has been let in.
+struct Visit {
+    inbound: Inbound,
+    era: Era,
+    /// `None` if there was no usable key, and none was needed.
+    holder: Option<KeyHolder>,
+    session: Option<Session>,
+    /// Counts it as in flight until its reply has ended.
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Visit {
+    fn account(&self) -> Option<AccountId> {
+        self.holder.as_ref().map(|holder| holder.account().id)
+    }
+}
+
+impl Gate {
+    pub fn new(settings: &Settings, parts: Parts) -> Arc<Self> {
+        let limits = settings.limits;
+        Arc::new(Self {
+            name: settings.name.clone(),
+            terms: Arc::new(settings.terms.clone()),
+            sessions: Sessions::new(&parts, limits.session_idle),
+            cancels: Arc::default(),
+            calls: Arc::new(Semaphore::new(limits.calls_in_flight)),
+            streams: Arc::new(Semaphore::new(limits.streams)),
+            draining: CancellationToken::new(),
+            limits,
+            parts,
+        })
+    }
+
+    pub fn terms(&self) -> Arc<Terms> {
+        self.terms.clone()
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.limits.calls_in_flight - self.calls.available_permits()
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.is_cancelled()
+    }
+
+    /// Refuses new requests and ends the streams that wait for nothing in particular.
+    pub fn drain(&self) {
+        self.draining.cancel();
+    }
+
+    /// Refunds the calls that are still open: it is not their callers who are leaving.
+    pub fn cut_off(&self) {
+        self.parts.ledger.begin_closing();
+    }
+
+    pub fn hear(&self, heard: Heard) {
+        let Parts { directory, upstreams, .. } = &self.parts;
+        match heard {
+            Heard::Notice(Notice::AccountChanged { account, version }) => {
+                directory.forget_before(account, version)
+            }
+            Heard::Notice(Notice::SessionChanged { session }) => self.sessions.mark_stale(session),
+            Heard::Notice(Notice::SessionEnded { session }) => self.sessions.mark_ended(session),
+            Heard::Notice(Notice::Cancelled { call }) => self.cancels.fire(call),
+            Heard::Notice(Notice::ServerChanged { server, notification }) => {
+                upstreams.changes().heard(server, notification);
+            }
+            Heard::Direct(message) => upstreams.receive(message),
+            Heard::Gap => directory.forget_all(),
+        }
+    }
+}

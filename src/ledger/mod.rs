@@ -1,0 +1,137 @@
+//! The node's side of the ledger: it gathers operations into batches and owns their holds.
+
+mod hold;
+mod lane;
+mod tally;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio_util::task::TaskTracker;
+
+pub use self::hold::Hold;
+use self::lane::{Lane, Work};
+use self::tally::Tally;
+use crate::model::ids::{AccountId, NodeId};
+use crate::model::ledger::{Book, Charge, Credit, Funds, HoldId, Op, Outcome};
+use crate::model::time::Time;
+use crate::model::usage::UsageEvent;
+use crate::store::{Home, Result, Store};
+
+const TALLY_INTERVAL: Duration = Duration::from_millis(500);
+
+/// How long a stopping node waits for the store to take its last settlements.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Ledger {
+    store: Arc<dyn Store>,
+    node: NodeId,
+    /// One for each partition.
+    lanes: Vec<Arc<Lane>>,
+    next_hold: AtomicU64,
+    tally: Mutex<Tally>,
+    senders: TaskTracker,
+}
+
+impl Ledger {
+    pub fn start(store: Arc<dyn Store>, node: NodeId) -> Arc<Self> {
+        let senders = TaskTracker::new();
+        let lanes: Vec<_> = (0..store.partitions()).map(|_| Arc::new(Lane::default())).collect();
+        for (partition, lane) in lanes.iter().enumerate() {
+            senders.spawn(lane.clone().run(store.clone(), node, partition));
+        }
+        let ledger = Arc::new(Self {
+            store,
+            node,
+            lanes,
+            senders,
+            next_hold: 1.into(),
+            tally: Mutex::default(),
+        });
+
+        let weak = Arc::downgrade(&ledger);
+        tokio::spawn(async move {
+            while let Some(()) = weak.upgrade().map(|ledger| ledger.flush_tally()) {
+                tokio::time::sleep(TALLY_INTERVAL).await;
+            }
+        });
+        ledger
+    }
+
+    /// If the caller goes away before the answer, whatever was taken is given back.
+    pub async fn charge(&self, charge: Charge) -> Result<(Outcome, Option<Hold>)> {
+        let hold = HoldId(self.next_hold.fetch_add(1, Ordering::Relaxed));
+        self.lane(charge.account).ask(Op::Charge(hold, charge), Vec::new()).await
+    }
+
+    /// After an error the credit may still be applied. A reference makes it safe to ask again.
+    pub async fn credit(&self, credit: Credit) -> Result<Outcome> {
+        Ok(self.lane(credit.account).ask(Op::Credit(credit), Vec::new()).await?.0)
+    }
+
+    /// Gives back a charge whose hold has ended. The caller must see that this happens once.
+    pub async fn reverse(&self, funds: Funds, mut event: UsageEvent) -> Result<Outcome> {
+        event.refunded = funds.amount();
+        Ok(self.lane(funds.account).ask(Op::Refund(None, funds), vec![event]).await?.0)
+    }
+
+    /// Logs a call that took no money. A flood of them is counted exactly but logged in bulk.
+    pub fn note(&self, event: UsageEvent) {
+        let is_busy = self.lane_of(&event).is_backed_up();
+        let single = self.tally.lock().offer(event, is_busy);
+        if let Some(event) = single {
+            self.lane_of(&event).push(Work::Nothing, vec![event]);
+        }
+    }
+
+    pub async fn books(&self, accounts: &[AccountId]) -> Result<Vec<Book>> {
+        let mut books = self.store.books(accounts).await?;
+        books.iter_mut().for_each(|book| book.advance(Time::now()));
+        Ok(books)
+    }
+
+    pub async fn book(&self, account: AccountId) -> Result<Book> {
+        Ok(self.books(&[account]).await?.pop().unwrap_or_default())
+    }
+
+    /// From now on, a call that is dropped was cut off by us.
+    pub fn begin_closing(&self) {
+        self.senders.close();
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.senders.is_closed()
+    }
+
+    /// Sends what is queued, then takes no more.
+    pub async fn close(&self) {
+        self.flush_tally();
+        self.lanes.iter().for_each(|lane| lane.close());
+        self.begin_closing();
+        if tokio::time::timeout(CLOSE_TIMEOUT, self.senders.wait()).await.is_err() {
+            tracing::error!("the store did not take the last settlements");
+        } else if let Err(error) = self.store.retire(self.node).await {
+            tracing::warn!(%error, "could not sign off from the store");
+        }
+    }
+
+    fn flush_tally(&self) {
+        if self.lanes.iter().any(|lane| lane.is_backed_up()) {
+            return;
+        }
+        let events = self.tally.lock().take();
+        for event in events {
+            self.lane_of(&event).push(Work::Nothing, vec![event]);
+        }
+    }
+
+    fn lane(&self, account: AccountId) -> &Arc<Lane> {
+        &self.lanes[Home::from(account).partition(self.lanes.len())]
+    }
+
+    fn lane_of(&self, event: &UsageEvent) -> &Arc<Lane> {
+        event.payer.map_or(&self.lanes[0], |payer| self.lane(payer.0))
+    }
+}

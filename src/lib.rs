@@ -1,0 +1,27 @@
+//! paygate charges for calls to an MCP server, alone or as a fleet of nodes on Redis.
+//!
+//! `docs/architecture.md` describes the modules. Each uses only those below it in this list.
+
+mod cli;
+mod server;
+
+mod api;
+
+mod gate;
+
+mod auth;
+mod events;
+mod upstream;
+
+mod directory;
+mod fleet;
+mod ledger;
+
+mod store;
+
+mod config;
+mod mcp;
+mod model;
+mod net;
+
+pub use cli::main;

@@ -1,0 +1,330 @@
+//! JSON that is looked into and edited without being decoded, so values pass byte for byte.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use bytes::Bytes;
+use bytestring::ByteString;
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, ser};
+use serde_json::value::RawValue;
+
+/// The text of one valid JSON value. Cheap to clone.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Json(ByteString);
+
+/// An object's fields in their own order, repeats included.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Object(Vec<(ByteString, Json)>);
+
+impl Json {
+    pub const NULL: Self = Self::literal("null");
+    pub const EMPTY_OBJECT: Self = Self::literal("{}");
+
+    pub const fn literal(text: &'static str) -> Self {
+        Self(ByteString::from_static(text))
+    }
+
+    pub fn from_bytes(bytes: Bytes) -> serde_json::Result<Self> {
+        let text = utf8(bytes)?;
+        let raw: &RawValue = serde_json::from_str(&text)?;
+        Ok(Self(text.slice_ref(raw.get())))
+    }
+
+    pub fn of(value: &(impl Serialize + ?Sized)) -> Self {
+        // Only a map with keys that are not strings could fail, and none is written.
+        serde_json::to_string(value).map_or(Self::NULL, |text| Self(text.into()))
+    }
+
+    pub fn array(items: impl IntoIterator<Item = Json>) -> Self {
+        let mut text = String::from("[");
+        for item in items {
+            text.extend([if text.len() > 1 { "," } else { "" }, item.text()]);
+        }
+        text.push(']');
+        Self(text.into())
+    }
+
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+
+    pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> serde_json::Result<T> {
+        serde_json::from_str(&self.0)
+    }
+
+    pub fn is_null(&self) -> bool {
+        self.0 == "null"
+    }
+
+    pub fn is_true(&self) -> bool {
+        self.0 == "true"
+    }
+
+    /// Whether it is a string or a number, as an id must be.
+    pub fn is_id(&self) -> bool {
+        self.0.starts_with(|first: char| first == '"' || first == '-' || first.is_ascii_digit())
+    }
+
+    pub fn as_str(&self) -> Option<Cow<'_, str>> {
+        let inner = self.0.strip_prefix('"')?.strip_suffix('"')?;
+        if inner.contains('\\') {
+            self.parse::<String>().ok().map(Cow::Owned)
+        } else {
+            Some(inner.into())
+        }
+    }
+
+    pub fn as_object(&self) -> Option<Object> {
+        self.0.starts_with('{').then(|| Object::from_text(&self.0).ok()).flatten()
+    }
+
+    pub fn as_array(&self) -> Option<Vec<Json>> {
+        let items: Vec<&RawValue> = self.parse().ok()?;
+        Some(items.into_iter().map(|item| Self(self.0.slice_ref(item.get()))).collect())
+    }
+
+    /// The value at a path of field names.
+    pub fn at(&self, path: &[impl AsRef<str>]) -> Option<Json> {
+        path.iter().try_fold(self.clone(), |json, name| json.as_object()?.remove(name.as_ref()))
+    }
+
+    /// The text without the white space between tokens.
+    pub fn compact(&self) -> impl Iterator<Item = u8> {
+        let (mut in_string, mut escaped) = (false, false);
+        self.0.bytes().filter(move |byte| {
+            if !escaped && *byte == b'"' {
+                in_string = !in_string;
+            }
+            escaped = !escaped && *byte == b'\\';
+            in_string || !byte.is_ascii_whitespace()
+        })
+    }
+
+    /// Its size as compact JSON, with no escape that JSON does not require.
+    ///
+    /// A client that escapes everything outside ASCII then pays what any other does.
+    pub fn compact_len(&self) -> usize {
+        let (mut saved, mut rest) = (0, self.text());
+        while let Some((_, escape)) = rest.split_once('\\') {
+            let unit = escape
+                .strip_prefix('u')
+                .and_then(|hex| u16::from_str_radix(hex.get(..4)?, 16).ok());
+            saved += match unit {
+                None => usize::from(escape.starts_with('/')),
+                Some(8 | 9 | 10 | 12 | 13 | 0x22 | 0x5c) => 4,
+                Some(0..0x20) => 0,
+                Some(0x20..0x80) => 5,
+                Some(0x80..0x800 | 0xd800..0xe000) => 4,
+                Some(_) => 3,
+            };
+            rest = escape.get(1..).unwrap_or_default();
+        }
+        self.compact().count() - saved
+    }
+}
+
+/// Whether arrays and objects nest deeper than `limit`. The text need not be valid.
+pub fn is_deeper_than(text: &[u8], limit: usize) -> bool {
+    if memchr::memchr2_iter(b'{', b'[', text).nth(limit).is_none() {
+        return false;
+    }
+    let (mut depth, mut in_string, mut bytes) = (0usize, false, text.iter());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => in_string = !in_string,
+            b'\\' => drop(bytes.next()),
+            b'{' | b'[' if !in_string && depth == limit => return true,
+            b'{' | b'[' if !in_string => depth += 1,
+            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    false
+}
+
+impl Object {
+    pub fn from_bytes(bytes: Bytes) -> serde_json::Result<Self> {
+        Self::from_text(&utf8(bytes)?)
+    }
+
+    fn from_text(text: &ByteString) -> serde_json::Result<Self> {
+        let mut deserializer = serde_json::Deserializer::from_str(text);
+        let object = deserializer.deserialize_map(Slicer(text))?;
+        deserializer.end().map(|()| object)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Json)> {
+        self.0.iter().map(|(name, value)| (&**name, value))
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Json> {
+        self.0.iter().rfind(|(field, _)| field == name).map(|(_, value)| value)
+    }
+
+    pub fn str(&self, name: &str) -> Option<Cow<'_, str>> {
+        self.get(name)?.as_str()
+    }
+
+    pub fn object(&self, name: &str) -> Option<Object> {
+        self.get(name)?.as_object()
+    }
+
+    /// Replaces the field where it stands, or adds it at the end. Returns the old value.
+    pub fn set(&mut self, name: &str, value: impl Into<Json>) -> Option<Json> {
+        match self.0.iter_mut().rfind(|(field, _)| field == name) {
+            Some((_, old)) => Some(std::mem::replace(old, value.into())),
+            None => {
+                self.0.push((name.into(), value.into()));
+                None
+            }
+        }
+    }
+
+    pub fn with(mut self, name: &str, value: impl Into<Json>) -> Self {
+        self.set(name, value);
+        self
+    }
+
+    pub fn remove(&mut self, name: &str) -> Option<Json> {
+        self.0.extract_if(.., |(field, _)| field == name).last().map(|(_, value)| value)
+    }
+
+    /// Edits the object in a field, which is made if absent and dropped if left empty.
+    pub fn edit<T>(&mut self, name: &str, change: impl FnOnce(&mut Object) -> T) -> T {
+        let mut inner = self.object(name).unwrap_or_default();
+        let returned = change(&mut inner);
+        if inner.is_empty() {
+            self.remove(name)
+        } else {
+            self.set(name, inner)
+        };
+        returned
+    }
+
+    /// An estimate of the size of its text.
+    pub fn size(&self) -> usize {
+        self.0.iter().map(|(name, value)| name.len() + value.0.len() + 4).sum::<usize>() + 2
+    }
+
+    pub fn write(&self, out: &mut String) {
+        out.push('{');
+        for (index, (name, value)) in self.0.iter().enumerate() {
+            out.push_str(if index > 0 { "," } else { "" });
+            write_field(out, name, value);
+        }
+        out.push('}');
+    }
+}
+
+pub(super) fn write_field(out: &mut String, name: &str, value: &Json) {
+    write_string(out, name);
+    out.extend([":", value.text()]);
+}
+
+pub(super) fn write_string(out: &mut String, text: &str) {
+    if text.bytes().any(|byte| byte < 0x20 || byte == b'"' || byte == b'\\') {
+        out.push_str(Json::of(text).text());
+    } else {
+        out.extend(["\"", text, "\""]);
+    }
+}
+
+fn utf8(bytes: Bytes) -> serde_json::Result<ByteString> {
+    ByteString::try_from(bytes).map_err(|_| de::Error::custom("the text is not UTF-8"))
+}
+
+/// Cuts an object's fields out of the text that is being parsed, without copying them.
+struct Slicer<'a>(&'a ByteString);
+
+impl<'de> Visitor<'de> for Slicer<'_> {
+    type Value = Object;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a JSON object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Object, A::Error> {
+        #[derive(Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+        let mut fields = Vec::with_capacity(4);
+        while let Some((Name(name), value)) = map.next_entry::<_, &RawValue>()? {
+            let name = match name {
+                Cow::Borrowed(name) => self.0.slice_ref(name),
+                Cow::Owned(name) => name.into(),
+            };
+            fields.push((name, Json(self.0.slice_ref(value.get()))));
+        }
+        Ok(Object(fields))
+    }
+}
+
+impl From<Object> for Json {
+    fn from(object: Object) -> Self {
+        let mut text = String::with_capacity(object.size());
+        object.write(&mut text);
+        Self(text.into())
+    }
+}
+
+impl From<&str> for Json {
+    fn from(text: &str) -> Self {
+        Self::of(text)
+    }
+}
+
+impl From<u64> for Json {
+    fn from(number: u64) -> Self {
+        Self::of(&number)
+    }
+}
+
+impl From<bool> for Json {
+    fn from(switch: bool) -> Self {
+        Self::literal(if switch { "true" } else { "false" })
+    }
+}
+
+impl Serialize for Json {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.parse::<&RawValue>().map_err(ser::Error::custom)?.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Json {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(Box::<RawValue>::deserialize(deserializer)?.get().into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edit_leaves_the_other_values_untouched() {
+        let text = r#"{"big": 9223372036854775807, "a\"b": [ 1.50, "\u00e9" ], "id": 1}"#;
+        let object = Object::from_bytes(text.into()).unwrap().with("id", "x");
+        let expected = r#"{"big":9223372036854775807,"a\"b":[ 1.50, "\u00e9" ],"id":"x"}"#;
+        assert_eq!(Json::from(object).text(), expected);
+    }
+
+    #[test]
+    fn size_does_not_depend_on_spacing_or_escapes() {
+        let plain = r#"{"a":"é 😀/€\n\\u0041\"","b":[1]}"#;
+        let padded = r#"{ "a" : "\u00e9 \ud83d\ude00\/\u20ac\u000a\\u0041\"", "b": [ 1 ] }"#;
+        assert_eq!(Json::literal(plain).compact_len(), plain.len());
+        assert_eq!(Json::literal(padded).compact_len(), plain.len());
+    }
+
+    #[test]
+    fn brackets_in_strings_add_no_depth() {
+        assert!(!is_deeper_than(br#"[["[[\"[["],[]]"#, 2));
+        assert!(is_deeper_than(br#"[["\\",[]]]"#, 2));
+    }
+}

@@ -1,0 +1,142 @@
+//! Reads what a client sent, refusing anything that the gate and a server could read differently.
+//!
+//! Some JSON parsers keep the first of two like fields and some the last, and Go's ignores
+//! letter case. A request that we price as one tool must not run as another.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+
+use super::json::{Json, Object, is_deeper_than};
+use super::message::{Message, RpcError};
+use super::{code, meta, method};
+
+const ENVELOPE: &[&str] = &["jsonrpc", "id", "method", "params", "result", "error"];
+const PARAMS: &[&str] = &[
+    "name",
+    "arguments",
+    "uri",
+    "calls",
+    "task",
+    "taskId",
+    "requestId",
+    "requestState",
+    "inputResponses",
+    "capabilities",
+    "notifications",
+    "_meta",
+];
+const META: &[&str] =
+    &[meta::PROGRESS_TOKEN, meta::VERSION, meta::CAPABILITIES, meta::RELATED_TASK];
+
+#[derive(Debug)]
+pub struct Rejection {
+    pub id: Json,
+    pub error: RpcError,
+}
+
+pub fn parse(body: Bytes, max_depth: usize) -> Result<Message, Rejection> {
+    let unread = |error| Rejection { id: Json::NULL, error };
+    if is_deeper_than(&body, max_depth) {
+        return Err(unread(invalid(format_args!("the JSON nests deeper than {max_depth} levels"))));
+    }
+    let body =
+        body.strip_prefix("\u{feff}".as_bytes()).map_or(body.clone(), |rest| body.slice_ref(rest));
+    let fields = Object::from_bytes(body.clone()).map_err(|_| unread(not_an_object(body)))?;
+
+    let id = fields.get("id").filter(|id| id.is_id()).cloned().unwrap_or(Json::NULL);
+    read(fields).map_err(|error| Rejection { id, error })
+}
+
+/// Checks the params of a call, or of one item of a batch.
+pub fn check_params(params: &Object) -> Result<(), RpcError> {
+    check_names(params, PARAMS)?;
+    match params.get("_meta").filter(|meta| !meta.is_null()).map(Json::as_object) {
+        Some(Some(meta)) => check_names(&meta, META),
+        Some(None) => Err(RpcError::invalid_params("_meta must be an object")),
+        None => Ok(()),
+    }
+}
+
+fn read(fields: Object) -> Result<Message, RpcError> {
+    check_names(&fields, ENVELOPE)?;
+    if fields.str("jsonrpc").as_deref() != Some("2.0") {
+        return Err(invalid("jsonrpc must be \"2.0\""));
+    }
+    if fields.get("id").is_some_and(|id| !id.is_id() && !id.is_null()) {
+        return Err(invalid("id must be a string or a number"));
+    }
+    if fields.get("method").is_some()
+        && (fields.get("result").is_some() || fields.get("error").is_some())
+    {
+        return Err(invalid("a message has a method or an answer, not both"));
+    }
+    let message = Message::from_object(fields).ok_or_else(|| {
+        invalid("a request needs a method that is a string, and params that are an object")
+    })?;
+
+    if let Message::Request(request) = &message {
+        check_params(&request.params)?;
+        if request.id.is_none() && !method::is_notification(&request.method) {
+            return Err(invalid("only a notification may be sent without an id"));
+        }
+        if request.method.is_empty() || !request.method.bytes().all(|byte| byte.is_ascii_graphic())
+        {
+            return Err(invalid("the method must be visible ASCII with no spaces"));
+        }
+        let priced =
+            [method::CALL_TOOL, method::READ_RESOURCE, method::GET_PROMPT, method::COMPLETE];
+        let lookalike =
+            |name: &&str| request.method != *name && request.method.eq_ignore_ascii_case(name);
+        if let Some(name) = priced.into_iter().find(lookalike) {
+            return Err(invalid(format_args!("the method must be written \"{name}\"")));
+        }
+    }
+    Ok(message)
+}
+
+fn check_names(object: &Object, meaningful: &[&str]) -> Result<(), RpcError> {
+    let mut seen = Vec::with_capacity(8);
+    for (name, _) in object.iter() {
+        let folded = fold(name);
+        if !meaningful.contains(&name)
+            && let Some(proper) =
+                meaningful.iter().find(|proper| proper.eq_ignore_ascii_case(&folded))
+        {
+            return Err(invalid(format_args!(
+                "ambiguous field: it must be written \"{proper}\", once"
+            )));
+        }
+        seen.push(folded);
+    }
+    seen.sort_unstable();
+    match seen.windows(2).find(|pair| pair[0] == pair[1]) {
+        Some(pair) => {
+            Err(invalid(format_args!("ambiguous field: \"{:.40}\" appears twice", pair[0])))
+        }
+        None => Ok(()),
+    }
+}
+
+/// Going through upper case also folds the long s and the dotless i.
+fn fold(name: &str) -> Cow<'_, str> {
+    if name.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
+        name.into()
+    } else {
+        name.to_uppercase().to_lowercase().into()
+    }
+}
+
+fn not_an_object(body: Bytes) -> RpcError {
+    match Json::from_bytes(body) {
+        Ok(json) if json.text().starts_with('[') => {
+            invalid("JSON-RPC arrays are not accepted; use tools/call_batch")
+        }
+        Ok(_) => invalid("the body must be a JSON-RPC object"),
+        Err(error) => RpcError::new(code::PARSE_ERROR, format_args!("Parse error: {error}")),
+    }
+}
+
+fn invalid(why: impl std::fmt::Display) -> RpcError {
+    RpcError::new(code::INVALID_REQUEST, format_args!("Invalid request: {why}"))
+}

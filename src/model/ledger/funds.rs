@@ -1,0 +1,57 @@
+//! What a charge took, which is all that a refund needs.
+
+use bytes::{Buf, BufMut};
+use serde::{Deserialize, Serialize};
+
+use crate::model::credits::Credits;
+use crate::model::ids::{AccountId, ID_BYTES};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Funds {
+    pub account: AccountId,
+    pub free: i64,
+    pub paid: i64,
+    pub calls: i64,
+    /// The periods whose counters were raised. A refund leaves later ones alone.
+    pub day: i64,
+    pub month: i64,
+}
+
+impl Funds {
+    pub fn amount(&self) -> Credits {
+        Credits::clamped(self.free + self.paid)
+    }
+
+    /// The share of some of the calls. Paid credits go back first, as they were spent last.
+    pub fn part(&self, amount: Credits, calls: u32) -> Self {
+        let amount = amount.min(self.amount()).signed();
+        let paid = amount.min(self.paid);
+        Self { free: amount - paid, paid, calls: self.calls.min(calls.into()), ..*self }
+    }
+
+    pub fn pack(&self, out: &mut Vec<u8>) {
+        out.put_slice(&self.account.0);
+        for figure in [self.free, self.paid, self.calls, self.day, self.month] {
+            out.put_f64_le(figure as f64);
+        }
+    }
+
+    pub fn unpack(bytes: &mut &[u8]) -> Option<Self> {
+        let mut account = [0; ID_BYTES];
+        bytes.try_copy_to_slice(&mut account).ok()?;
+        let mut next = || get_figure(bytes);
+        Some(Self {
+            account: AccountId(account),
+            free: next()?,
+            paid: next()?,
+            calls: next()?,
+            day: next()?,
+            month: next()?,
+        })
+    }
+}
+
+pub(super) fn get_figure(bytes: &mut &[u8]) -> Option<i64> {
+    let figure = bytes.try_get_f64_le().ok()?;
+    (figure.abs() <= Credits::MAX.get() as f64).then_some(figure as i64)
+}

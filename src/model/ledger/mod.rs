@@ -1,0 +1,16 @@
+//! The ledger's vocabulary and arithmetic.
+//!
+//! `lua/ledger.lua` does the same sums inside Redis, on the same packed bytes. A property test
+//! holds the two equal, so change them together.
+
+mod book;
+mod funds;
+mod op;
+mod window;
+
+pub use book::{Book, Receipt};
+pub use funds::Funds;
+pub use op::{
+    Batch, Caps, Charge, Counter, Credit, HoldId, Op, Outcome, Reference, Verdict, WindowName,
+    WindowStanding, WindowUse,
+};

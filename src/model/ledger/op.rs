@@ -1,0 +1,201 @@
+//! What a node asks of the ledger, and what it is told.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::funds::Funds;
+use crate::model::credits::Credits;
+use crate::model::ids::{AccountId, NodeId};
+use crate::model::policy::{AutoTopUp, Quota};
+use crate::model::secret::Digest;
+use crate::model::time::Time;
+
+/// Operations on one partition, applied in order and in one atomic step.
+#[derive(Clone, Debug)]
+pub struct Batch {
+    pub node: NodeId,
+    /// Counts up by node and partition. A repeat gets the same answer and changes nothing.
+    pub number: u64,
+    /// Stands in for the store's clock.
+    pub at: Option<Time>,
+    pub ops: Vec<Op>,
+    /// Holds that end with the money kept.
+    pub kept: Vec<HoldId>,
+    /// Usage events for the log, one JSON object a line.
+    pub events: Bytes,
+    pub event_count: u32,
+}
+
+#[derive(Clone, Debug)]
+pub enum Op {
+    Charge(HoldId, Charge),
+    /// Gives back all or part of a charge. With a hold, only if that is open, and it ends it.
+    Refund(Option<HoldId>, Funds),
+    Credit(Credit),
+}
+
+impl Op {
+    pub fn account(&self) -> AccountId {
+        match self {
+            Self::Charge(_, charge) => charge.account,
+            Self::Refund(_, funds) => funds.account,
+            Self::Credit(credit) => credit.account,
+        }
+    }
+}
+
+/// Unique within a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HoldId(pub u64);
+
+/// All that policy demands of one call. It is applied whole or not at all.
+#[derive(Clone, Debug)]
+pub struct Charge {
+    pub account: AccountId,
+    /// The version of the account's rules that this was worked out from.
+    pub rules: u64,
+    pub amount: Credits,
+    pub calls: u32,
+    pub caps: Caps,
+    /// Checked in order; the last is the one reported.
+    pub windows: Vec<WindowUse>,
+    pub top_up: Option<AutoTopUp>,
+}
+
+impl Charge {
+    /// A charge that takes nothing: it proves `rules` current and reads the balance.
+    pub fn look(account: AccountId, rules: u64) -> Self {
+        Self {
+            account,
+            rules,
+            amount: Credits::ZERO,
+            calls: 0,
+            caps: Caps::default(),
+            windows: Vec::new(),
+            top_up: None,
+        }
+    }
+
+    /// Whether acceptance opens a hold. A charge for no call can still take places in windows.
+    pub fn opens_hold(&self) -> bool {
+        self.calls > 0
+    }
+
+    pub fn takes_anything(&self) -> bool {
+        self.opens_hold() || self.windows.iter().any(|window| window.take > 0)
+    }
+}
+
+/// The counters that every account keeps, in the order that their caps are checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counter {
+    Spent,
+    DayCalls,
+    MonthCalls,
+    DayCredits,
+    MonthCredits,
+}
+
+impl Counter {
+    pub const ALL: [Self; 5] =
+        [Self::Spent, Self::DayCalls, Self::MonthCalls, Self::DayCredits, Self::MonthCredits];
+}
+
+/// A cap for each of [`Counter::ALL`]; 0 is none.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Caps(pub [i64; 5]);
+
+impl Caps {
+    pub fn new(spending_limit: Credits, quota: Quota) -> Self {
+        Self([
+            spending_limit.signed(),
+            quota.daily_call_limit.into(),
+            quota.monthly_call_limit.into(),
+            quota.daily_credit_limit.signed(),
+            quota.monthly_credit_limit.signed(),
+        ])
+    }
+
+    pub fn of(&self, counter: Counter) -> i64 {
+        self.0[counter as usize]
+    }
+}
+
+/// Tells an account's sliding windows apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WindowName(pub [u8; 8]);
+
+impl WindowName {
+    pub const ALL_CALLS: Self = Self([0; 8]);
+
+    pub fn for_tool(tool: &str) -> Self {
+        Self(Digest::of(tool.as_bytes()).short())
+    }
+}
+
+/// Takes `take` of the `limit` places that a window has in any 60 s.
+#[derive(Clone, Copy, Debug)]
+pub struct WindowUse {
+    pub name: WindowName,
+    pub limit: u32,
+    pub take: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Credit {
+    pub account: AccountId,
+    pub amount: Credits,
+    /// Free credits are spent before paid ones.
+    pub free: bool,
+    pub reference: Option<Reference>,
+}
+
+/// Makes an operation happen once, however often it is asked for.
+#[derive(Clone, Debug)]
+pub struct Reference {
+    pub name: Digest,
+    /// Of the request, to tell a retry from a different request under the same name.
+    pub fingerprint: [u8; 8],
+    /// `None` is for ever.
+    pub lifetime: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Outcome {
+    pub verdict: Verdict,
+    /// After the operation; for a repeat, after the first one.
+    pub balance: Credits,
+    /// The window that refused the charge, or else its last one.
+    pub window: Option<WindowStanding>,
+    /// What the charge took, if it opened a hold.
+    pub held: Option<Funds>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verdict {
+    Applied,
+    /// Done before: the reference is known, or the hold has ended.
+    Repeat,
+    /// The account's rules have changed since the charge was worked out.
+    StaleRules,
+    /// The charge's window at this index has no room.
+    WindowFull(usize),
+    InsufficientCredits,
+    CapReached {
+        counter: Counter,
+        used: i64,
+    },
+    /// The reference is known, from a different request.
+    ReferenceConflict,
+    /// The account would have received more than [`Credits::MAX`].
+    Overflow,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct WindowStanding {
+    pub limit: u32,
+    pub remaining: u32,
+    /// Seconds until a refused charge would fit, or else until a place is freed.
+    pub reset: u8,
+}

@@ -1,0 +1,14 @@
+//! Types and pure rules. Nothing here does I/O.
+
+pub mod account;
+pub mod credits;
+pub mod ids;
+pub mod ledger;
+pub mod naming;
+pub mod policy;
+pub mod pricing;
+pub mod refusal;
+pub mod secret;
+pub mod terms;
+pub mod time;
+pub mod usage;

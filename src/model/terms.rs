@@ -1,0 +1,131 @@
+//! The operator's prices and limits, and how they turn calls into a charge.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::credits::Credits;
+use super::ids::{AccountId, ID_BYTES};
+use super::ledger::{WindowName, WindowUse};
+use super::naming::Naming;
+use super::policy::Quota;
+use super::pricing::{SizeRate, ToolPricing};
+use super::secret::Digest;
+
+pub const DEFAULT_FREE_METHODS: [&str; 9] = [
+    "initialize",
+    "initialized",
+    "server/discover",
+    "ping",
+    "tools/list",
+    "resources/list",
+    "resources/templates/list",
+    "prompts/list",
+    "notifications/*",
+];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Terms {
+    pub default_price: Credits,
+    /// By canonical name.
+    pub tools: BTreeMap<String, ToolPricing>,
+    pub method_costs: BTreeMap<String, Credits>,
+    /// A name, or a prefix followed by `*`.
+    pub free_methods: Vec<String>,
+    /// Calls an account may make in any minute; 0 is no limit.
+    pub rate_limit: u32,
+    pub quota: Option<Quota>,
+    pub shadow: bool,
+    pub refund_on_failure: bool,
+    pub denials: DenialStyle,
+    pub naming: Naming,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DenialStyle {
+    /// Error -32402.
+    #[default]
+    Paygate,
+    /// Error -31401 for a missing or bad key, and -31402 otherwise.
+    Tollgate,
+    /// A tool result with `isError`, which a model can read.
+    Result,
+}
+
+/// A tool's price as clients are told it.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Quote {
+    pub name: String,
+    pub credits_per_call: Credits,
+    pub credits_per_kb_input: SizeRate,
+    pub rate_limit_per_min: u32,
+    pub pricing_model: &'static str,
+}
+
+impl Terms {
+    pub fn tool(&self, name: &str) -> ToolPricing {
+        self.tools.get(name).copied().unwrap_or_default()
+    }
+
+    /// `argument_bytes` is only called for a tool that is priced by size.
+    pub fn tool_price(
+        &self,
+        pricing: &ToolPricing,
+        argument_bytes: impl FnOnce() -> usize,
+    ) -> Credits {
+        let base = pricing.credits_per_call.unwrap_or(self.default_price);
+        if pricing.credits_per_kb_input.is_zero() {
+            return base;
+        }
+        base.saturating_add(pricing.credits_per_kb_input.surcharge(argument_bytes()))
+    }
+
+    pub fn quote(&self, name: &str, pricing: &ToolPricing) -> Quote {
+        Quote {
+            name: name.into(),
+            credits_per_call: pricing.credits_per_call.unwrap_or(self.default_price),
+            credits_per_kb_input: pricing.credits_per_kb_input,
+            rate_limit_per_min: pricing.rate_limit_per_min,
+            pricing_model: if pricing.credits_per_kb_input.is_zero() { "flat" } else { "dynamic" },
+        }
+    }
+
+    /// A method that has a cost is never free, whatever pattern matches it.
+    pub fn is_free(&self, method: &str) -> bool {
+        let matches = |pattern: &String| match pattern.strip_suffix('*') {
+            Some(prefix) => method.starts_with(prefix),
+            None => pattern == method,
+        };
+        !self.method_costs.contains_key(method) && self.free_methods.iter().any(matches)
+    }
+}
+
+/// Where the calls of a caller without a key are counted.
+///
+/// Addresses share a fixed number of books and windows, so they cannot grow the store.
+#[derive(Clone, Copy, Debug)]
+pub struct AddressBucket {
+    pub book: AccountId,
+    window: u8,
+}
+
+impl AddressBucket {
+    pub fn of(address: IpAddr) -> Self {
+        // One IPv6 subscriber has a whole /64.
+        let Digest([first, second, ..]) = match address.to_canonical() {
+            IpAddr::V4(address) => Digest::of(&address.octets()),
+            IpAddr::V6(address) => Digest::of(&address.octets()[..8]),
+        };
+        let mut book = [0; ID_BYTES];
+        (book[0], book[1]) = (first >> 4, second);
+        Self { book: AccountId(book), window: first & 0xf }
+    }
+
+    pub fn claim(&self, window: &mut WindowUse) {
+        let WindowName(name) = &mut window.name;
+        name[0] ^= self.window;
+    }
+}

@@ -1,0 +1,265 @@
+//! An HTTP/1.1 client for one URL, with a pool of connections.
+
+use std::fmt::Display;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use deadpool::managed::{
+    self, Metrics, Object, Pool, PoolError, QueueMode, RecycleError, RecycleResult,
+};
+use futures_util::FutureExt;
+use http::header::HOST;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
+use http_body_util::Full;
+use hyper::body::{Body as _, Frame, Incoming};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+use url::{Position, Url};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Node.js and uvicorn close an idle connection after 5 s. Reusing one at that moment would
+/// lose a call that cannot safely be sent again.
+const MAX_IDLE: Duration = Duration::from_secs(4);
+
+#[derive(Debug, thiserror::Error)]
+pub enum HttpError {
+    /// Nothing was sent.
+    #[error("{0}")]
+    Connect(String),
+    #[error("{0}")]
+    Broken(#[from] hyper::Error),
+    #[error("the body is too large")]
+    TooLarge,
+}
+
+impl HttpError {
+    pub(super) fn connect(cause: impl Display) -> Self {
+        Self::Connect(cause.to_string())
+    }
+}
+
+type Driver = Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>;
+
+pub struct Client {
+    pool: Pool<Connector>,
+    host: HeaderValue,
+    path: Uri,
+}
+
+struct Connector {
+    host: String,
+    port: u16,
+    tls: Option<TlsConnector>,
+}
+
+/// It has no task of its own: whoever uses it drives it. That saves two task switches a call,
+/// and a request that has been handed over is written in the same step.
+struct Connection {
+    sender: SendRequest<Full<Bytes>>,
+    /// `None` once the connection has closed.
+    driver: Option<Driver>,
+    idle_since: Instant,
+}
+
+/// A response body. Dropping it before its end closes the connection.
+pub struct Body {
+    incoming: Incoming,
+    connection: Lease,
+}
+
+/// A connection in use, which goes back to the pool only after a complete exchange.
+struct Lease(Option<Object<Connector>>);
+
+impl Client {
+    pub fn new(url: &Url, max_connections: usize) -> Result<Self, HttpError> {
+        let connector = Connector {
+            host: url.host_str().unwrap_or_default().trim_matches(['[', ']']).into(),
+            port: url.port_or_known_default().unwrap_or_default(),
+            tls: (url.scheme() == "https").then(super::tls::connector).transpose()?,
+        };
+        let pool = Pool::builder(connector).max_size(max_connections).queue_mode(QueueMode::Lifo);
+        Ok(Self {
+            pool: pool.build().map_err(HttpError::connect)?,
+            host: url[Position::BeforeHost..Position::AfterPort]
+                .parse()
+                .map_err(HttpError::connect)?,
+            path: url[Position::BeforePath..Position::AfterQuery]
+                .parse()
+                .map_err(HttpError::connect)?,
+        })
+    }
+
+    /// `on_send` is called once a connection is open, just before the request is handed to it.
+    pub async fn send(
+        &self,
+        method: Method,
+        headers: HeaderMap,
+        body: Bytes,
+        on_send: impl Fn(),
+    ) -> Result<Response<Body>, HttpError> {
+        let mut request = Request::new(Full::new(body));
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
+            (method, self.path.clone(), headers);
+        request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
+
+        loop {
+            let mut connection = self.pool.get().await.map_err(|error| match error {
+                PoolError::Backend(error) => error,
+                other => HttpError::connect(other),
+            })?;
+            let is_new = Object::metrics(&connection).recycle_count == 0;
+            on_send();
+            let mut sending = pin!(connection.sender.try_send_request(request));
+            let mut connection = Lease(Some(connection));
+            let sent = poll_fn(|context| {
+                connection.drive(context);
+                sending.as_mut().poll(context)
+            });
+            match sent.await {
+                Ok(response) => return Ok(response.map(|incoming| Body { incoming, connection })),
+                // The server closed a pooled connection before any of the request was written.
+                Err(mut error) => match error.take_message() {
+                    Some(unsent) if !is_new => request = unsent,
+                    _ => return Err(error.into_error().into()),
+                },
+            }
+        }
+    }
+
+    pub fn close_idle(&self) {
+        self.pool.retain(|connection, _| connection.idle_since.elapsed() < MAX_IDLE);
+    }
+}
+
+impl Body {
+    /// The next piece, or `None` at the end. Safe to cancel.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, HttpError> {
+        while !self.incoming.is_end_stream()
+            && let Some(frame) = poll_fn(|context| self.poll_frame(context)).await
+        {
+            if let Ok(data) = frame?.into_data() {
+                return Ok(Some(data));
+            }
+        }
+        if let Some(mut connection) = self.connection.0.take() {
+            connection.idle_since = Instant::now();
+        }
+        Ok(None)
+    }
+
+    fn poll_frame(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        if let ready @ Poll::Ready(_) =
+            Pin::new(&mut self.incoming).poll_frame(&mut Context::from_waker(Waker::noop()))
+        {
+            return ready;
+        }
+        self.connection.drive(context);
+        Pin::new(&mut self.incoming).poll_frame(context)
+    }
+
+    pub async fn read_all(mut self, limit: usize) -> Result<Bytes, HttpError> {
+        let announced = self.incoming.size_hint().lower().try_into().unwrap_or(usize::MAX);
+        if announced > limit {
+            return Err(HttpError::TooLarge);
+        }
+        let first = self.chunk().await?.unwrap_or_default();
+        let mut whole = BytesMut::new();
+        while let Some(chunk) = self.chunk().await? {
+            if whole.is_empty() {
+                whole.reserve(announced);
+                whole.extend_from_slice(&first);
+            }
+            if whole.len() + chunk.len() > limit {
+                return Err(HttpError::TooLarge);
+            }
+            whole.extend_from_slice(&chunk);
+        }
+        let whole = if whole.is_empty() { first } else { whole.freeze() };
+        if whole.len() > limit { Err(HttpError::TooLarge) } else { Ok(whole) }
+    }
+
+    /// Lets a body that is about to end do so, so that its connection can be used again.
+    pub fn finish(mut self) {
+        if matches!(self.chunk().now_or_never(), Some(Ok(None) | Err(_))) {
+            return;
+        }
+        let drain = async move { while let Ok(Some(_)) = self.chunk().await {} };
+        tokio::spawn(timeout(Duration::from_secs(1), drain));
+    }
+}
+
+impl Lease {
+    fn drive(&mut self, context: &mut Context<'_>) {
+        if let Some(connection) = &mut self.0 {
+            connection.drive(context);
+        }
+    }
+}
+
+impl Connection {
+    /// Its errors come out through the request or the body that they spoil.
+    fn drive(&mut self, context: &mut Context<'_>) {
+        if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(context).is_ready()) {
+            self.driver = None;
+        }
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        drop(self.0.take().map(Object::take));
+    }
+}
+
+impl Connector {
+    async fn connect(&self) -> Result<Connection, HttpError> {
+        let tcp = TcpStream::connect((self.host.as_str(), self.port))
+            .await
+            .map_err(HttpError::connect)?;
+        tcp.set_nodelay(true).map_err(HttpError::connect)?;
+        let Some(tls) = &self.tls else { return start(tcp).await };
+        let name = ServerName::try_from(self.host.clone()).map_err(HttpError::connect)?;
+        let stream = tls.connect(name, tcp).await;
+        start(stream.map_err(|error| HttpError::connect(format_args!("TLS: {error}")))?).await
+    }
+}
+
+async fn start(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) -> Result<Connection, HttpError> {
+    let (sender, driver) =
+        http1::handshake(TokioIo::new(stream)).await.map_err(HttpError::connect)?;
+    Ok(Connection { sender, driver: Some(Box::pin(driver)), idle_since: Instant::now() })
+}
+
+impl managed::Manager for Connector {
+    type Type = Connection;
+    type Error = HttpError;
+
+    async fn create(&self) -> Result<Connection, HttpError> {
+        // Boxed, because a TLS handshake is large and would swell the future of every call.
+        let connecting = timeout(CONNECT_TIMEOUT, Box::pin(self.connect()));
+        connecting.await.map_err(|_| HttpError::connect("connecting timed out"))?
+    }
+
+    async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<HttpError> {
+        if connection.idle_since.elapsed() >= MAX_IDLE {
+            return Err(RecycleError::message("idle for too long"));
+        }
+        // Nobody has been reading it, so this is when a close by the server is noticed.
+        connection.drive(&mut Context::from_waker(Waker::noop()));
+        connection.sender.is_ready().then_some(()).ok_or(RecycleError::message("closed"))
+    }
+}

@@ -1,0 +1,7 @@
+//! The outbound HTTP client, and the rules about addresses.
+
+pub mod address;
+mod client;
+mod tls;
+
+pub use client::{Body, Client, HttpError};

@@ -1,0 +1,161 @@
+//! Closes connections that are idle, slow to send a request's head, or not reading their reply.
+//!
+//! hyper's own header timer also runs while a connection is idle. Ten seconds of that would race
+//! with every balancer's pool, so the two are told apart here, with no timer set on each request.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::response::Response;
+use http_body_util::BodyExt;
+use hyper::body::Body;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep};
+
+use crate::config::Limits;
+
+/// Longer than the 60 s for which balancers commonly keep a connection.
+const IDLE: Duration = Duration::from_secs(75);
+
+/// How long a client may leave a reply unread, or a keep-alive unacknowledged.
+const UNREAD: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Idle(Instant),
+    ReadingHead(Instant),
+    Serving,
+}
+
+pub struct Activity {
+    phase: Mutex<Phase>,
+    head_limit: Duration,
+}
+
+/// A stream that notes when a request starts to arrive.
+pub struct Patience {
+    stream: TcpStream,
+    activity: Arc<Activity>,
+}
+
+/// The connection is serving a request for as long as this lives.
+pub struct Busy(Arc<Activity>);
+
+impl Patience {
+    pub fn new(stream: TcpStream, limits: &Limits) -> (Self, Arc<Activity>) {
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&stream)
+            .set_tcp_user_timeout(Some(UNREAD.min(4 * limits.keep_alive)));
+        let activity = Arc::new(Activity {
+            phase: Mutex::new(Phase::ReadingHead(Instant::now())),
+            head_limit: limits.headers,
+        });
+        (Self { stream, activity: activity.clone() }, activity)
+    }
+}
+
+impl Activity {
+    pub fn begin(self: &Arc<Self>) -> Busy {
+        *self.phase.lock() = Phase::Serving;
+        Busy(self.clone())
+    }
+
+    /// Completes when the connection has been waited for long enough.
+    pub async fn exhausted(&self) {
+        loop {
+            let phase = *self.phase.lock();
+            let left = match phase {
+                Phase::Idle(since) => IDLE.saturating_sub(since.elapsed()),
+                Phase::ReadingHead(since) => self.head_limit.saturating_sub(since.elapsed()),
+                Phase::Serving => self.head_limit,
+            };
+            if left.is_zero() {
+                return;
+            }
+            sleep(left.min(self.head_limit)).await;
+        }
+    }
+
+    fn note(&self, change: impl FnOnce(Phase) -> Option<Phase>) {
+        let mut phase = self.phase.lock();
+        *phase = change(*phase).unwrap_or(*phase);
+    }
+}
+
+impl Busy {
+    /// A stream keeps the connection busy until it ends.
+    pub fn until_sent(self, response: Response) -> Response {
+        if response.body().size_hint().exact().is_some() {
+            return response;
+        }
+        response.map(|body| {
+            axum::body::Body::new(body.map_frame(move |frame| {
+                let _ = &self;
+                frame
+            }))
+        })
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        *self.0.phase.lock() = Phase::Idle(Instant::now());
+    }
+}
+
+impl AsyncRead for Patience {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let read = Pin::new(&mut self.stream).poll_read(context, buffer);
+        if read.is_ready() {
+            self.activity.note(|phase| {
+                matches!(phase, Phase::Idle(_)).then(|| Phase::ReadingHead(Instant::now()))
+            });
+        }
+        read
+    }
+}
+
+impl AsyncWrite for Patience {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    /// A large reply that is still leaving is not idleness.
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        if written.is_pending() {
+            self.activity
+                .note(|phase| matches!(phase, Phase::Idle(_)).then(|| Phase::Idle(Instant::now())));
+        }
+        written
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

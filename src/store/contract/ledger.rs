@@ -1,0 +1,125 @@
+//! The ledger's promises, on an injected clock.
+
+use std::time::Duration;
+
+use super::*;
+use crate::model::account::Account;
+use crate::model::credits::Credits;
+use crate::model::ledger::{
+    Caps, Charge, Counter, Credit, HoldId, Reference, Verdict, WindowName, WindowUse,
+};
+use crate::model::secret::Digest;
+
+fn at(text: &str) -> Time {
+    text.parse().unwrap()
+}
+
+fn credit(account: AccountId, amount: u32, free: bool) -> Op {
+    Op::Credit(Credit { account, amount: amount.into(), free, reference: None })
+}
+
+fn call(account: AccountId, amount: u32) -> Charge {
+    Charge { amount: amount.into(), calls: 1, ..Charge::look(account, 0) }
+}
+
+fn charge(charge: Charge) -> Op {
+    Op::Charge(HoldId(rand::random()), charge)
+}
+
+on_each_store! {
+    async fn free_credits_go_first_and_a_hold_is_refunded_once_to_where_it_came_from(bench) {
+        let (account, now, hold) = (AccountId::random(), Time::now(), HoldId(1));
+        bench.send(&bench.batch(now, vec![credit(account, 3, true), credit(account, 10, false)])).await;
+
+        let funds = bench.apply(now, Op::Charge(hold, call(account, 5))).await.held.unwrap();
+        let book = bench.book(account).await;
+        assert_eq!((book.free, book.paid), (0, 8));
+
+        let refunds = bench.send(&bench.batch(now, vec![Op::Refund(Some(hold), funds); 2])).await;
+        assert_eq!([refunds[0].verdict, refunds[1].verdict], [Verdict::Applied, Verdict::Repeat]);
+        let book = bench.book(account).await;
+        assert_eq!((book.free, book.paid, book.spent, book.calls), (3, 10, 0, 0));
+    }
+
+    async fn a_batch_sent_again_gets_the_same_answer_and_changes_nothing(bench) {
+        let account = AccountId::random();
+        let ops = vec![credit(account, 10, false), charge(call(account, 4))];
+        let batch = Batch { events: "{}\n".into(), event_count: 1, ..bench.batch(Time::now(), ops) };
+
+        assert_eq!(bench.send(&batch).await, bench.send(&batch).await);
+
+        assert_eq!(bench.book(account).await.balance(), 6.into());
+        assert_eq!(bench.store.log_length(bench.partition(account)).await.unwrap(), 1);
+    }
+
+    async fn a_charge_under_old_rules_is_refused(bench) {
+        let account = Account::new(Time::now());
+        let first = bench.documents.get_or_create(&account.id, account.clone()).await.unwrap();
+        let verdict = async |rules| bench.apply(Time::now(), charge(Charge { rules, ..call(account.id, 0) })).await.verdict;
+        assert_eq!(verdict(1).await, Verdict::Applied);
+
+        bench.documents.swap(&account.id, Some(&first), Some(&account)).await.unwrap();
+
+        assert_eq!([verdict(1).await, verdict(2).await], [Verdict::StaleRules, Verdict::Applied]);
+    }
+
+    async fn a_window_frees_a_place_within_a_second_of_its_minute(bench) {
+        let (account, windows) = (AccountId::random(), vec![WindowUse { name: WindowName::ALL_CALLS, limit: 2, take: 1 }]);
+        let try_at = async |time| bench.apply(at(time), charge(Charge { windows: windows.clone(), ..call(account, 0) })).await;
+        try_at("2030-01-01T00:00:00.999Z").await;
+        try_at("2030-01-01T00:00:30Z").await;
+
+        let refused = try_at("2030-01-01T00:01:00.998Z").await;
+
+        assert_eq!((refused.verdict, refused.window.unwrap().reset), (Verdict::WindowFull(0), 1));
+        assert_eq!(try_at("2030-01-01T00:01:01Z").await.verdict, Verdict::Applied);
+        assert_eq!(try_at("2030-01-01T00:01:01Z").await.window.unwrap().reset, 30);
+    }
+
+    async fn counters_start_again_at_utc_midnight_and_on_the_first_of_the_month(bench) {
+        let (account, caps) = (AccountId::random(), Caps([0, 1, 2, 0, 0]));
+        let try_at = async |time| bench.apply(at(time), charge(Charge { caps, ..call(account, 0) })).await.verdict;
+
+        for (time, expected) in [
+            ("2028-02-27T00:00:00Z", Verdict::Applied),
+            ("2028-02-27T23:59:59.999Z", Verdict::CapReached { counter: Counter::DayCalls, used: 1 }),
+            ("2028-02-28T00:00:00Z", Verdict::Applied),
+            ("2028-02-29T23:59:59.999Z", Verdict::CapReached { counter: Counter::MonthCalls, used: 2 }),
+            ("2028-03-01T00:00:00Z", Verdict::Applied),
+        ] {
+            assert_eq!(try_at(time).await, expected, "{time}");
+        }
+    }
+
+    async fn a_reference_holds_for_its_lifetime_or_for_ever(bench) {
+        let (now, day) = (Time::now(), Duration::from_secs(86_400));
+        for (lifetime, balance) in [(Some(day), 10), (None, 5)] {
+            let account = AccountId::random();
+            let pay = async |time, fingerprint| {
+                let reference = Some(Reference { name: Digest::of(&account.0), fingerprint, lifetime });
+                bench.apply(time, Op::Credit(Credit { account, amount: 5.into(), free: false, reference })).await
+            };
+            pay(now, [1; 8]).await;
+
+            assert_eq!(pay(now, [1; 8]).await.verdict, Verdict::Repeat);
+            assert_eq!(pay(now, [2; 8]).await.verdict, Verdict::ReferenceConflict);
+            assert_eq!(pay(now.after(day), [1; 8]).await.balance, Credits::from(balance));
+        }
+    }
+}
+
+#[tokio::test]
+async fn redis_refuses_a_batch_that_was_overtaken_and_forgets_a_node_that_has_left() {
+    let (bench, account) = (Bench::redis(1).await, AccountId::random());
+    let late = bench.batch(Time::now(), vec![credit(account, 5, false)]);
+    bench.send(&late).await;
+    bench.apply(Time::now(), credit(account, 1, false)).await;
+
+    assert!(bench.store.apply(0, Arc::new(late)).await.is_err());
+
+    assert_eq!(bench.book(account).await.balance(), 6.into());
+    bench.store.retire(bench.node).await.unwrap();
+    assert!(
+        !String::from_utf8_lossy(&bench.redis.unwrap().dump()).contains(&bench.node.to_string())
+    );
+}

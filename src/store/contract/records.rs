@@ -1,0 +1,154 @@
+//! Records, the log, the bus, and the format version.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+
+use super::*;
+use crate::config::Retention;
+use crate::events::retention;
+use crate::model::usage::{Status, UsageEvent};
+use crate::store::{self, Audience, Delivery, Document, IndexEntry};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Note {
+    text: String,
+    expires_at: Option<Time>,
+}
+
+impl Document for Note {
+    const KIND: &'static str = "note";
+    type Id = str;
+
+    fn expires_at(&self) -> Option<Time> {
+        self.expires_at
+    }
+
+    fn index_entries(&self) -> Vec<IndexEntry> {
+        vec![IndexEntry { index: "notes".into(), entry: self.text.clone() }]
+    }
+}
+
+fn note(text: impl ToString) -> Note {
+    Note { text: text.to_string(), expires_at: None }
+}
+
+async fn log(bench: &Bench, at: Time, count: u32) {
+    let mut events = Vec::new();
+    (0..count).for_each(|_| {
+        UsageEvent { at, ..UsageEvent::new(None, "tool", Status::Ok) }.write_line(&mut events)
+    });
+    bench
+        .send(&Batch { events: events.into(), event_count: count, ..bench.batch(at, Vec::new()) })
+        .await;
+}
+
+async fn entry_ends(bench: &Bench, after: u64) -> Vec<u64> {
+    bench.store.read_log(0, after, 100).await.unwrap().iter().map(|entry| entry.end).collect()
+}
+
+on_each_store! {
+    async fn one_of_many_claims_wins(bench) {
+        let notes: Vec<_> = (0..20).map(note).collect();
+
+        let claims = join_all(notes.iter().map(|note| bench.documents.create("id", note))).await;
+
+        assert_eq!(claims.into_iter().filter(|won| *won.as_ref().unwrap()).count(), 1);
+        assert_eq!(bench.store.list("notes", "", 100).await.unwrap().len(), 1);
+    }
+
+    async fn a_write_from_a_stale_read_changes_nothing(bench) {
+        let first = bench.documents.get_or_create("id", note("first")).await.unwrap();
+        assert!(bench.documents.swap("id", Some(&first), Some(&note("second"))).await.unwrap());
+
+        assert!(!bench.documents.swap("id", Some(&first), Some(&note("third"))).await.unwrap());
+        assert!(!bench.documents.swap("id", Some(&first), None).await.unwrap());
+
+        let stored = bench.documents.get::<Note>("id").await.unwrap().unwrap();
+        assert_eq!((stored.version, bench.store.list("notes", "", 9).await.unwrap()), (2, vec!["second".into()]));
+        assert!(bench.documents.swap("id", Some(&stored), None).await.unwrap());
+        assert!(bench.documents.get::<Note>("id").await.unwrap().is_none());
+        assert!(bench.store.list("notes", "", 9).await.unwrap().is_empty());
+    }
+
+    async fn an_index_is_paged_in_order(bench) {
+        let texts: Vec<_> = (10..60).map(|number| format!("é{number}")).collect();
+        for text in &texts {
+            bench.documents.create(text.as_str(), &note(text)).await.unwrap();
+        }
+
+        assert_eq!(bench.store.list("notes", "", 7).await.unwrap(), texts[..7]);
+        assert_eq!(bench.store.list("notes", &texts[6], 100).await.unwrap(), texts[7..]);
+    }
+
+    async fn an_expired_record_is_gone_and_can_be_claimed_again(bench) {
+        bench.documents.create("id", &Note { expires_at: Some(Time::now()), ..note("old") }).await.unwrap();
+        tokio::time::sleep(Duration::from_millis(5)).await;
+
+        assert!(bench.documents.get::<Note>("id").await.unwrap().is_none());
+        assert!(bench.documents.create("id", &note("new")).await.unwrap());
+    }
+
+    async fn the_log_is_trimmed_by_count_and_age_and_keeps_its_numbering(bench) {
+        let (start, day) = (Time::from_millis(1_000_000), Duration::from_secs(86_400));
+        let keep = Retention { events: 10 * bench.store.partitions() as u64, age: 3 * day };
+        for days in 0..4 {
+            log(&bench, start.after(days * day), 4).await;
+        }
+        assert_eq!(entry_ends(&bench, 5).await, [8, 12, 16]);
+
+        retention::trim(&*bench.store, keep, start).await.unwrap();
+        assert_eq!(entry_ends(&bench, 0).await, [8, 12, 16]);
+        retention::trim(&*bench.store, keep, start.after(5 * day)).await.unwrap();
+        assert_eq!(entry_ends(&bench, 0).await, [16]);
+        retention::trim(&*bench.store, keep, start.after(9 * day)).await.unwrap();
+
+        log(&bench, start, 2).await;
+        assert_eq!((entry_ends(&bench, 0).await, bench.store.log_length(0).await.unwrap()), (vec![18], 18));
+    }
+
+    async fn the_bus_reaches_the_fleet_or_one_node(bench) {
+        let mut inbox = bench.store.subscribe(bench.node).await.unwrap();
+
+        assert!(!bench.store.publish(Audience::Node(NodeId::random()), "lost".into()).await.unwrap());
+        for audience in [Audience::Node(bench.node), Audience::Fleet] {
+            assert!(bench.store.publish(audience, (&b"\xff\0"[..]).into()).await.unwrap());
+            assert_eq!(inbox.recv().await, Some(Delivery::Message(audience, (&b"\xff\0"[..]).into())));
+        }
+    }
+}
+
+#[tokio::test]
+async fn redis_refuses_another_format_or_partition_count() {
+    let bench = Bench::redis(4).await;
+    let redis = bench.redis.as_ref().unwrap();
+    let refusal = async |partitions| {
+        store::open(&location(redis, partitions)).await.err().unwrap().to_string()
+    };
+
+    assert_eq!(store::open(&location(redis, None)).await.unwrap().partitions(), 4);
+    assert!(refusal(Some(8)).await.contains("set up with 4"));
+    redis.cli(&["set", "pg:meta", r#"{"format":99}"#]);
+    assert!(refusal(None).await.contains("format 99"));
+}
+
+#[tokio::test]
+async fn sqlite_refuses_another_format_or_another_kind_of_file() {
+    let dir = tempfile::TempDir::new().unwrap();
+    let [newer, foreign, text] = ["newer", "foreign", "text"].map(|name| dir.path().join(name));
+    store::open(&StoreLocation::File(newer.clone())).await.unwrap().close().await;
+    rusqlite::Connection::open(&newer).unwrap().execute_batch("PRAGMA user_version = 99").unwrap();
+    rusqlite::Connection::open(&foreign).unwrap().execute_batch("CREATE TABLE theirs (x)").unwrap();
+    std::fs::write(&text, "not a database, but long enough to have been one").unwrap();
+
+    for (path, cause) in
+        [(newer, "format 99"), (foreign, "another program's"), (text, "not a paygate database")]
+    {
+        let before = std::fs::read(&path).unwrap();
+        let refusal =
+            store::open(&StoreLocation::File(path.clone())).await.err().unwrap().to_string();
+        assert!(refusal.contains(cause), "{refusal}");
+        assert_eq!(std::fs::read(&path).unwrap(), before);
+    }
+}

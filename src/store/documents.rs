@@ -1,0 +1,108 @@
+//! Records as typed JSON documents.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{IndexEntry, RecordKey, Result, Store, StoreError, Write};
+use crate::model::ids::AccountId;
+use crate::model::time::Time;
+
+/// To a store, a lifetime of nothing would mean for ever.
+const SHORTEST_LIFE: Duration = Duration::from_millis(1);
+
+pub trait Document: Serialize + DeserializeOwned + Send + Sync {
+    const KIND: &'static str;
+    type Id: Display + Sync + ?Sized;
+
+    /// The account whose charges must be refused once this document has changed.
+    fn rules_of(_id: &Self::Id) -> Option<AccountId> {
+        None
+    }
+
+    /// A document that expires has no index entries.
+    fn expires_at(&self) -> Option<Time> {
+        None
+    }
+
+    fn index_entries(&self) -> Vec<IndexEntry> {
+        Vec::new()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Versioned<D> {
+    pub version: u64,
+    pub document: D,
+}
+
+#[derive(Clone)]
+pub struct Documents(Arc<dyn Store>);
+
+impl Documents {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self(store)
+    }
+
+    pub async fn get<D: Document>(&self, id: &D::Id) -> Result<Option<Versioned<D>>> {
+        let Some(record) = self.0.read(&key_of::<D>(id)).await? else { return Ok(None) };
+        let document = serde_json::from_slice(&record.body)
+            .map_err(|_| StoreError::corrupt(format_args!("{} record", D::KIND)))?;
+        Ok(Some(Versioned { version: record.version, document }))
+    }
+
+    /// Returns `false` if the id is taken.
+    pub async fn create<D: Document>(&self, id: &D::Id, document: &D) -> Result<bool> {
+        self.swap(id, None, Some(document)).await
+    }
+
+    /// Creates the document unless the id is taken, and returns whichever is stored.
+    pub async fn get_or_create<D: Document>(
+        &self,
+        id: &D::Id,
+        document: D,
+    ) -> Result<Versioned<D>> {
+        loop {
+            if let Some(stored) = self.get(id).await? {
+                return Ok(stored);
+            }
+            if self.create(id, &document).await? {
+                return Ok(Versioned { version: 1, document });
+            }
+        }
+    }
+
+    /// Replaces `old` with `new`. Returns `false` if `old` is no longer what is stored.
+    pub async fn swap<D: Document>(
+        &self,
+        id: &D::Id,
+        old: Option<&Versioned<D>>,
+        new: Option<&D>,
+    ) -> Result<bool> {
+        let before = old.map(|old| old.document.index_entries()).unwrap_or_default();
+        let after = new.map(D::index_entries).unwrap_or_default();
+        let only_in = |these: &[IndexEntry], others: &[IndexEntry]| {
+            these.iter().filter(|entry| !others.contains(entry)).cloned().collect()
+        };
+        let body = new.map(serde_json::to_vec).transpose();
+        let body = body.map_err(|error| StoreError::Unusable(error.to_string()))?;
+        let write = Write {
+            key: key_of::<D>(id),
+            expected: old.map_or(0, |old| old.version),
+            body: body.map(Into::into),
+            lifetime: new
+                .and_then(D::expires_at)
+                .map(|expiry| expiry.since(Time::now()).max(SHORTEST_LIFE)),
+            unindex: only_in(&before, &after),
+            index: only_in(&after, &before),
+        };
+        self.0.write(write).await
+    }
+}
+
+fn key_of<D: Document>(id: &D::Id) -> RecordKey {
+    RecordKey { kind: D::KIND, id: id.to_string(), rules_of: D::rules_of(id) }
+}

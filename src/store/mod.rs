@@ -1,0 +1,188 @@
+//! The only code that knows a database: records, the ledger, its log and a bus.
+//!
+//! The interface knows no feature, so each feature is written once for both back ends.
+
+#[cfg(test)]
+mod contract;
+mod documents;
+mod redis;
+mod sqlite;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::mpsc;
+
+pub use self::documents::{Document, Documents, Versioned};
+use crate::config::StoreLocation;
+use crate::model::ids::{AccountId, NodeId};
+use crate::model::ledger::{Batch, Book, Outcome};
+use crate::model::secret::Digest;
+
+/// Raised, with a migration, whenever stored data changes shape.
+const FORMAT: u32 = 1;
+
+/// Bus messages that may wait for a subscriber before it is told of a gap.
+const BUS_BACKLOG: usize = 4096;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    /// Worth trying again. A write that failed this way may or may not have been applied.
+    #[error("the store is unavailable: {0}")]
+    Unavailable(String),
+    /// Trying again will not help.
+    #[error("{0}")]
+    Unusable(String),
+}
+
+impl StoreError {
+    fn corrupt(what: impl std::fmt::Display) -> Self {
+        Self::Unusable(format!("the store holds an unreadable {what}"))
+    }
+
+    fn unknown_format(found: impl std::fmt::Display) -> Self {
+        Self::Unusable(format!(
+            "the store has format {found}, and this paygate reads format {FORMAT}: upgrade paygate"
+        ))
+    }
+}
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// How many partitions the accounts are spread over. Fixed when the store is made.
+    fn partitions(&self) -> usize;
+
+    /// The state of the connections, for a store that has any.
+    fn links(&self) -> Option<Links>;
+
+    async fn read(&self, key: &RecordKey) -> Result<Option<Record>>;
+
+    /// Returns `false`, and changes nothing, if the record is not at the expected version.
+    async fn write(&self, write: Write) -> Result<bool>;
+
+    /// Up to `limit` entries of an index that sort after `after`, in byte order.
+    async fn list(&self, index: &str, after: &str, limit: usize) -> Result<Vec<String>>;
+
+    /// One outcome for each of the batch's operations.
+    async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<Vec<Outcome>>;
+
+    async fn books(&self, accounts: &[AccountId]) -> Result<Vec<Book>>;
+
+    /// Forgets a node that will send no more batches, unless it still has holds.
+    async fn retire(&self, node: NodeId) -> Result<()>;
+
+    /// The number of usage events ever written to a partition.
+    async fn log_length(&self, partition: usize) -> Result<u64>;
+
+    /// Up to `limit` entries of the usage log that end after event number `after`.
+    async fn read_log(&self, partition: usize, after: u64, limit: usize) -> Result<Vec<LogEntry>>;
+
+    /// Drops the entries that end at or before event number `through`.
+    async fn trim_log(&self, partition: usize, through: u64) -> Result<()>;
+
+    /// Says whether anyone was listening.
+    async fn publish(&self, audience: Audience, message: Bytes) -> Result<bool>;
+
+    /// Every message for `node` or the fleet from now on, its own included.
+    async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>>;
+
+    async fn close(&self);
+}
+
+pub async fn open(location: &StoreLocation) -> Result<Arc<dyn Store>> {
+    Ok(match location {
+        StoreLocation::Memory => Arc::new(sqlite::SqliteStore::open(None)?),
+        StoreLocation::File(path) => Arc::new(sqlite::SqliteStore::open(Some(path))?),
+        StoreLocation::Redis(settings) => Arc::new(redis::RedisStore::open(settings).await?),
+    })
+}
+
+/// Decides the partition of a book or record. It is part of the stored format.
+#[derive(Clone, Copy, Debug)]
+pub struct Home(u16);
+
+impl Home {
+    pub fn partition(self, partitions: usize) -> usize {
+        usize::from(self.0) % partitions
+    }
+}
+
+impl From<AccountId> for Home {
+    fn from(account: AccountId) -> Self {
+        Self(u16::from_be_bytes([account.0[0], account.0[1]]))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct RecordKey {
+    kind: &'static str,
+    id: String,
+    /// The account whose rules this record holds. A write raises their version in its book.
+    rules_of: Option<AccountId>,
+}
+
+impl RecordKey {
+    fn home(&self) -> Home {
+        self.rules_of.map(Home::from).unwrap_or_else(|| {
+            let [first, second, ..] = Digest::of(self.id.as_bytes()).0;
+            Home(u16::from_be_bytes([first, second]))
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Record {
+    /// 1 when created, and one more with each write.
+    pub version: u64,
+    pub body: Bytes,
+}
+
+#[derive(Clone, Debug)]
+pub struct Write {
+    key: RecordKey,
+    /// 0 if the record must not exist, which makes the write a unique claim.
+    expected: u64,
+    /// `None` deletes the record.
+    body: Option<Bytes>,
+    lifetime: Option<Duration>,
+    unindex: Vec<IndexEntry>,
+    index: Vec<IndexEntry>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct IndexEntry {
+    pub index: String,
+    /// Sorts by its bytes, and says which record it stands for.
+    pub entry: String,
+}
+
+/// The usage events of one batch.
+#[derive(Clone, Debug, PartialEq)]
+pub struct LogEntry {
+    /// The number of the last of them, counted from the start of the partition's log.
+    pub end: u64,
+    pub events: Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Audience {
+    Fleet,
+    Node(NodeId),
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Delivery {
+    Message(Audience, Bytes),
+    /// Messages may have been missed.
+    Gap,
+}
+
+#[derive(Clone, Copy, Debug, serde::Serialize)]
+pub struct Links {
+    pub connected: bool,
+    pub pubsub: bool,
+}

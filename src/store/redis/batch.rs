@@ -1,0 +1,154 @@
+//! Packs a batch for `lua/ledger.lua` and reads its reply.
+
+use std::collections::HashMap;
+
+use bytes::{Buf, BufMut, Bytes};
+use fred::types::{Key, Value};
+
+use super::layout::Partition;
+use crate::model::credits::Credits;
+use crate::model::ledger::{
+    Batch, Caps, Charge, Counter, Credit, Funds, HoldId, Op, Outcome, Verdict, WindowStanding,
+};
+use crate::model::time::Time;
+
+/// The script's keys and arguments.
+pub fn pack(batch: &Batch, partition: &Partition) -> (Vec<Key>, Vec<Value>) {
+    let mut keys = Vec::with_capacity(5 + batch.ops.len());
+    keys.extend([
+        partition.holds(batch.node),
+        partition.log(),
+        partition.nodes(),
+        partition.log_length(),
+        partition.last_reply(batch.node),
+    ]);
+    // Lua counts from 1.
+    let mut declare = |key| {
+        keys.push(key);
+        keys.len() as u16
+    };
+    let mut books = HashMap::with_capacity(batch.ops.len());
+    let mut references = HashMap::new();
+
+    let mut out = Vec::with_capacity(32 + 64 * batch.ops.len());
+    out.put_f64_le(batch.number as f64);
+    out.put_f64_le(batch.at.map_or(0, Time::millis) as f64);
+    out.put_u32_le(batch.event_count);
+    for op in &batch.ops {
+        let account = op.account();
+        let book = *books.entry(account).or_insert_with(|| declare(partition.book(account)));
+        let mut open = |kind| {
+            out.put_u8(kind);
+            out.put_u16_le(book);
+        };
+        match op {
+            Op::Charge(hold, charge) => {
+                open(1);
+                put_charge(&mut out, *hold, charge);
+            }
+            Op::Refund(hold, funds) => {
+                open(2);
+                out.put_u8(hold.is_some().into());
+                out.put_u64_le(hold.map_or(0, |hold| hold.0));
+                funds.pack(&mut out);
+            }
+            Op::Credit(credit) => {
+                open(3);
+                let reference = credit.reference.as_ref().map_or(0, |reference| {
+                    let name = reference.name;
+                    *references.entry(name).or_insert_with(|| declare(partition.reference(name)))
+                });
+                put_credit(&mut out, credit, reference);
+            }
+        }
+    }
+
+    let kept: Bytes = batch.kept.iter().flat_map(|hold| hold.0.to_le_bytes()).collect();
+    let mut args = Vec::with_capacity(3 + batch.kept.len());
+    args.extend(
+        [out.into(), batch.events.clone(), batch.node.to_string().into()].map(Value::Bytes),
+    );
+    args.extend(kept.chunks(8).map(|hold| Value::Bytes(kept.slice_ref(hold))));
+    (keys, args)
+}
+
+fn put_charge(out: &mut Vec<u8>, hold: HoldId, charge: &Charge) {
+    let has_caps = charge.caps != Caps::default();
+    out.put_u64_le(hold.0);
+    out.put_slice(&charge.account.0);
+    out.put_f64_le(charge.rules as f64);
+    out.put_f64_le(charge.amount.get() as f64);
+    out.put_u32_le(charge.calls);
+    out.put_slice(&[has_caps.into(), charge.top_up.is_some().into(), charge.windows.len() as u8]);
+    if has_caps {
+        charge.caps.0.iter().for_each(|cap| out.put_f64_le(*cap as f64));
+    }
+    if let Some(top_up) = charge.top_up {
+        out.put_f64_le(top_up.threshold.get() as f64);
+        out.put_f64_le(top_up.amount.get() as f64);
+        out.put_u32_le(top_up.max_daily);
+    }
+    for window in &charge.windows {
+        out.put_slice(&window.name.0);
+        out.put_u32_le(window.limit);
+        out.put_u32_le(window.take);
+    }
+}
+
+fn put_credit(out: &mut Vec<u8>, credit: &Credit, reference_key: u16) {
+    let reference = credit.reference.as_ref();
+    let lifetime = reference.and_then(|reference| reference.lifetime).unwrap_or_default();
+    out.put_f64_le(credit.amount.get() as f64);
+    out.put_u8(credit.free.into());
+    out.put_u16_le(reference_key);
+    out.put_slice(&reference.map_or([0; 8], |reference| reference.fingerprint));
+    out.put_f64_le(lifetime.as_millis() as f64);
+}
+
+/// `None` unless the reply is provably this batch's.
+pub fn unpack(batch: &Batch, mut reply: &[u8]) -> Option<Vec<Outcome>> {
+    if reply.try_get_f64_le().ok()? as u64 != batch.number {
+        return None;
+    }
+    let outcomes = batch.ops.iter().map(|op| get_outcome(op, &mut reply)).collect::<Option<_>>()?;
+    reply.is_empty().then_some(outcomes)
+}
+
+fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
+    let code = reply.try_get_u8().ok()?;
+    let index = usize::from(reply.try_get_u8().ok()?);
+    let balance = Credits::clamped(reply.try_get_f64_le().ok()? as i64);
+    let figure = reply.try_get_f64_le().ok()? as i64;
+    let (day, month) = (reply.try_get_u32_le().ok()?.into(), reply.try_get_u32_le().ok()?.into());
+    let window = WindowStanding {
+        limit: reply.try_get_u32_le().ok()?,
+        remaining: reply.try_get_u32_le().ok()?,
+        reset: reply.try_get_u8().ok()?,
+    };
+    let verdict = match code {
+        0 => Verdict::Applied,
+        1 => Verdict::Repeat,
+        2 => Verdict::StaleRules,
+        3 => Verdict::WindowFull(index),
+        4 => Verdict::InsufficientCredits,
+        5 => Verdict::CapReached { counter: *Counter::ALL.get(index)?, used: figure },
+        6 => Verdict::ReferenceConflict,
+        7 => Verdict::Overflow,
+        _ => return None,
+    };
+    let held = match op {
+        Op::Charge(_, charge) if verdict == Verdict::Applied && charge.opens_hold() => {
+            let (free, paid) = (figure, charge.amount.signed() - figure);
+            Some(Funds {
+                account: charge.account,
+                free,
+                paid,
+                calls: charge.calls.into(),
+                day,
+                month,
+            })
+        }
+        _ => None,
+    };
+    Some(Outcome { verdict, balance, window: (window.limit > 0).then_some(window), held })
+}

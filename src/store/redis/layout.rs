@@ -1,0 +1,108 @@
+//! Where everything lives in Redis. All keys of a partition share one hash tag, so one script
+//! can reach them on a Cluster.
+
+use fred::types::Key;
+use fred::util::redis_keyslot;
+
+use crate::model::ids::{AccountId, NodeId};
+use crate::model::secret::Digest;
+use crate::store::{Audience, Home, RecordKey};
+
+const SLOTS: usize = 16384;
+
+pub const META: &str = "pg:meta";
+
+pub fn channel(audience: Audience) -> String {
+    match audience {
+        Audience::Fleet => "pg:events".into(),
+        Audience::Node(node) => format!("pg:node:{node}"),
+    }
+}
+
+pub struct Layout(Vec<Partition>);
+
+pub struct Partition {
+    prefix: String,
+}
+
+impl Layout {
+    pub fn new(partitions: usize) -> Self {
+        let partition = |index| Partition { prefix: format!("pg:{{{}}}:", tag(index, partitions)) };
+        Self((0..partitions).map(partition).collect())
+    }
+
+    pub fn all(&self) -> &[Partition] {
+        &self.0
+    }
+
+    pub fn of(&self, home: Home) -> &Partition {
+        &self.0[home.partition(self.0.len())]
+    }
+}
+
+impl Partition {
+    pub fn record(&self, key: &RecordKey) -> Key {
+        self.key(format_args!("record:{}:{}", key.kind, key.id))
+    }
+
+    pub fn index(&self, name: &str) -> Key {
+        self.key(format_args!("index:{name}"))
+    }
+
+    pub fn book(&self, account: AccountId) -> Key {
+        self.key(format_args!("book:{account}"))
+    }
+
+    pub fn reference(&self, name: Digest) -> Key {
+        self.key(format_args!("ref:{name}"))
+    }
+
+    pub fn holds(&self, node: NodeId) -> Key {
+        self.key(format_args!("holds:{node}"))
+    }
+
+    pub fn last_reply(&self, node: NodeId) -> Key {
+        self.key(format_args!("reply:{node}"))
+    }
+
+    pub fn nodes(&self) -> Key {
+        self.key(format_args!("nodes"))
+    }
+
+    pub fn log(&self) -> Key {
+        self.key(format_args!("usage"))
+    }
+
+    pub fn log_length(&self) -> Key {
+        self.key(format_args!("usage:length"))
+    }
+
+    fn key(&self, name: std::fmt::Arguments<'_>) -> Key {
+        let mut key = String::with_capacity(64);
+        key.push_str(&self.prefix);
+        // Writing to a string cannot fail.
+        let _ = std::fmt::write(&mut key, name);
+        key.into()
+    }
+}
+
+/// The first number that hashes to the middle of the partition's share of the slots.
+fn tag(index: usize, partitions: usize) -> u32 {
+    let middle = (2 * index + 1) * SLOTS / (2 * partitions);
+    let lands =
+        |tag: &u32| usize::from(redis_keyslot(tag.to_string().as_bytes())).abs_diff(middle) < 8;
+    (0..u32::MAX).find(lands).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn partitions_spread_evenly_over_the_slots() {
+        for (index, partition) in Layout::new(16).all().iter().enumerate() {
+            let slot = redis_keyslot(partition.nodes().as_bytes());
+            assert_eq!(usize::from(slot) / (SLOTS / 16), index);
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Loads books, applies a batch to them with the model's arithmetic, and saves them.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use rusqlite::{Connection, OptionalExtension, params};
+
+use super::log;
+use crate::model::credits::Credits;
+use crate::model::ids::AccountId;
+use crate::model::ledger::{Batch, Book, Credit, Funds, Op, Outcome, Receipt, Verdict};
+use crate::model::time::Time;
+use crate::store::{Result, StoreError};
+
+pub fn apply(db: &Connection, batch: &Batch) -> Result<Vec<Outcome>> {
+    let now = batch.at.unwrap_or_else(Time::now);
+    let mut books = HashMap::with_capacity(batch.ops.len());
+    let mut outcomes = Vec::with_capacity(batch.ops.len());
+    let mut open_hold = db.prepare_cached("INSERT INTO holds VALUES (?, ?)")?;
+    let mut end_hold = db.prepare_cached("DELETE FROM holds WHERE id = ?")?;
+
+    for op in &batch.ops {
+        let (book, changed) = match books.entry(op.account()) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                let mut book = load(db, op.account())?;
+                book.advance(now);
+                entry.insert((book, false))
+            }
+        };
+        let outcome = match op {
+            Op::Charge(hold, charge) => {
+                let outcome = book.charge(charge, now);
+                if let Some(funds) = outcome.held {
+                    let mut packed = Vec::with_capacity(64);
+                    funds.pack(&mut packed);
+                    open_hold.execute(params![hold.0.cast_signed(), packed])?;
+                }
+                outcome
+            }
+            Op::Refund(Some(hold), _) if end_hold.execute([hold.0.cast_signed()])? == 0 => {
+                book.outcome(Verdict::Repeat)
+            }
+            Op::Refund(_, funds) => book.refund(funds),
+            Op::Credit(credit) => credit_once(db, book, credit, now)?,
+        };
+        let is_look = matches!(op, Op::Charge(_, charge) if !charge.takes_anything());
+        *changed |= outcome.verdict == Verdict::Applied && !is_look;
+        outcomes.push(outcome);
+    }
+
+    for (account, (book, changed)) in books {
+        if changed {
+            save(db, account, book)?;
+        }
+    }
+    for hold in &batch.kept {
+        end_hold.execute([hold.0.cast_signed()])?;
+    }
+    if batch.event_count > 0 {
+        log::append(db, &batch.events, batch.event_count)?;
+    }
+    Ok(outcomes)
+}
+
+/// Refunds the calls that the last process was cut off from, and says how many there were.
+pub fn refund_open_holds(db: &Connection) -> Result<usize> {
+    let mut delete = db.prepare("DELETE FROM holds RETURNING funds")?;
+    let holds =
+        delete.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<Vec<Vec<u8>>>>()?;
+    for hold in &holds {
+        let funds = Funds::unpack(&mut &hold[..]).ok_or_else(|| StoreError::corrupt("hold"))?;
+        let mut book = load(db, funds.account)?;
+        book.refund(&funds);
+        save(db, funds.account, book)?;
+    }
+    Ok(holds.len())
+}
+
+pub fn load(db: &Connection, account: AccountId) -> Result<Book> {
+    let mut select = db.prepare_cached("SELECT book FROM books WHERE account = ?")?;
+    let book = select.query_row([account.0], |row| Ok(Book::unpack(row.get_ref(0)?.as_blob()?)));
+    let book = book.optional()?.unwrap_or_else(|| Some(Book::default()));
+    book.ok_or_else(|| StoreError::corrupt(format_args!("book for {account}")))
+}
+
+pub fn save(db: &Connection, account: AccountId, book: Book) -> Result<()> {
+    db.prepare_cached("INSERT INTO books VALUES (?1, ?2) ON CONFLICT DO UPDATE SET book = ?2")?
+        .execute(params![account.0, book.pack()])?;
+    Ok(())
+}
+
+fn credit_once(db: &Connection, book: &mut Book, credit: &Credit, now: Time) -> Result<Outcome> {
+    let Some(reference) = &credit.reference else { return Ok(book.credit(credit, None)) };
+    let mut select = db.prepare_cached(
+        "SELECT fingerprint, balance FROM receipts
+         WHERE reference = ? AND (expires_at IS NULL OR expires_at > ?)",
+    )?;
+    let earlier = select.query_row(params![reference.name.0, now.millis()], |row| {
+        Ok(Receipt { fingerprint: row.get(0)?, balance: Credits::clamped(row.get(1)?) })
+    });
+    let outcome = book.credit(credit, earlier.optional()?);
+    if outcome.verdict == Verdict::Applied {
+        let expiry = reference.lifetime.map(|lifetime| now.after(lifetime).millis());
+        db.prepare_cached("DELETE FROM receipts WHERE expires_at <= ?")?
+            .execute([Time::now().millis()])?;
+        db.prepare_cached("INSERT OR REPLACE INTO receipts VALUES (?, ?, ?, ?)")?.execute(
+            params![reference.name.0, reference.fingerprint, outcome.balance.signed(), expiry],
+        )?;
+    }
+    Ok(outcome)
+}

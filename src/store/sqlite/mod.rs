@@ -1,0 +1,211 @@
+//! The store on SQLite: one file, one process, and one thread that owns the connection.
+
+mod file;
+mod ledger;
+mod log;
+mod records;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rusqlite::Connection;
+use tokio::sync::{mpsc, oneshot};
+
+use super::{
+    Audience, BUS_BACKLOG, Delivery, Links, LogEntry, Record, RecordKey, Result, Store, StoreError,
+    Write,
+};
+use crate::model::ids::{AccountId, NodeId};
+use crate::model::ledger::{Batch, Book, Op, Outcome};
+
+const QUEUED_JOBS: usize = 1024;
+
+type Job = Box<dyn FnOnce(&mut Option<Database>) + Send>;
+
+pub struct SqliteStore {
+    jobs: mpsc::Sender<Job>,
+    subscribers: Mutex<Vec<(NodeId, mpsc::Sender<Delivery>)>>,
+}
+
+struct Database {
+    connection: Connection,
+    last_batch: Option<(NodeId, u64, Vec<Outcome>)>,
+}
+
+/// What a commit survives.
+#[derive(Clone, Copy, PartialEq)]
+enum Survives {
+    /// The write is with the kernel. Waiting for the disk on each call would cost too much.
+    ProcessCrash,
+    PowerLoss,
+}
+
+impl Database {
+    fn commit<T>(
+        &mut self,
+        survives: Survives,
+        work: impl FnOnce(&Connection) -> Result<T>,
+    ) -> Result<T> {
+        let synchronous = survives == Survives::PowerLoss;
+        if synchronous {
+            self.connection.pragma_update(None, "synchronous", "FULL")?;
+        }
+        let result = self.connection.transaction().map_err(Into::into).and_then(|transaction| {
+            let value = work(&transaction)?;
+            transaction.commit()?;
+            Ok(value)
+        });
+        // The commit stands whether or not this works.
+        if synchronous
+            && let Err(error) = self.connection.pragma_update(None, "synchronous", "NORMAL")
+        {
+            tracing::warn!(%error, "SQLite will wait for the disk on every commit");
+        }
+        result
+    }
+
+    fn apply(&mut self, batch: &Batch) -> Result<Vec<Outcome>> {
+        if let Some((node, number, outcomes)) = &self.last_batch
+            && (*node, *number) == (batch.node, batch.number)
+        {
+            return Ok(outcomes.clone());
+        }
+        let brings_money = batch.ops.iter().any(|op| matches!(op, Op::Credit(_)));
+        let survives = if brings_money { Survives::PowerLoss } else { Survives::ProcessCrash };
+        let outcomes = self.commit(survives, |db| ledger::apply(db, batch))?;
+        self.last_batch = Some((batch.node, batch.number, outcomes.clone()));
+        Ok(outcomes)
+    }
+}
+
+impl SqliteStore {
+    /// With no path, nothing is kept.
+    pub fn open(path: Option<&Path>) -> Result<Self> {
+        let mut database = Database { connection: file::open(path)?, last_batch: None };
+        let refunded = database.commit(Survives::PowerLoss, ledger::refund_open_holds)?;
+        if refunded > 0 {
+            tracing::warn!(calls = refunded, "refunded the calls that a crash cut off");
+        }
+
+        let (jobs, mut queue) = mpsc::channel::<Job>(QUEUED_JOBS);
+        let serve = move || {
+            let mut database = Some(database);
+            while let Some(job) = queue.blocking_recv() {
+                job(&mut database);
+            }
+        };
+        std::thread::Builder::new()
+            .name("sqlite".into())
+            .spawn(serve)
+            .map_err(|error| StoreError::Unusable(format!("cannot start a thread: {error}")))?;
+        Ok(Self { jobs, subscribers: Mutex::default() })
+    }
+
+    async fn on_thread<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Option<Database>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, receiver) = oneshot::channel();
+        let job: Job = Box::new(move |database| drop(sender.send(job(database))));
+        self.jobs.send(job).await.map_err(|_| closed())?;
+        receiver.await.map_err(|_| closed())?
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Database) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.on_thread(|database| job(database.as_mut().ok_or_else(closed)?)).await
+    }
+}
+
+fn closed() -> StoreError {
+    StoreError::Unavailable("the database is closed".into())
+}
+
+#[async_trait]
+impl Store for SqliteStore {
+    fn partitions(&self) -> usize {
+        1
+    }
+
+    fn links(&self) -> Option<Links> {
+        None
+    }
+
+    async fn read(&self, key: &RecordKey) -> Result<Option<Record>> {
+        let key = key.clone();
+        self.run(move |database| records::read(&database.connection, &key)).await
+    }
+
+    async fn write(&self, write: Write) -> Result<bool> {
+        let survives = write.lifetime.map_or(Survives::PowerLoss, |_| Survives::ProcessCrash);
+        self.run(move |database| database.commit(survives, |db| records::write(db, &write))).await
+    }
+
+    async fn list(&self, index: &str, after: &str, limit: usize) -> Result<Vec<String>> {
+        let (index, after) = (index.to_owned(), after.to_owned());
+        self.run(move |database| records::list(&database.connection, &index, &after, limit)).await
+    }
+
+    async fn apply(&self, _partition: usize, batch: Arc<Batch>) -> Result<Vec<Outcome>> {
+        self.run(move |database| database.apply(&batch)).await
+    }
+
+    async fn books(&self, accounts: &[AccountId]) -> Result<Vec<Book>> {
+        let accounts = accounts.to_vec();
+        self.run(move |database| {
+            accounts.iter().map(|account| ledger::load(&database.connection, *account)).collect()
+        })
+        .await
+    }
+
+    async fn retire(&self, _node: NodeId) -> Result<()> {
+        self.run(|database| {
+            database.last_batch = None;
+            Ok(())
+        })
+        .await
+    }
+
+    async fn log_length(&self, _partition: usize) -> Result<u64> {
+        self.run(|database| log::length(&database.connection)).await
+    }
+
+    async fn read_log(&self, _partition: usize, after: u64, limit: usize) -> Result<Vec<LogEntry>> {
+        self.run(move |database| log::read(&database.connection, after, limit)).await
+    }
+
+    async fn trim_log(&self, _partition: usize, through: u64) -> Result<()> {
+        self.run(move |database| {
+            database.commit(Survives::ProcessCrash, |db| log::trim(db, through))
+        })
+        .await
+    }
+
+    async fn publish(&self, audience: Audience, message: Bytes) -> Result<bool> {
+        let subscribers = self.subscribers.lock().clone();
+        let mut heard = false;
+        for (node, subscriber) in subscribers {
+            if [Audience::Fleet, Audience::Node(node)].contains(&audience) {
+                heard |=
+                    subscriber.send(Delivery::Message(audience, message.clone())).await.is_ok();
+            }
+        }
+        Ok(heard)
+    }
+
+    async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>> {
+        let (sender, receiver) = mpsc::channel(BUS_BACKLOG);
+        self.subscribers.lock().push((node, sender));
+        Ok(receiver)
+    }
+
+    async fn close(&self) {
+        // Closing folds the write-ahead log into the file and releases the lock.
+        let _ = self.on_thread(|database| Ok(database.take().map(drop))).await;
+    }
+}

@@ -1,0 +1,63 @@
+//! Records and their indexes.
+
+use rusqlite::{Connection, OptionalExtension, params};
+
+use super::ledger;
+use crate::model::time::Time;
+use crate::store::{Record, RecordKey, Result, Write};
+
+pub fn read(db: &Connection, key: &RecordKey) -> Result<Option<Record>> {
+    let mut select = db.prepare_cached(
+        "SELECT version, body FROM records
+         WHERE kind = ? AND id = ? AND (expires_at IS NULL OR expires_at > ?)",
+    )?;
+    let record = select.query_row(params![key.kind, key.id, Time::now().millis()], |row| {
+        let (version, body): (i64, Vec<u8>) = row.try_into()?;
+        Ok(Record { version: version.cast_unsigned(), body: body.into() })
+    });
+    Ok(record.optional()?)
+}
+
+pub fn write(db: &Connection, write: &Write) -> Result<bool> {
+    let key = &write.key;
+    match read(db, key)? {
+        None if write.body.is_none() => return Ok(true),
+        current if current.as_ref().map_or(0, |record| record.version) != write.expected => {
+            return Ok(false);
+        }
+        _ => {}
+    }
+
+    let (now, version) = (Time::now(), write.expected.cast_signed() + 1);
+    db.prepare_cached("DELETE FROM records WHERE expires_at <= ?")?.execute([now.millis()])?;
+    if let Some(body) = &write.body {
+        let expiry = write.lifetime.map(|lifetime| now.after(lifetime).millis());
+        db.prepare_cached("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?, ?)")?
+            .execute(params![key.kind, key.id, version, body.as_ref(), expiry])?;
+    } else {
+        db.prepare_cached("DELETE FROM records WHERE kind = ? AND id = ?")?
+            .execute(params![key.kind, key.id])?;
+    }
+    if let Some(account) = key.rules_of {
+        let mut book = ledger::load(db, account)?;
+        book.rules = version;
+        ledger::save(db, account, book)?;
+    }
+    for entry in &write.unindex {
+        db.prepare_cached("DELETE FROM index_entries WHERE name = ? AND entry = ?")?
+            .execute([&entry.index, &entry.entry])?;
+    }
+    for entry in &write.index {
+        db.prepare_cached("INSERT OR IGNORE INTO index_entries VALUES (?, ?)")?
+            .execute([&entry.index, &entry.entry])?;
+    }
+    Ok(true)
+}
+
+pub fn list(db: &Connection, index: &str, after: &str, limit: usize) -> Result<Vec<String>> {
+    let mut select = db.prepare_cached(
+        "SELECT entry FROM index_entries WHERE name = ? AND entry > ? ORDER BY entry LIMIT ?",
+    )?;
+    let entries = select.query_map(params![index, after, limit as i64], |row| row.get(0))?;
+    Ok(entries.collect::<rusqlite::Result<_>>()?)
+}

@@ -1,0 +1,236 @@
+//! Opens links: finds out which eras a server speaks, and greets it in them.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::HeaderMap;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::changes::{Change, Changes};
+use super::link::{Link, SEND_TIMEOUT, Wire};
+use super::server::{Server, Transport};
+use super::slot::Opened;
+use super::stdio::Tenancy;
+use super::{Flight, Result, Route, UpstreamError};
+use crate::mcp::greeting::{Greeting, identity};
+use crate::mcp::json::{Json, Object};
+use crate::mcp::message::{Message, Request, Response};
+use crate::mcp::{Era, List, bridge, code, method, version};
+use crate::model::ids::AccountId;
+
+/// Long, because the first run of `npx` or `uvx` downloads the server.
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// A running legacy server may never answer a method that it does not know.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// An HTTP server can be upgraded while we run.
+const RECHECK_AFTER: Duration = Duration::from_secs(60);
+
+impl Server {
+    /// Opens the legacy link of one slot. Its greeting is `None` if `initialize` was refused.
+    pub(super) async fn open_legacy(self: Arc<Self>) -> Result<Opened> {
+        let (link, greeting) = self.greet_legacy(Tenancy::Shared).await?;
+        if greeting.is_some() {
+            let subscribed: Vec<_> = self.subscribed.lock().iter().cloned().collect();
+            for uri in subscribed {
+                link.ask(method::SUBSCRIBE, Object::default().with("uri", &*uri), SEND_TIMEOUT)
+                    .await?;
+            }
+        }
+        Ok(self.opened(link, greeting))
+    }
+
+    /// Opens the modern link of one slot.
+    ///
+    /// A child is first asked on its legacy link, so that a legacy server is never started twice.
+    /// Only if it seems to know the method, but not on that connection, is a second one started.
+    pub(super) async fn open_modern(self: Arc<Self>, legacy: Option<Link>) -> Result<Opened> {
+        if let Some(Link(Wire::Child(child, _))) = legacy {
+            let link = Link(Wire::Child(child, Era::Modern));
+            let answer = link.ask(method::DISCOVER, Object::default(), PROBE_TIMEOUT).await;
+            let refusal = answer.as_ref().ok().and_then(Response::error_code);
+            if refusal.is_none_or(|code| code == code::METHOD_NOT_FOUND) {
+                return Ok(
+                    self.opened(link, answer.ok().and_then(|answer| read(Era::Modern, &answer)))
+                );
+            }
+        }
+        let (link, greeting) = self.greet_modern(Tenancy::Shared).await?;
+        Ok(self.opened(link, greeting))
+    }
+
+    /// Opens a client's own legacy session with the `initialize` that it sent.
+    /// A child needs an account to belong to.
+    pub async fn open_session(
+        &self,
+        mut request: Request,
+        owner: Option<AccountId>,
+    ) -> Result<(Route, Response)> {
+        if self.hides_roots() {
+            let mut capabilities = request.params.object("capabilities").unwrap_or_default();
+            capabilities.remove("roots");
+            request.params.set("capabilities", capabilities);
+        }
+        let (link, response) =
+            self.initialize(request, owner.map_or(Tenancy::Shared, Tenancy::Session), true).await?;
+        if response.body.is_err() {
+            link.close().await;
+        }
+        Ok((link.route(), response))
+    }
+
+    /// Starts the child that serves one account's requests when they have no session.
+    pub async fn open_for_account(
+        self: &Arc<Self>,
+        account: AccountId,
+        client: Era,
+    ) -> Result<Route> {
+        let link = match self.shared(client).await?.link.era() {
+            Era::Legacy => self.greet_legacy(Tenancy::Account(account)).await?.0,
+            Era::Modern => self.greet_modern(Tenancy::Account(account)).await?.0,
+        };
+        Ok(link.route())
+    }
+
+    async fn greet_legacy(&self, tenancy: Tenancy) -> Result<(Link, Option<Greeting>)> {
+        let params = Object::default()
+            .with("protocolVersion", version::LATEST_LEGACY)
+            .with("capabilities", Json::EMPTY_OBJECT)
+            .with("clientInfo", identity("paygate"));
+        let (link, response) = match (
+            self.initialize(Request::new(0, method::INITIALIZE, params), tenancy, false).await,
+            &self.transport,
+        ) {
+            (Err(UpstreamError::Status(400 | 404 | 405 | 501)), Transport::Http(endpoint)) => {
+                return Ok((Link(Wire::Http(endpoint.link(Era::Legacy, false, None, None))), None));
+            }
+            (other, _) => other?,
+        };
+        let greeting = read(Era::Legacy, &response);
+        if greeting.is_some() {
+            let initialized = Request::notification(method::INITIALIZED, Object::default());
+            if let Err(error) = link.send(initialized.into()).await {
+                tracing::debug!(%error, server = self.label, "the server refused notifications/initialized");
+            }
+        }
+        Ok((link, greeting))
+    }
+
+    async fn greet_modern(&self, tenancy: Tenancy) -> Result<(Link, Option<Greeting>)> {
+        let (link, patience) = match &self.transport {
+            Transport::Http(endpoint) => {
+                (Link(Wire::Http(endpoint.link(Era::Modern, false, None, None))), SEND_TIMEOUT)
+            }
+            Transport::Stdio(_) => (self.spawn(tenancy, Era::Modern)?, 3 * SEND_TIMEOUT),
+        };
+        let greeting = match link.ask(method::DISCOVER, Object::default(), patience).await {
+            Err(error @ (UpstreamError::Unreachable(_) | UpstreamError::Status(502..=504))) => {
+                return Err(error);
+            }
+            answer => answer.ok().and_then(|answer| read(Era::Modern, &answer)),
+        };
+        if greeting.is_none() {
+            link.close().await;
+        }
+        Ok((link, greeting))
+    }
+
+    async fn initialize(
+        &self,
+        request: Request,
+        tenancy: Tenancy,
+        is_private: bool,
+    ) -> Result<(Link, Response)> {
+        let timed_out = |_| UpstreamError::TimedOut;
+        let patience = START_TIMEOUT.min(self.context.limits.call.max(SEND_TIMEOUT));
+        if let Transport::Http(endpoint) = &self.transport {
+            let (response, session) =
+                timeout(patience, endpoint.initialize(request)).await.map_err(timed_out)??;
+            let version = read(Era::Legacy, &response).map(|greeting| greeting.version());
+            let link =
+                endpoint.link(Era::Legacy, is_private, session.as_deref(), version.as_deref());
+            return Ok((Link(Wire::Http(link)), response));
+        }
+        let link = self.spawn(tenancy, Era::Legacy)?;
+        let asking = async {
+            link.call(request, HeaderMap::new(), &Arc::default(), false).await?.response().await
+        };
+        match timeout(patience, asking).await.map_err(timed_out).flatten() {
+            Ok(response) => Ok((link, response)),
+            Err(error) => {
+                link.close().await;
+                Err(error)
+            }
+        }
+    }
+
+    fn opened(&self, link: Link, greeting: Option<Greeting>) -> Opened {
+        let is_http = matches!(link.0, Wire::Http(_));
+        let announces = |greeting: &Greeting| {
+            List::WATCHED.iter().any(|list| greeting.has_feature(list.capability(), "listChanged"))
+                || greeting.has_feature("resources", "subscribe")
+        };
+        // A legacy child announces its changes unasked.
+        let needs_watching =
+            greeting.as_ref().is_some_and(announces) && (is_http || link.era() == Era::Modern);
+        let watching = needs_watching.then(|| {
+            let stop = CancellationToken::new();
+            let watch = watch(link.clone(), self.context.changes.clone(), self.index);
+            tokio::spawn(stop.clone().run_until_cancelled_owned(watch));
+            stop.drop_guard()
+        });
+        Opened {
+            link,
+            greeting,
+            recheck_at: is_http.then(|| Instant::now() + RECHECK_AFTER),
+            _watching: watching,
+        }
+    }
+}
+
+fn read(era: Era, response: &Response) -> Option<Greeting> {
+    Greeting::read(era, response.result_object()?)
+}
+
+/// Keeps a stream open on a shared link, to hear of changes.
+async fn watch(link: Link, changes: Arc<Changes>, server: usize) {
+    let mut pause = Duration::from_millis(250);
+    while link.is_alive() {
+        let opened = match link.era() {
+            Era::Legacy => link.listen(None).await,
+            Era::Modern => {
+                let filter = List::WATCHED
+                    .iter()
+                    .fold(Object::default(), |all, list| all.with(list.filter(), true));
+                let mut request = Request::new(
+                    0,
+                    method::LISTEN,
+                    Object::default().with("notifications", filter),
+                );
+                bridge::request(&mut request, Era::Modern);
+                link.call(request, HeaderMap::new(), &Arc::new(Flight::default()), false)
+                    .await
+                    .map(Some)
+            }
+        };
+        if let Some(Ok(mut exchange)) = opened.transpose() {
+            while let Ok(Some(event)) = exchange.next().await {
+                match event.message {
+                    // Each node has its own stream from an HTTP server, but its own child too.
+                    Some(Message::Request(change)) if Change::is_one(&change) => match link.0 {
+                        Wire::Http(_) if Change::list(&change).is_some() => {
+                            changes.tell_node(server, change)
+                        }
+                        _ => changes.tell_fleet(server, change),
+                    },
+                    Some(Message::Response(_)) => break,
+                    _ => {}
+                }
+            }
+        }
+        sleep(pause).await;
+        pause = (pause * 2).min(RECHECK_AFTER);
+    }
+}

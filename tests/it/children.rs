@@ -1,0 +1,180 @@
+//! Servers on stdio.
+
+use std::collections::HashSet;
+
+use reqwest::Method;
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+fn isolated(limits: Value) -> Value {
+    json!({"isolate": "session", "limits": limits})
+}
+
+on_both_stores! {
+    async fn noise_on_stdout_is_logged_and_skipped(rig) {
+        let server = Server::stdio(&["--noisy"]);
+        let fleet = rig.start(&server, json!({})).await;
+        let pretty = "{\r\n \"jsonrpc\": \"2.0\", \"id\": 1, \"method\": \"tools/call\",\n \"params\": {\"name\": \"echo\", \"arguments\": {\n\"text\": \"a\\nb\"\n}}\n}";
+
+        assert_eq!(fleet.customer(1).await.post_raw(pretty).await.said(), "a\nb");
+        eventually("it is logged", async || fleet.logs().contains("loading... 50%")).await;
+    }
+
+    async fn a_crashed_child_is_restarted_and_its_calls_refunded(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, json!({})).await;
+        let customer = fleet.customer(10).await.at(&fleet.nodes[0]);
+
+        for _ in 0..3 {
+            assert_eq!(customer.call("crash").await.error(), (200, -32603));
+            assert_eq!(customer.call("echo").await.said(), "hi");
+        }
+
+        assert_eq!(customer.credits().await, 7);
+    }
+
+    async fn children_are_bounded_and_none_outlives_the_node(rig) {
+        for signal in [Signal::TERM, Signal::KILL] {
+            let server = Server::stdio(&["--stubborn"]);
+            let shell = json!({"serverCommand": "sh", "serverArgs": ["-c", server.command() + "; true"], "workers": 2});
+            let fleet = rig.start_with(shell).await;
+            assert_eq!(fleet.customer(100).await.flood("echo", 100).await, 100);
+            assert_eq!(server.pids().len(), 2 * fleet.nodes.len());
+
+            fleet.nodes.iter().for_each(|node| node.process.signal(signal));
+
+            eventually("they have all ended", async || !server.pids().into_iter().any(is_running)).await;
+        }
+    }
+
+    async fn a_shared_child_tells_no_client_what_could_be_anothers(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, json!({})).await;
+        let client = fleet.customer(10).await.in_session().await;
+
+        assert_eq!(client.call("log").await.messages, Vec::<Value>::new());
+        assert_eq!(client.call("ask_client").await.said(), "-32601");
+        assert_eq!(client.initialize("2025-11-25").await.result()["capabilities"]["logging"], Value::Null);
+        assert!(server.received("initialize").iter().all(|sent| sent["message"]["params"]["capabilities"] == json!({})));
+    }
+
+    async fn each_session_has_its_own_child_whichever_node_it_calls(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, isolated(json!({}))).await;
+        let customer = fleet.customer(100).await;
+        let (first, second) = (customer.in_session().await, customer.in_session().await);
+
+        for expected in ["1", "2", "3"] {
+            assert_eq!(first.call("count").await.said(), expected);
+        }
+        assert_eq!(second.call("count").await.said(), "1");
+        for node in &fleet.nodes {
+            assert_eq!(first.at(node).call_with("big", json!({"bytes": 5_000_000})).await.said().len(), 5_000_000);
+        }
+
+        let pid = first.call("whoami").await.said().parse().unwrap();
+        first.send(Method::DELETE, "/mcp", "").await.expect(200);
+        eventually("its child ends", async || !is_running(pid)).await;
+        second.call("crash").await;
+        assert_eq!([second.call("count").await.status, second.call("count").await.status], [404, 404]);
+    }
+
+    async fn calls_without_a_session_get_one_child_an_account(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, isolated(json!({}))).await;
+        let (one, other) = (fleet.customer(100).await, fleet.customer(100).await);
+
+        assert_eq!(one.flood("count", 10).await, 10);
+
+        assert_eq!(one.modern().call("count").await.said(), "11");
+        assert_eq!(other.call("count").await.said(), "1");
+        one.call("crash").await;
+        assert_eq!([one.call("count").await.said(), one.call("count").await.said()], ["1", "2"]);
+    }
+
+    async fn anonymous_handshakes_start_no_child_until_a_key_is_shown(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, isolated(json!({"sessionChildren": 2}))).await;
+        let anonymous = fleet.anonymous();
+        let sessions = join_all((0..20).map(|_| anonymous.in_session())).await;
+        assert!(sessions[0].tool_names().await.len() > 1);
+        assert_eq!(server.pids().len(), fleet.nodes.len());
+
+        let client = sessions[0].with_header("x-api-key", fleet.customer(100).await.key());
+        let answers = join_all((0..6).map(|_| client.call("whoami"))).await;
+
+        assert_eq!(answers.iter().map(Answer::said).collect::<HashSet<_>>().len(), 1);
+        assert_eq!(server.received("initialize").pop().unwrap()["message"]["params"]["capabilities"], json!({"elicitation": {}}));
+    }
+
+    async fn the_pool_of_children_is_bounded(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, isolated(json!({"sessionChildren": 2, "sessionChildrenPerAccount": 1}))).await;
+        let customer = async || fleet.customer(10).await.at(&fleet.nodes[0]);
+        let greedy = customer().await;
+        let (older, newer) = (greedy.in_session().await, greedy.in_session().await);
+        customer().await.in_session().await;
+
+        assert_eq!(customer().await.initialize("2025-11-25").await.status, 503);
+        assert_eq!([older.call("echo").await.status, newer.call("echo").await.status], [404, 200]);
+        assert_eq!(greedy.credits().await, 9);
+    }
+
+    async fn roots_reach_a_child_only_if_the_operator_allows(rig) {
+        for allowed in [false, true] {
+            let server = Server::stdio(&["--era=both"]);
+            let fleet = rig.start(&server, json!({"isolate": "session", "allowRoots": allowed})).await;
+            let customer = fleet.customer(10).await;
+
+            let first = customer.in_session().await.start_call("ask_client", json!({"method": "roots/list"})).await;
+            let roots = json!({"name": "echo", "inputResponses": {"where": {"roots": [{"uri": "file:///"}]}}});
+            let is_served = customer.modern().rpc("tools/call", roots).await.is_served();
+            customer.modern().call("echo").await;
+
+            assert_eq!(first.response.headers()["content-type"] == "text/event-stream", allowed);
+            assert_eq!(is_served, allowed);
+            assert_eq!(json!(server.journal()).to_string().contains(r#"\"roots\":"#), allowed);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_session_ends_with_the_node_that_ran_its_child() {
+    let server = Server::stdio(&[]);
+    let fleet = Rig::redis().start(&server, isolated(json!({}))).await;
+    let ((one, other), customer) = (fleet.pair(), fleet.customer(10).await);
+    let session = customer.at(one).in_session().await.at(other);
+    assert!(customer.at(one).call("count").await.is_served());
+
+    one.process.kill().await;
+
+    assert_eq!(session.call("echo").await.status, 404);
+    assert_eq!(customer.at(other).call("count").await.said(), "1");
+}
+
+#[tokio::test]
+async fn a_child_gets_none_of_our_secrets() {
+    let server = Server::stdio(&[]);
+    let mut command = paygate();
+    command.args([
+        "wrap",
+        "--port=0",
+        "--state-file=:memory:",
+        "--import-key=pg_imported:5",
+        "--server",
+        &server.command(),
+    ]);
+    command.envs([
+        ("PAYGATE_ADMIN_KEY", ADMIN_KEY),
+        ("COPY", ADMIN_KEY),
+        ("KEY", "pg_imported"),
+        ("ITS_OWN", "token"),
+    ]);
+
+    let environment =
+        Node::start(&mut command).await.client("pg_imported").call("env").await.said();
+
+    assert!(environment.contains(r#""ITS_OWN":"token""#));
+    assert!(!environment.contains(ADMIN_KEY) && !environment.contains("pg_imported"));
+}

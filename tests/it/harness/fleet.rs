@@ -1,0 +1,172 @@
+//! A store and the nodes on it.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Arc;
+
+use reqwest::Method;
+use tempfile::TempDir;
+
+use super::client::Balancer;
+use super::redis::RedisServer;
+use super::{Answer, Client, Process, Server, Value, json};
+
+pub const ADMIN_KEY: &str = "admin_for_the_tests";
+
+/// Which kind of store a scenario runs on. Each fleet that it starts has a fresh one.
+#[derive(Clone, Copy)]
+pub struct Rig {
+    pub on_redis: bool,
+}
+
+pub struct Node {
+    pub process: Process,
+    pub url: String,
+}
+
+pub struct Fleet {
+    pub nodes: Vec<Node>,
+    pub redis: Option<RedisServer>,
+    pub dir: TempDir,
+    balancer: Arc<Balancer>,
+}
+
+pub fn paygate() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_paygate"));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("PAYGATE_")) {
+        command.env_remove(name);
+    }
+    command
+}
+
+impl Rig {
+    pub fn sqlite() -> Self {
+        Self { on_redis: false }
+    }
+
+    pub fn redis() -> Self {
+        Self { on_redis: true }
+    }
+
+    pub async fn start(self, server: &Server, config: Value) -> Fleet {
+        self.start_with(merged(server.config(), config)).await
+    }
+
+    /// There is no rate limit unless `config` sets one.
+    pub async fn start_with(self, config: Value) -> Fleet {
+        let (dir, redis) = (TempDir::new().unwrap(), self.on_redis.then(RedisServer::start));
+        let mut defaults =
+            json!({"port": 0, "adminKey": ADMIN_KEY, "globalRateLimitPerMin": 0, "threads": 2});
+        if let Some(redis) = &redis {
+            defaults = merged(defaults, json!({"redisUrl": redis.url(), "redisPartitions": 4}));
+        }
+        std::fs::write(dir.path().join("paygate.json"), merged(defaults, config).to_string())
+            .unwrap();
+        let mut fleet = Fleet { nodes: Vec::new(), redis, dir, balancer: Arc::default() };
+        fleet.restart().await;
+        fleet
+    }
+}
+
+fn merged(mut base: Value, over: Value) -> Value {
+    base.as_object_mut().unwrap().extend(over.as_object().unwrap().clone());
+    base
+}
+
+impl Node {
+    pub async fn start(command: &mut Command) -> Self {
+        let process = Process::spawn(command);
+        let url = process.line_after("Listening").await.trim_end_matches("/mcp").to_owned();
+        Self { process, url }
+    }
+
+    pub fn client(&self, key: &str) -> Client {
+        Client::new(Arc::new(Balancer::of(vec![self.url.clone()]))).with_header("x-api-key", key)
+    }
+
+    pub fn admin(&self) -> Client {
+        self.client("").with_header("x-admin-key", ADMIN_KEY)
+    }
+}
+
+impl Fleet {
+    /// Kills the nodes that are running, and starts new ones on the same store.
+    pub async fn restart(&mut self) {
+        self.nodes.clear();
+        let count = if self.redis.is_some() { 2 } else { 1 };
+        self.nodes = super::join_all((0..count).map(|_| self.start_node())).await;
+        self.balancer.set(self.urls());
+    }
+
+    pub async fn start_node(&self) -> Node {
+        Node::start(paygate().args(["wrap", "--config", "paygate.json"]).current_dir(&self.dir))
+            .await
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn urls(&self) -> Vec<String> {
+        self.nodes.iter().map(|node| node.url.clone()).collect()
+    }
+
+    /// The first node and the last, which are the same on SQLite.
+    pub fn pair(&self) -> (&Node, &Node) {
+        (&self.nodes[0], self.nodes.last().unwrap())
+    }
+
+    pub fn anonymous(&self) -> Client {
+        Client::new(self.balancer.clone())
+    }
+
+    pub fn with_key(&self, key: &str) -> Client {
+        self.anonymous().with_header("x-api-key", key)
+    }
+
+    pub fn admin(&self) -> Client {
+        self.anonymous().with_header("x-admin-key", ADMIN_KEY)
+    }
+
+    /// A client with a new key.
+    pub async fn customer(&self, credits: u64) -> Client {
+        self.customer_with(json!({"credits": credits})).await
+    }
+
+    pub async fn customer_with(&self, key: Value) -> Client {
+        let created = self.admin().post("/keys", key).await.expect(201);
+        self.with_key(created["key"].as_str().unwrap())
+    }
+
+    pub async fn get(&self, path: &str) -> Answer {
+        self.admin().send(Method::GET, path, String::new()).await
+    }
+
+    /// A sample of `/metrics`, summed over the nodes.
+    pub async fn metric(&self, sample: &str) -> f64 {
+        let mut sum = 0.0;
+        for node in &self.nodes {
+            let text = node.admin().get("/metrics").await.text;
+            let value = text
+                .lines()
+                .find_map(|line| line.strip_prefix(sample)?.strip_prefix(' ')?.parse().ok());
+            sum += value.unwrap_or(0.0);
+        }
+        sum
+    }
+
+    /// The URL of `/mcp` on a real balancer, for clients that are other programs. It adds `key`.
+    pub async fn balanced(&self, key: &str) -> (Process, String) {
+        let process = Process::spawn(
+            Command::new("node")
+                .args([&super::project("tests/fixtures/balancer.mjs"), key])
+                .args(self.urls()),
+        );
+        let url = format!("http://127.0.0.1:{}/mcp", process.line_after("listening on").await);
+        (process, url)
+    }
+
+    pub fn logs(&self) -> String {
+        self.nodes.iter().map(|node| node.process.output()).collect()
+    }
+}

@@ -1,0 +1,62 @@
+//! Builds the stores, servers, nodes and clients that a scenario needs.
+
+mod client;
+mod fleet;
+mod process;
+pub mod redis;
+mod server;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+pub use futures_util::future::join_all;
+pub use serde_json::{Value, json};
+
+pub use self::client::{Answer, Client, Stream};
+pub use self::fleet::{ADMIN_KEY, Fleet, Node, Rig, paygate};
+pub use self::process::{Process, is_running};
+pub use self::server::Server;
+
+/// Runs each test on SQLite with one node, and on Redis with two that take turns.
+macro_rules! on_both_stores {
+    ($(async fn $name:ident($rig:ident) $body:block)*) => {$(
+        mod $name {
+            use super::*;
+
+            async fn scenario($rig: Rig) $body
+
+            #[tokio::test]
+            async fn sqlite() {
+                scenario(Rig::sqlite()).await;
+            }
+
+            #[tokio::test]
+            async fn redis() {
+                scenario(Rig::redis()).await;
+            }
+        }
+    )*};
+}
+
+/// How long anything is waited for before the test fails.
+pub const PATIENCE: Duration = Duration::from_secs(40);
+
+pub async fn eventually(what: &str, mut is_so: impl AsyncFnMut() -> bool) {
+    let started = Instant::now();
+    while !is_so().await {
+        assert!(started.elapsed() < PATIENCE, "still waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// A path in the project.
+pub fn project(path: &str) -> String {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(path).to_str().unwrap().to_owned()
+}
+
+/// A path to something that `scripts/test` installs.
+pub fn installed(path: &str) -> String {
+    let path = project(path);
+    assert!(std::fs::exists(&path).unwrap(), "{path} is missing; run scripts/test");
+    path
+}

@@ -1,0 +1,29 @@
+//! Scenarios against real nodes, a real Redis and the official clients. `scripts/test` runs them.
+
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "a failing test should panic"
+)]
+
+#[macro_use]
+mod harness;
+
+mod bad_input;
+mod batch;
+mod billing;
+mod children;
+mod cli;
+mod conformance;
+mod durability;
+mod eras;
+mod keys;
+mod limits;
+mod official_clients;
+mod origins;
+mod remote;
+mod rounds_and_tasks;
+mod servers;
+mod sessions;
+mod streaming;

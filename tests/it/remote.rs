@@ -1,0 +1,111 @@
+//! Servers behind `--remote-url`.
+
+use std::collections::HashSet;
+
+use crate::harness::*;
+
+on_both_stores! {
+    async fn an_upstream_that_is_down_or_broken_costs_nothing(rig) {
+        let mut server = Server::http(&[]).await;
+        let fleet = rig.start(&server, json!({})).await;
+        let customer = fleet.customer(10).await;
+
+        for (status, cause) in [(500, "status 500"), (401, "status 401"), (200, "not JSON-RPC")] {
+            let answer = customer.call_with("echo", json!({"status": status})).await;
+            assert_eq!((answer.error(), answer.header("x-credits-remaining")), ((200, -32603), "10"));
+            assert!(answer.message().contains(cause), "{}", answer.text);
+        }
+        assert_eq!(customer.call("crash").await.error(), (200, -32603));
+        assert!(customer.call("echo").await.message().contains("unreachable"));
+        assert_eq!(customer.credits().await, 10);
+
+        server.restart().await;
+        assert_eq!(customer.flood("echo", 4).await, 4);
+    }
+
+    async fn an_answer_over_the_size_limit_is_refunded_and_harms_no_other_call(rig) {
+        for server in [Server::stdio(&[]), Server::http(&[]).await, Server::http(&["--sse"]).await] {
+            let fleet = rig.start(&server, json!({"limits": {"upstreamMessageBytes": 100_000}})).await;
+            let customer = fleet.customer(10).await;
+
+            let (large, other) = tokio::join!(
+                customer.call_with("big", json!({"bytes": 1_000_000})),
+                customer.call_with("slow", json!({"ms": 200, "text": "fine"})),
+            );
+
+            assert!(large.message().contains("too large"), "{}", large.text);
+            assert_eq!((other.said().as_str(), customer.credits().await), ("fine", 9));
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_server_gets_its_own_credential_and_trace_context_but_never_the_callers_key() {
+    let server = Server::http(&[]).await;
+    let fleet = Rig::sqlite()
+        .start(&server, json!({"upstreamHeaders": {"Authorization": "Bearer its-own"}}))
+        .await;
+    let customer = fleet.customer(10).await;
+    let customer = customer.with_header("authorization", &format!("Bearer {}", customer.key()));
+
+    customer
+        .with_header("traceparent", "00-abc-def-01")
+        .with_header("cookie", "a=b")
+        .call("echo")
+        .await;
+
+    let headers = &server.received("tools/call")[0]["headers"];
+    assert_eq!(
+        [&headers["authorization"], &headers["traceparent"], &headers["cookie"]],
+        [&json!("Bearer its-own"), &json!("00-abc-def-01"), &Value::Null]
+    );
+    assert!(!json!(server.journal()).to_string().contains(customer.key()));
+}
+
+#[tokio::test]
+async fn connections_are_reused_whether_answers_are_json_or_sse() {
+    for options in [&[][..], &["--sse"]] {
+        let server = Server::http(options).await;
+        let fleet = Rig::sqlite().start(&server, json!({})).await;
+        let customer = fleet.customer(100).await;
+
+        for _ in 0..50 {
+            assert_eq!(customer.call("echo").await.said(), "hi");
+        }
+
+        let ports: HashSet<_> =
+            server.received("tools/call").iter().map(|call| call["port"].as_u64()).collect();
+        assert!(ports.len() < 10, "{} connections", ports.len());
+    }
+}
+
+#[tokio::test]
+async fn tls_works_with_a_trusted_certificate_and_no_other() {
+    let dir = tempfile::TempDir::new().unwrap();
+    let certify = |name| {
+        let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+        std::fs::write(dir.path().join(name), made.cert.pem() + &made.signing_key.serialize_pem())
+            .unwrap();
+        dir.path().join(name)
+    };
+    let (ours, another) = (certify("ours.pem"), certify("another.pem"));
+    let server = Server::http(&["--tls", ours.to_str().unwrap()]).await;
+    let url = format!("https://localhost:{}/mcp", server.port());
+
+    for (trusted, expected) in [(&ours, "hi"), (&another, "TLS")] {
+        let flags = [
+            "wrap",
+            "--port=0",
+            "--state-file=:memory:",
+            "--import-key=pg_k:5",
+            "--remote-url",
+            &url,
+        ];
+        let node = Node::start(
+            paygate().args(flags).env("SSL_CERT_FILE", trusted).env_remove("SSL_CERT_DIR"),
+        )
+        .await;
+        assert!(node.client("pg_k").call("echo").await.text.contains(expected));
+    }
+    assert_eq!(server.calls(), 1);
+}
