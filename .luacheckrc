@@ -1,4 +1,4 @@
 std = "lua51"
-max_line_length = 110
+max_line_length = 120
 files["lua"] = { read_globals = { "redis", "struct", "KEYS", "ARGV" } }
-files["benches"] = { globals = { "wrk", "setup", "init", "request", "response", "done" }, allow_defined_top = true }
+files["benches"] = { globals = { "wrk", "setup", "init", "request", "response", "done", "served", "refused" } }

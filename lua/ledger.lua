@@ -7,38 +7,35 @@
 -- Reply the batch number, then one OUTCOME an operation
 --
 -- A script that fails is not rolled back, so everything is decided before the first write.
--- Time goes on redis.call and on turning numbers into text: hence packed values and one MGET.
+-- Time goes on calls into C and on making strings. Hence packed values, one MGET, one unpack and
+-- one pack a book, and `and`/`or` where math.min or math.max would read better.
 
-local pack, read, floor, min, max = struct.pack, struct.unpack, math.floor, math.min, math.max
+local pack, read, byte, floor, unpack = struct.pack, struct.unpack, string.byte, math.floor, unpack
 
 local MAX = 9007199254740991
-local SPAN = 60
+local SPAN, BASE, BUCKET_SIZE = 60, 128, 5
 
 local HEADER = '<ddI4'
-local OP = '<BH'
-local CHARGE = '<c8c12ddI4BBB'
-local CAPS, CAPS_SIZE = '<ddddd', 40
-local TOP_UP, TOP_UP_SIZE = '<ddI4', 20
-local WINDOW_USE, WINDOW_USE_SIZE = '<c8I4I4', 16
-local REFUND = '<Bc8'
-local CREDIT = '<dBHc8d'
-local OUTCOME = '<BBddI4I4I4I4B'
-local BOOK = '<dddddddddddddd'
-local WINDOW = '<c8I4B'
-local BUCKET, BUCKET_SIZE = '<BI4', 5
+local CHARGE = '<xHc8c12dddBBc8dd'
+local CAPS, TOP_UP, WINDOW_USE = '<ddddd', '<ddI4', '<c8dd'
+local CAPS_SIZE, TOP_UP_SIZE, WINDOW_USE_SIZE = 40, 20, 24
+local REFUND = '<xHBc8'
+local CREDIT = '<xHdBHc8d'
+local OUTCOME = '<BBddddB'
+local FIGURES, WINDOW = '<ddddddddddddddd', 'c8dds'
 local FUNDS = '<c12ddddd'
 local RECEIPT = '<c8dd'
 
 local OP_CHARGE, OP_REFUND = 1, 2
-local APPLIED, REPEAT, STALE_RULES, WINDOW_FULL, INSUFFICIENT, CAP_REACHED, CONFLICT, OVERFLOW =
-  0, 1, 2, 3, 4, 5, 6, 7
+local APPLIED, REPEAT, STALE_RULES, WINDOW_FULL = 0, 1, 2, 3
+local INSUFFICIENT, CAP_REACHED, CONFLICT, OVERFLOW = 4, 5, 6, 7
 
--- A book is an array: its figures in packed order, then its windows and whether it changed.
+-- A book is one flat array: its figures, then four values for each window.
 local RULES, FREE, PAID, FUNDED, SPENT, CALLS, LAST_USED = 1, 2, 3, 4, 5, 6, 7
-local DAY, DAY_CALLS, DAY_CREDITS, DAY_TOP_UPS, MONTH, MONTH_CALLS, MONTH_CREDITS =
-  8, 9, 10, 11, 12, 13, 14
-local WINDOWS, CHANGED = 15, 16
-local NAME, TOTAL, BUCKETS = 1, 2, 3
+local DAY, DAY_CALLS, DAY_CREDITS, DAY_TOP_UPS = 8, 9, 10, 11
+local MONTH, MONTH_CALLS, MONTH_CREDITS, WINDOWS = 12, 13, 14, 15
+-- Offsets from a window's name.
+local TOTAL, OPEN, CLOSED, WINDOW_VALUES = 1, 2, 3, 4
 
 local input = ARGV[1]
 local number, now, event_count, position = read(HEADER, input)
@@ -57,7 +54,7 @@ if now == 0 then
   local time = redis.call('TIME')
   now = time[1] * 1000 + floor(time[2] / 1000)
 end
-local today = floor(now / 86400000)
+local today, this_second = floor(now / 86400000), floor(now / 1000)
 
 -- Months since 1970. Years are counted from March, which puts the leap day last.
 local function this_month()
@@ -69,40 +66,53 @@ local function this_month()
   return (era * 400 + year - 1970) * 12 + floor((5 * of_year + 2) / 153) + 2
 end
 
-local function second_of(book)
-  return floor(max(now, book[LAST_USED]) / 1000)
-end
-
 local function balance_of(book)
-  return max(book[FREE] + book[PAID], 0)
+  local balance = book[FREE] + book[PAID]
+  return balance > 0 and balance or 0
 end
 
--- Reads the windows that follow a book's figures, less the buckets that have expired.
-local function read_windows(packed, at, book)
-  local windows, latest, second = {}, floor(book[LAST_USED] / 1000), second_of(book)
-  while at <= #packed do
-    local name, total, count, first = read(WINDOW, packed, at)
-    at = first + count * BUCKET_SIZE
-    while first < at do
-      local start, taken = read(BUCKET, packed, first)
-      if latest - (latest - start) % 256 + SPAN >= second then
-        windows[#windows + 1] = { name, total, packed:sub(first, at - 1) }
-        break
-      end
-      total, first = total - taken, first + BUCKET_SIZE
+-- Returns how many seconds before `second` the bucket at `at` began, and its count.
+local function read_bucket(closed, at, second)
+  local start, a, b, c, d = byte(closed, at, at + BUCKET_SIZE - 1)
+  return (second - start) % BASE, (((a - BASE) * BASE + b - BASE) * BASE + c - BASE) * BASE + d - BASE
+end
+
+local function pack_bucket(second, count)
+  return string.char(BASE + second % BASE, BASE + floor(count / BASE ^ 3) % BASE,
+    BASE + floor(count / BASE ^ 2) % BASE, BASE + floor(count / BASE) % BASE, BASE + count % BASE)
+end
+
+-- Moves each window on from `latest` to this second, and drops those that are left empty.
+local function roll_windows(book, latest)
+  local free = WINDOWS + 1
+  for window = free, WINDOWS + book[WINDOWS] * WINDOW_VALUES, WINDOW_VALUES do
+    local total, open, closed, first = book[window + TOTAL], book[window + OPEN], book[window + CLOSED], 1
+    if open > 0 then closed = closed .. pack_bucket(latest, open) end
+    while first < #closed do
+      local age, count = read_bucket(closed, first, latest)
+      if latest - age + SPAN >= this_second then break end
+      total, first = total - count, first + BUCKET_SIZE
+    end
+    if total > 0 then
+      book[free], book[free + TOTAL], book[free + OPEN] = book[window], total, 0
+      book[free + CLOSED], free = first > 1 and closed:sub(first) or closed, free + WINDOW_VALUES
     end
   end
-  return windows
+  book[WINDOWS] = (free - WINDOWS - 1) / WINDOW_VALUES
 end
 
-local books = {}
+local formats = { [0] = FIGURES, FIGURES .. WINDOW }
 
-local function book_at(index)
-  local book = books[index]
-  if book then return book end
-  local packed = stored[index - FIRST_READ + 1] or string.rep('\0', 8 * MONTH_CREDITS)
-  book = { read(BOOK, packed) }
-  book[WINDOWS] = read_windows(packed, book[WINDOWS], book)
+local function format_for(windows)
+  return formats[windows] or FIGURES .. WINDOW:rep(windows)
+end
+
+local books, changed = {}, {}
+
+local function load_book(index)
+  local packed = stored[index - FIRST_READ + 1] or string.rep('\0', 8 * WINDOWS)
+  local book = { read(format_for(read('<d', packed, 8 * WINDOWS - 7)), packed) }
+  if book[LAST_USED] < this_second * 1000 then roll_windows(book, floor(book[LAST_USED] / 1000)) end
   if today > book[DAY] then
     book[DAY], book[DAY_CALLS], book[DAY_CREDITS], book[DAY_TOP_UPS] = today, 0, 0, 0
     local month = this_month()
@@ -114,56 +124,39 @@ local function book_at(index)
   return book
 end
 
-local function pack_book(book)
-  local packed = pack(BOOK, unpack(book, 1, MONTH_CREDITS))
-  local windows = book[WINDOWS]
-  for i = 1, #windows do
-    local window = windows[i]
-    local buckets = window[BUCKETS]
-    packed = packed .. pack(WINDOW, window[NAME], window[TOTAL], #buckets / BUCKET_SIZE) .. buckets
-  end
-  return packed
-end
-
 local function find_window(book, name)
-  local windows = book[WINDOWS]
-  for i = 1, #windows do
-    if windows[i][NAME] == name then return windows[i] end
+  for window = WINDOWS + 1, WINDOWS + book[WINDOWS] * WINDOW_VALUES, WINDOW_VALUES do
+    if book[window] == name then return window end
   end
 end
 
-local function add_to_window(book, name, take)
-  local window, start = find_window(book, name), second_of(book) % 256
+-- `window` is where the window is, if the book has it. Returns where it is now.
+local function add_to_window(book, window, name, take)
   if not window then
-    book[WINDOWS][#book[WINDOWS] + 1] = { name, take, pack(BUCKET, start, take) }
-    return
+    window, book[WINDOWS] = WINDOWS + book[WINDOWS] * WINDOW_VALUES + 1, book[WINDOWS] + 1
+    book[window], book[window + TOTAL], book[window + OPEN], book[window + CLOSED] = name, 0, 0, ''
   end
-  local buckets = window[BUCKETS]
-  local last_start, last_taken = read(BUCKET, buckets, #buckets - BUCKET_SIZE + 1)
-  if last_start == start then
-    window[BUCKETS] = buckets:sub(1, -BUCKET_SIZE - 1) .. pack(BUCKET, start, last_taken + take)
-  else
-    window[BUCKETS] = buckets .. pack(BUCKET, start, take)
-  end
-  window[TOTAL] = window[TOTAL] + take
+  book[window + TOTAL], book[window + OPEN] = book[window + TOTAL] + take, book[window + OPEN] + take
+  return window
 end
 
--- Returns the limit, what remains of it, and the wait until `places` more have been freed.
-local function standing(book, name, limit, places)
-  local window = name and find_window(book, name)
-  if not window then return limit, limit, 0 end
-  local buckets, second, reset = window[BUCKETS], second_of(book), 0
-  for at = 1, #buckets, BUCKET_SIZE do
-    local start, taken = read(BUCKET, buckets, at)
-    reset, places = SPAN + 1 - (second - start) % 256, places - taken
+-- Returns the window's total, and the wait until `places` more have been freed.
+local function standing(book, window, places)
+  if not window then return 0, 0 end
+  local second = book[LAST_USED] > now and floor(book[LAST_USED] / 1000) or this_second
+  local closed, reset = book[window + CLOSED], 0
+  if places == 1 and closed ~= '' then return book[window + TOTAL], SPAN + 1 - (second - byte(closed)) % BASE end
+  for at = 1, #closed, BUCKET_SIZE do
+    local age, count = read_bucket(closed, at, second)
+    reset, places = SPAN + 1 - age, places - count
     if places <= 0 then break end
   end
-  return limit, max(limit - window[TOTAL], 0), reset
+  return book[window + TOTAL], places > 0 and book[window + OPEN] > 0 and SPAN + 1 or reset
 end
 
 local function fund(book, amount, purse)
   if amount > MAX - book[FUNDED] then return false end
-  book[FUNDED], book[purse], book[CHANGED] = book[FUNDED] + amount, book[purse] + amount, true
+  book[FUNDED], book[purse] = book[FUNDED] + amount, book[purse] + amount
   return true
 end
 
@@ -183,7 +176,7 @@ end
 
 -- Moves the money and the counters, and returns how much of it was free.
 local function take_funds(book, amount, calls)
-  local free = min(amount, book[FREE])
+  local free = amount < book[FREE] and amount or book[FREE]
   book[FREE], book[PAID] = book[FREE] - free, book[PAID] - (amount - free)
   book[SPENT], book[CALLS] = book[SPENT] + amount, book[CALLS] + calls
   book[DAY_CREDITS], book[DAY_CALLS] = book[DAY_CREDITS] + amount, book[DAY_CALLS] + calls
@@ -200,61 +193,75 @@ end
 
 -- `index` names the window or counter that refused. `figure` is that counter's value, or the
 -- free part of an accepted charge.
-local function outcome(book, verdict, index, figure, limit, remaining, reset)
-  return pack(OUTCOME, verdict, index or 0, balance_of(book), figure or 0, book[DAY], book[MONTH],
-    limit or 0, remaining or 0, reset or 0)
+local function outcome(book, verdict, index, figure, total, reset)
+  return pack(OUTCOME, verdict, index or 0, book[FREE] + book[PAID], figure or 0, book[DAY], total or 0, reset or 0)
 end
 
-local opened, ended, refunded, receipts = {}, { unpack(ARGV, 4) }, {}, {}
+local opened, opened_count, ended, refunded, receipts = {}, 0, { unpack(ARGV, 4) }, {}, {}
 
-local function charge(book)
-  local hold, account, rules, amount, calls, has_caps, has_top_up, window_count, caps_at =
+-- Returns the outcome if one of the windows before the charge's last has no room.
+local function check_windows(book, windows_at, count)
+  for i = 0, count - 1 do
+    local name, limit, take = read(WINDOW_USE, input, windows_at + i * WINDOW_USE_SIZE)
+    local window = find_window(book, name)
+    local excess = (window and book[window + TOTAL] or 0) + take - limit
+    if take > 0 and excess > 0 then return outcome(book, WINDOW_FULL, i, 0, standing(book, window, excess)) end
+  end
+end
+
+local function fill_windows(book, windows_at, count)
+  for i = 0, count - 1 do
+    local name, _, take = read(WINDOW_USE, input, windows_at + i * WINDOW_USE_SIZE)
+    if take > 0 then add_to_window(book, find_window(book, name), name, take) end
+  end
+end
+
+-- The last window, which is mostly the only one, comes with the charge; its limit is 0 if there
+-- is none. `flags` says which parts follow, and whether the charge takes anything.
+local function charge()
+  local index, hold, account, rules, amount, calls, flags, other_windows, name, limit, take, caps_at =
     read(CHARGE, input, position)
-  local top_up_at = caps_at + has_caps * CAPS_SIZE
-  local windows_at = top_up_at + has_top_up * TOP_UP_SIZE
-  position = windows_at + window_count * WINDOW_USE_SIZE
+  local book = books[index] or load_book(index)
+  local has_caps, has_top_up = flags % 2 == 1, flags % 4 >= 2
+  local top_up_at = has_caps and caps_at + CAPS_SIZE or caps_at
+  local windows_at = has_top_up and top_up_at + TOP_UP_SIZE or top_up_at
+  position = windows_at + other_windows * WINDOW_USE_SIZE
 
-  local is_current, takes_anything = rules == book[RULES], calls > 0
-  local name, limit, take = nil, 0, 0
-  for i = 0, window_count - 1 do
-    name, limit, take = read(WINDOW_USE, input, windows_at + i * WINDOW_USE_SIZE)
-    if is_current and take > 0 then
-      local window = find_window(book, name)
-      local excess = (window and window[TOTAL] or 0) + take - limit
-      if excess > 0 then return outcome(book, WINDOW_FULL, i, 0, standing(book, name, limit, excess)) end
-      takes_anything = true
-    end
+  local window = limit > 0 and find_window(book, name)
+  if rules ~= book[RULES] then return outcome(book, STALE_RULES, 0, 0, standing(book, window, 1)) end
+  local refusal = other_windows > 0 and check_windows(book, windows_at, other_windows)
+  if refusal then return refusal end
+  local excess = (window and book[window + TOTAL] or 0) + take - limit
+  if take > 0 and excess > 0 then
+    return outcome(book, WINDOW_FULL, other_windows, 0, standing(book, window, excess))
   end
 
-  local verdict, index, figure = APPLIED, 0, 0
-  if not is_current then
-    verdict = STALE_RULES
-  elseif calls > 0 and amount > balance_of(book) then
+  local verdict, counter, figure = APPLIED, 0, 0
+  if calls > 0 and amount > 0 and amount > book[FREE] + book[PAID] then
     verdict = INSUFFICIENT
-  elseif calls > 0 and has_caps == 1 then
-    index, figure = find_cap_reached(book, caps_at, amount, calls)
-    if index then verdict = CAP_REACHED end
+  elseif calls > 0 and has_caps then
+    counter, figure = find_cap_reached(book, caps_at, amount, calls)
+    if counter then verdict = CAP_REACHED end
   end
 
-  if verdict == APPLIED and takes_anything then
-    book[LAST_USED], book[CHANGED] = max(book[LAST_USED], now), true
-    for at = windows_at, position - 2 * WINDOW_USE_SIZE, WINDOW_USE_SIZE do
-      local earlier_name, _, earlier_take = read(WINDOW_USE, input, at)
-      if earlier_take > 0 then add_to_window(book, earlier_name, earlier_take) end
-    end
-    if take > 0 then add_to_window(book, name, take) end
+  if verdict == APPLIED and flags >= 4 then
+    changed[index] = book
+    if now > book[LAST_USED] then book[LAST_USED] = now end
+    if other_windows > 0 then fill_windows(book, windows_at, other_windows) end
+    if take > 0 then window = add_to_window(book, window, name, take) end
     if calls > 0 then
       figure = take_funds(book, amount, calls)
-      opened[#opened + 1] = hold
-      opened[#opened + 1] = pack(FUNDS, account, figure, amount - figure, calls, book[DAY], book[MONTH])
-      if has_top_up == 1 then top_up(book, read(TOP_UP, input, top_up_at)) end
+      opened[opened_count + 1], opened_count = hold, opened_count + 2
+      opened[opened_count] = pack(FUNDS, account, figure, amount - figure, calls, book[DAY], book[MONTH])
+      if has_top_up then top_up(book, read(TOP_UP, input, top_up_at)) end
     end
   end
-  return outcome(book, verdict, index, figure, standing(book, name, limit, 1))
+  return outcome(book, verdict, counter, figure, standing(book, window, 1))
 end
 
-local function refund(book)
-  local has_hold, hold, funds_at = read(REFUND, input, position)
+local function refund()
+  local index, has_hold, hold, funds_at = read(REFUND, input, position)
+  local book = books[index] or load_book(index)
   local _, free, paid, calls, day, month, after = read(FUNDS, input, funds_at)
   position = after
   if has_hold == 1 then
@@ -264,7 +271,7 @@ local function refund(book)
 
   local amount = free + paid
   book[FREE], book[PAID] = book[FREE] + free, book[PAID] + paid
-  book[SPENT], book[CALLS], book[CHANGED] = book[SPENT] - amount, book[CALLS] - calls, true
+  book[SPENT], book[CALLS], changed[index] = book[SPENT] - amount, book[CALLS] - calls, book
   if day == book[DAY] then
     book[DAY_CALLS], book[DAY_CREDITS] = book[DAY_CALLS] - calls, book[DAY_CREDITS] - amount
   end
@@ -274,20 +281,22 @@ local function refund(book)
   return outcome(book, APPLIED)
 end
 
-local function credit(book)
-  local amount, is_free, reference, fingerprint, lifetime
-  amount, is_free, reference, fingerprint, lifetime, position = read(CREDIT, input, position)
+local function credit()
+  local index, amount, is_free, reference, fingerprint, lifetime, after = read(CREDIT, input, position)
+  local book = books[index] or load_book(index)
+  position = after
   local earlier = reference > 0 and stored[reference - FIRST_READ + 1]
   if earlier then
     local earlier_fingerprint, balance, expiry = read(RECEIPT, earlier)
     if expiry == 0 or expiry > now then
       if earlier_fingerprint ~= fingerprint then return outcome(book, CONFLICT) end
-      return pack(OUTCOME, REPEAT, 0, balance, 0, 0, 0, 0, 0, 0)
+      return pack(OUTCOME, REPEAT, 0, balance, 0, 0, 0, 0)
     end
   end
   if not fund(book, amount, is_free == 1 and FREE or PAID) then
     return outcome(book, OVERFLOW)
   end
+  changed[index] = book
   if reference > 0 then
     stored[reference - FIRST_READ + 1] =
       pack(RECEIPT, fingerprint, balance_of(book), lifetime > 0 and now + lifetime or 0)
@@ -296,21 +305,20 @@ local function credit(book)
   return outcome(book, APPLIED)
 end
 
-local outcomes = { pack('<d', number) }
+local outcomes, count = { pack('<d', number) }, 1
 while position <= #input do
-  local kind, index
-  kind, index, position = read(OP, input, position)
-  local apply = kind == OP_CHARGE and charge or kind == OP_REFUND and refund or credit
-  outcomes[#outcomes + 1] = apply(book_at(index))
+  local kind = byte(input, position)
+  count = count + 1
+  outcomes[count] = (kind == OP_CHARGE and charge or kind == OP_REFUND and refund or credit)()
 end
 local reply = table.concat(outcomes)
 
 local writes = { KEYS[5], reply }
-for index, book in pairs(books) do
-  if book[CHANGED] then
-    writes[#writes + 1] = KEYS[index]
-    writes[#writes + 1] = pack_book(book)
-  end
+count = 2
+for index, book in pairs(changed) do
+  local windows = book[WINDOWS]
+  writes[count + 1], count = KEYS[index], count + 2
+  writes[count] = pack(format_for(windows), unpack(book, 1, WINDOWS + windows * WINDOW_VALUES))
 end
 
 -- An entry's id is the number of events up to and including it.

@@ -5,7 +5,7 @@
 --       4 lifetime in ms, 0 for ever       5.. '+' or '-' and an entry, one for each index
 -- Reply this write's id, then 1 if it was applied and 0 if the version differs
 
-local BOOK_SIZE = 112
+local BOOK_SIZE = 120
 local expected, write_id, body, lifetime = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 
 local current = redis.call('HMGET', KEYS[1], 'version', 'write')

@@ -8,11 +8,13 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use crate::model::ids::{AccountId, NodeId, SessionId};
-use crate::model::secret::Digest;
+use crate::model::ids::{AccountId, ID_BYTES, NodeId, SessionId};
 use crate::store::{self, Audience, Delivery, Store};
 
 const OUTBOX: usize = 1024;
+
+/// A session or an account, and the hash of a request id within it.
+pub type CallName = ([u8; ID_BYTES], u64);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -29,7 +31,7 @@ pub enum Notice {
     },
     /// A client cancelled the call that has this name, on whichever node holds it.
     Cancelled {
-        call: Digest,
+        call: CallName,
     },
     /// A server's notification that concerns all its clients, as JSON-RPC text.
     ServerChanged {

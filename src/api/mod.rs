@@ -106,7 +106,9 @@ impl Api {
         self.app.metrics.answered(&method, route, status);
         tracing::debug!(%request_id, %address, %method, route, status = status.as_u16(), "answered");
         let headers = response.headers_mut();
-        headers.extend(HeaderValue::try_from(request_id.to_string()).map(|id| (REQUEST_ID, id)));
+        if let Ok(id) = HeaderValue::from_bytes(&request_id.ascii()) {
+            headers.insert(REQUEST_ID, id);
+        }
         if status == StatusCode::SERVICE_UNAVAILABLE {
             headers.insert(http::header::RETRY_AFTER, 1.into());
         }

@@ -49,7 +49,10 @@ pub fn main() -> ExitCode {
         Command::Wrap(flags) => wrap::wrap(&flags),
         Command::Demo(flags) => wrap::demo(flags),
         Command::Validate(flags) => return validate(&flags),
-        Command::Version => Ok(say(format_args!("paygate {}\n", env!("CARGO_PKG_VERSION")))),
+        Command::Version => {
+            say(Cli::command().render_version());
+            Ok(())
+        }
         Command::DemoServer => demo_server::run().map_err(Into::into),
     };
     match outcome {

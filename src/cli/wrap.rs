@@ -82,10 +82,13 @@ async fn run_node(settings: Settings, mode: Mode) -> Outcome {
         () = after(1) => return Ok(()),
     };
     let outcome = match listener {
-        Some(listener) => match announce(&mut node, listener.address, mode).await {
-            Ok(()) => Ok(node.serve(listener, after(1), after(2)).await),
-            error => error,
-        },
+        Some(listener) => {
+            let announced = announce(&mut node, listener.address, mode).await;
+            if announced.is_ok() {
+                node.serve(listener, after(1), after(2)).await;
+            }
+            announced
+        }
         None => tokio::select! {
             printed = print_prices(&node) => printed,
             () = after(1) => Ok(()),

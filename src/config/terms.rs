@@ -12,6 +12,9 @@ use crate::model::policy::Quota;
 use crate::model::pricing::ToolPricing;
 use crate::model::terms::{DEFAULT_FREE_METHODS, Terms};
 
+/// Each is a window in an account's book, and Lua can unpack only so many values at once.
+const MAX_LIMITED_TOOLS: usize = 400;
+
 pub fn read(file: &mut Fields<'_>, flags: &Flags, servers: &[ServerSettings]) -> Terms {
     let naming = read_naming(file, servers);
     let default_price = flags.price.or(file.take("defaultCreditsPerCall")).unwrap_or(1.into());
@@ -99,6 +102,12 @@ fn read_tools(
         if !base.is_zero() || !pricing.credits_per_kb_input.is_zero() {
             file.error(&format!("toolPricing.{name}"), "A public tool must cost 0 credits.");
         }
+    }
+    if tools.values().filter(|pricing| pricing.rate_limit_per_min > 0).count() > MAX_LIMITED_TOOLS {
+        file.error(
+            "toolPricing",
+            format_args!("At most {MAX_LIMITED_TOOLS} tools can have a rate limit of their own."),
+        );
     }
     tools
 }

@@ -22,7 +22,7 @@ pub async fn trim(store: &dyn Store, retention: Retention, now: Time) -> Result<
         let surplus = store.log_length(partition).await?.saturating_sub(share);
         while let Some(oldest) = store.read_log(partition, 0, 1).await?.pop() {
             let has_expired = |events: &[u8]| {
-                UsageEvent::read_lines(events).all(|event| event.at.after(retention.age) <= now)
+                UsageEvent::unpack_all(events).all(|event| event.at.after(retention.age) <= now)
             };
             let through = if oldest.end <= surplus {
                 surplus.min(oldest.end + STEP)

@@ -79,9 +79,7 @@ impl Gate {
                 self.parts.metrics.refused(&counters, &denial.refusal);
                 let operation = if payer.is_some() { &item.operation } else { &counters.label };
                 let event = UsageEvent::new(payer, operation, denial.refusal.status());
-                self.parts
-                    .ledger
-                    .note(UsageEvent { reason: Some(denial.refusal.to_string()), ..event });
+                self.parts.ledger.note(event.because(Some(&denial.refusal.to_string())));
             }
         }
         let refusal = match denial {

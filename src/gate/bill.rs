@@ -149,10 +149,10 @@ impl Bill {
         };
         let operation = if self.payer.is_some() { &line.operation } else { &line.counters.label };
         UsageEvent {
-            reason: self.shadowed.clone().or(reason.map(Into::into)),
             credits: line.paid(),
             ms: self.started.elapsed().as_millis().try_into().unwrap_or(u32::MAX),
             ..UsageEvent::new(self.payer, operation, status)
+                .because(self.shadowed.as_deref().or(reason))
         }
     }
 }

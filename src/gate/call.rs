@@ -67,7 +67,7 @@ impl Gate {
         }
         let deadline = Instant::now() + self.limits.call;
         let gate = self.clone();
-        let running = Running {
+        let running = Box::new(Running {
             gate,
             visit,
             server,
@@ -78,7 +78,7 @@ impl Gate {
             exchange: None,
             deadline,
             is_resumable: false,
-        };
+        });
         let mut steps = stream::unfold(Some((running, watch)), |state| async move {
             let (mut running, mut watch) = state?;
             let step = running.step(&mut watch).await;

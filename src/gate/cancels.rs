@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::Visit;
+use crate::fleet::CallName;
 use crate::mcp::json::Json;
 use crate::model::ids::ID_BYTES;
-use crate::model::secret::Digest;
 
 #[derive(Default)]
 pub struct Cancels(Mutex<Open>);
@@ -17,36 +17,38 @@ pub struct Cancels(Mutex<Open>);
 #[derive(Default)]
 struct Open {
     /// Several calls can have one name, so each also has a serial number.
-    calls: BTreeMap<([u8; 32], u64), oneshot::Sender<()>>,
+    calls: BTreeMap<(CallName, u64), oneshot::Sender<()>>,
     serial: u64,
 }
 
 pub struct Watch {
     cancels: Arc<Cancels>,
-    key: ([u8; 32], u64),
+    key: (CallName, u64),
     fired: oneshot::Receiver<()>,
 }
 
 /// An id means something only within a session or, failing that, an account.
-pub fn name(visit: &Visit, id: &Json) -> Option<Digest> {
+pub fn name(visit: &Visit, id: &Json) -> Option<CallName> {
     let session = visit.session.as_ref().map(|session| session.id().0);
     let scope: [u8; ID_BYTES] = session.or(visit.account().map(|account| account.0))?;
-    Some(Digest::of(&[&scope, id.text().as_bytes()].concat()))
+    // FNV-1a, which is the same on every node. A collision could only touch the caller's own call.
+    let mix = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
+    Some((scope, id.text().bytes().fold(0xcbf2_9ce4_8422_2325, mix)))
 }
 
 impl Cancels {
-    pub fn watch(self: &Arc<Self>, name: Digest) -> Watch {
+    pub fn watch(self: &Arc<Self>, name: CallName) -> Watch {
         let ((sender, fired), mut open) = (oneshot::channel(), self.0.lock());
         open.serial += 1;
-        let key = (name.0, open.serial);
+        let key = (name, open.serial);
         open.calls.insert(key, sender);
         Watch { cancels: self.clone(), key, fired }
     }
 
-    pub fn fire(&self, name: Digest) {
+    pub fn fire(&self, name: CallName) {
         let mut open = self.0.lock();
         // Dropping the sender is the signal.
-        open.calls.extract_if((name.0, 0)..=(name.0, u64::MAX), |_, _| true).for_each(drop);
+        open.calls.extract_if((name, 0)..=(name, u64::MAX), |_, _| true).for_each(drop);
     }
 }
 

@@ -8,7 +8,7 @@ use http::StatusCode;
 use super::admission::{Admission, Item, Weight};
 use super::bill::{Bill, Ending};
 use super::call::Sequel;
-use super::{Fault, Gate, Inbound, Reply, Visit, batch};
+use super::{Fault, Gate, Inbound, Reply, Visit, batch, sessions};
 use crate::mcp::json::Object;
 use crate::mcp::message::{Message, Request, RpcError};
 use crate::mcp::strict::{self, Rejection};
@@ -47,7 +47,7 @@ impl Gate {
         let reply = self.serve(inbound, era, request).await;
         let mut reply = reply.unwrap_or_else(|fault| fault.into_reply(id, &method, era, style));
         if lacks_session && method != method::INITIALIZE {
-            reply.session = self.sessions.bare();
+            reply.session = Some(sessions::bare_id());
         }
         if takes_only_sse { reply.into_sse() } else { reply }
     }

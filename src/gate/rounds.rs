@@ -190,11 +190,7 @@ impl Gate {
         operation: &str,
     ) -> crate::store::Result<crate::model::credits::Credits> {
         let payer = visit.holder.as_ref().map(|holder| holder.payer());
-        let event = UsageEvent {
-            count: 0,
-            reason: Some("refund".into()),
-            ..UsageEvent::new(payer, operation, Status::Error)
-        };
+        let event = UsageEvent::new(payer, operation, Status::Error).because(Some("refund"));
         self.parts.metrics.tool(operation, || false).refunded();
         Ok(self.parts.ledger.reverse(funds, event).await?.balance)
     }

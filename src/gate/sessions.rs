@@ -21,13 +21,15 @@ use crate::directory::{ATTEMPTS, contended};
 use crate::fleet::{Fleet, Notice};
 use crate::mcp::headers;
 use crate::mcp::json::Json;
-use crate::model::ids::{AccountId, SessionId};
+use crate::model::ids::{AccountId, ID_BYTES, SessionId, write_hex};
 use crate::model::refusal::Refusal;
 use crate::model::time::Time;
 use crate::store::{Document, Documents, Versioned};
 use crate::upstream::Route;
 
 const PREFIX: &str = "mcp_sess_";
+const BARE_BYTES: usize = 4 + ID_BYTES;
+const CLOCK_SLACK: Duration = Duration::from_secs(60);
 const CACHED_SESSIONS: usize = 50_000;
 const STREAMS_PER_SESSION: usize = 3;
 
@@ -119,6 +121,30 @@ impl Session {
     }
 }
 
+/// The id for a caller who did not shake hands, since paygate-mcp's scripts expect one. It grants
+/// nothing, so it is not sealed: it is the second that it was made in, and a random id.
+pub fn bare_id() -> String {
+    let mut digits = [0; 2 * BARE_BYTES];
+    let second = (Time::now().second() as u32).to_be_bytes();
+    write_hex(&second, &mut digits[..8]);
+    write_hex(&SessionId::random().0, &mut digits[8..]);
+    [PREFIX, str::from_utf8(&digits).unwrap_or_default()].concat()
+}
+
+fn read_bare_id(token: &[u8]) -> Option<Sealed> {
+    let mut bytes = [0; BARE_BYTES];
+    hex::decode_to_slice(token.strip_prefix(PREFIX.as_bytes())?, &mut bytes).ok()?;
+    let (second, id) = bytes.split_first_chunk()?;
+    let at = i64::from(u32::from_be_bytes(*second)) * 1000;
+    let is_past = at <= Time::now().after(CLOCK_SLACK).millis();
+    is_past.then_some(Sealed {
+        id: SessionId(id.try_into().ok()?),
+        at,
+        routes: Vec::new(),
+        hello: None,
+    })
+}
+
 impl Sessions {
     pub fn new(parts: &Parts, idle: Duration) -> Self {
         Self {
@@ -129,19 +155,6 @@ impl Sessions {
             cache: Cache::new(CACHED_SESSIONS),
             spawning: Default::default(),
         }
-    }
-
-    /// The id for a caller who did not shake hands. paygate-mcp's scripts expect one.
-    pub fn bare(&self) -> Option<String> {
-        self.sealer.seal(
-            PREFIX,
-            &Sealed {
-                id: SessionId::random(),
-                at: Time::now().millis(),
-                routes: Vec::new(),
-                hello: None,
-            },
-        )
     }
 
     pub async fn begin(
@@ -159,8 +172,9 @@ impl Sessions {
 
     pub fn unseal(&self, headers: &HeaderMap) -> Result<Option<Session>, Fault> {
         let Some(token) = headers.get(headers::SESSION) else { return Ok(None) };
-        let sealed: Sealed =
-            self.sealer.open(PREFIX, token.as_bytes()).ok_or(Fault::SessionEnded)?;
+        let sealed =
+            read_bare_id(token.as_bytes()).or_else(|| self.sealer.open(PREFIX, token.as_bytes()));
+        let sealed = sealed.ok_or(Fault::SessionEnded)?;
         Ok(Some(Session { local: self.local(sealed.id), sealed: Arc::new(sealed) }))
     }
 

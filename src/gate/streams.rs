@@ -13,7 +13,7 @@ use tokio::time::sleep;
 use super::call::Sequel;
 use super::dispatch::Served;
 use super::greet::within_patience;
-use super::sessions::{Record, Session};
+use super::sessions::{Record, Session, bare_id};
 use super::{Body, Fault, Gate, Inbound, Reply, Visit, notices};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response, RpcError};
@@ -65,7 +65,7 @@ impl Gate {
             return Err(Fault::http(StatusCode::METHOD_NOT_ALLOWED, "The server offers no stream"));
         }
 
-        let session = visit.session.is_none().then(|| self.sessions.bare()).flatten();
+        let session = visit.session.is_none().then(bare_id);
         let gate = self.clone();
         let over = async move {
             let _permits = permits;

@@ -19,6 +19,10 @@ use crate::store::{Result, Store, StoreError};
 /// Keeps a script short, and within the 8,000 values that Lua can pass to one command.
 const BATCH_ENTRIES: usize = 1000;
 
+/// More operations than this go in two batches. In one, every caller would wait on the store at
+/// the same time, and the node would have nothing to do.
+const SPLIT_ABOVE: usize = 32;
+
 /// Past this, new work is refused. Settlements are always taken: open holds bound them.
 const QUEUED_ENTRIES: usize = 50_000;
 
@@ -96,12 +100,20 @@ impl Lane {
     }
 
     pub async fn run(self: Arc<Self>, store: Arc<dyn Store>, node: NodeId, partition: usize) {
+        let mut answers = Vec::new();
         for number in 1.. {
-            if !self.wait_for_work().await {
-                break;
+            if self.queue.lock().asked == 0 {
+                deliver(&mut answers);
+                if !self.wait_for_work().await {
+                    break;
+                }
             }
             let (batch, mut waiters) = self.take_batch(node, number);
-            let (batch, outcomes) = self.resolve(&*store, partition, batch, &mut waiters).await;
+            // The next batch leaves before the last one's callers wake, so that the store works
+            // on the one while the node works on the other.
+            let resolving = self.resolve(&*store, partition, batch, &mut waiters);
+            let ((batch, outcomes), ()) =
+                tokio::join!(biased; resolving, async { deliver(&mut answers) });
 
             let mut waiters = waiters.into_iter();
             for (op, outcome) in batch.ops.iter().zip(outcomes) {
@@ -109,10 +121,7 @@ impl Lane {
                     (Op::Charge(id, _), Some(funds)) => Some(Hold::new(self.clone(), *id, funds)),
                     _ => None,
                 };
-                // With nobody waiting, the hold is dropped here, which refunds it.
-                if let Some(waiter) = waiters.next() {
-                    drop(waiter.send(Ok((outcome, hold))));
-                }
+                answers.extend(waiters.next().map(|waiter| (waiter, Ok((outcome, hold)))));
             }
         }
         self.queue.lock().failure = Some(unavailable("the node is stopping"));
@@ -139,14 +148,23 @@ impl Lane {
     fn take_batch(&self, node: NodeId, number: u64) -> (Batch, Vec<oneshot::Sender<Answer>>) {
         let entries: Vec<_> = {
             let mut queue = self.queue.lock();
-            let count = queue.entries.len().min(BATCH_ENTRIES);
+            let (mut count, mut asked, most) = (0, 0, queue.asked.div_ceil(2).max(SPLIT_ABOVE));
+            for (work, _) in queue.entries.iter().take(BATCH_ENTRIES) {
+                if matches!(work, Work::Ask(..)) {
+                    if asked == most {
+                        break;
+                    }
+                    asked += 1;
+                }
+                count += 1;
+            }
+            queue.asked -= asked;
             let entries: Vec<_> = queue.entries.drain(..count).collect();
-            queue.asked -= entries.iter().filter(|(work, _)| matches!(work, Work::Ask(..))).count();
             entries
         };
 
         let (mut ops, mut waiters, mut kept) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut log, mut event_count) = (Vec::with_capacity(entries.len() * 128), 0);
+        let (mut log, mut event_count) = (Vec::with_capacity(entries.len() * 48), 0);
         for (work, events) in entries {
             match work {
                 Work::Ask(Op::Charge(..), waiter) if waiter.is_closed() => {}
@@ -158,7 +176,7 @@ impl Lane {
                 Work::Nothing => {}
             }
             for event in events {
-                event.write_line(&mut log);
+                event.pack(&mut log);
                 event_count += 1;
             }
         }
@@ -219,6 +237,13 @@ impl Lane {
         });
         queue.asked =
             queue.entries.iter().filter(|(work, _)| matches!(work, Work::Ask(..))).count();
+    }
+}
+
+/// With nobody waiting, a hold is dropped here, which refunds it.
+fn deliver(answers: &mut Vec<(oneshot::Sender<Answer>, Answer)>) {
+    for (waiter, answer) in answers.drain(..) {
+        drop(waiter.send(answer));
     }
 }
 

@@ -73,7 +73,7 @@ impl Ledger {
 
     /// Gives back a charge whose hold has ended. The caller must see that this happens once.
     pub async fn reverse(&self, funds: Funds, mut event: UsageEvent) -> Result<Outcome> {
-        event.refunded = funds.amount();
+        (event.extra.count, event.extra.refunded) = (Some(0), Some(funds.amount()));
         Ok(self.lane(funds.account).ask(Op::Refund(None, funds), vec![event]).await?.0)
     }
 

@@ -25,18 +25,21 @@ impl Tally {
             self.singles += 1;
             return Some(event);
         }
-        if let Some(reason) = &mut event.reason
+        if let Some(reason) = &mut event.extra.reason
             && let Some(detail) = reason.find(": ")
         {
             reason.truncate(detail);
         }
         let kind = |event: &UsageEvent| {
-            (event.payer, event.operation.clone(), event.status, event.reason.clone())
+            (event.payer, event.operation.clone(), event.status, event.extra.reason.clone())
         };
         if self.counted.len() >= KINDS && !self.counted.contains_key(&kind(&event)) {
             (event.payer, event.operation) = (None, UsageEvent::OTHER.into());
         }
-        self.counted.entry(kind(&event)).and_modify(|earlier| earlier.count += 1).or_insert(event);
+        self.counted
+            .entry(kind(&event))
+            .and_modify(|earlier| earlier.extra.count = Some(earlier.count() + 1))
+            .or_insert(event);
         None
     }
 
@@ -60,7 +63,7 @@ mod tests {
         let mut logged: Vec<_> = (0..5000).filter_map(|n| tally.offer(refusal(n), false)).collect();
         logged.extend(tally.take());
 
-        assert_eq!(logged.iter().map(|event| event.count).sum::<u64>(), 5000);
+        assert_eq!(logged.iter().map(UsageEvent::count).sum::<u64>(), 5000);
         assert_eq!(logged.len(), SINGLES + KINDS + 1);
     }
 }

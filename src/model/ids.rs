@@ -14,6 +14,13 @@ pub const ID_BYTES: usize = 12;
 #[error("expected an id of the form {0} followed by 24 hex digits")]
 pub struct BadId(&'static str);
 
+pub fn write_hex(bytes: &[u8], digits: &mut [u8]) {
+    const DIGITS: &[u8; 16] = b"0123456789abcdef";
+    for (byte, pair) in bytes.iter().zip(digits.as_chunks_mut().0) {
+        *pair = [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]];
+    }
+}
+
 macro_rules! random_id {
     ($(#[$doc:meta])* $name:ident, $prefix:literal) => {
         $(#[$doc])*
@@ -24,14 +31,20 @@ macro_rules! random_id {
             pub fn random() -> Self {
                 Self(rand::random())
             }
+
+            /// Calls `with` on the id's text, which is built without allocating.
+            pub fn with_text<T>(&self, with: impl FnOnce(&str) -> T) -> T {
+                let mut text = [0; $prefix.len() + ID_BYTES * 2];
+                let (prefix, digits) = text.split_at_mut($prefix.len());
+                prefix.copy_from_slice($prefix.as_bytes());
+                write_hex(&self.0, digits);
+                with(str::from_utf8(&text).unwrap_or_default())
+            }
         }
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                let mut digits = [0; ID_BYTES * 2];
-                hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
-                f.write_str($prefix)?;
-                f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+                self.with_text(|text| f.write_str(text))
             }
         }
 
@@ -54,7 +67,7 @@ macro_rules! random_id {
 
         impl Serialize for $name {
             fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
+                self.with_text(|text| serializer.serialize_str(text))
             }
         }
 
@@ -105,10 +118,16 @@ impl RequestId {
     pub fn random() -> Self {
         Self(rand::random())
     }
+
+    pub fn ascii(self) -> [u8; 20] {
+        let mut text = *b"req_0000000000000000";
+        write_hex(&self.0.to_be_bytes(), &mut text[4..]);
+        text
+    }
 }
 
 impl fmt::Display for RequestId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "req_{:016x}", self.0)
+        f.write_str(&String::from_utf8_lossy(&self.ascii()))
     }
 }

@@ -120,8 +120,8 @@ impl AddressBucket {
             IpAddr::V6(address) => Digest::of(&address.octets()[..8]),
         };
         let mut book = [0; ID_BYTES];
-        (book[0], book[1]) = (first >> 4, second);
-        Self { book: AccountId(book), window: first & 0xf }
+        (book[0], book[1]) = (first >> 2, second);
+        Self { book: AccountId(book), window: first & 3 }
     }
 
     pub fn claim(&self, window: &mut WindowUse) {

@@ -29,6 +29,10 @@ impl Time {
         Self(millis.clamp(0, Self::LAST))
     }
 
+    pub fn from_day(day: i64) -> Self {
+        Self::from_millis(day.saturating_mul(86_400_000))
+    }
+
     pub fn millis(self) -> i64 {
         self.0
     }
@@ -49,13 +53,13 @@ impl Time {
     }
 
     pub fn next_day(self) -> Self {
-        Self::from_millis((self.day() + 1) * 86_400_000)
+        Self::from_day(self.day() + 1)
     }
 
     pub fn next_month(self) -> Self {
         let date = Offset::UTC.to_datetime(self.timestamp());
         let days_left = i64::from(date.days_in_month() - date.day());
-        Self::from_millis((self.day() + days_left + 1) * 86_400_000)
+        Self::from_day(self.day() + days_left + 1)
     }
 
     pub fn after(self, span: Duration) -> Self {

@@ -1,39 +1,47 @@
 //! The record of one call, served or refused.
 
+use bytes::{Buf, BufMut};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::credits::Credits;
-use super::ids::{AccountId, KeyId};
+use super::ids::{AccountId, ID_BYTES, KeyId};
 use super::time::Time;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct UsageEvent {
     pub id: Uuid,
     pub at: Time,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub payer: Option<Payer>,
     /// The tool, or the method if it is not a tool call.
     pub operation: String,
     pub status: Status,
-    /// Why it was refused, or would have been in shadow mode.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub reason: Option<String>,
     /// What the caller paid in the end, so 0 after a refund.
     pub credits: Credits,
-    /// Credits of an earlier event that this one gives back.
-    #[serde(default, skip_serializing_if = "is_nothing")]
-    pub refunded: Credits,
     /// Latency in milliseconds.
     pub ms: u32,
-    /// Above 1 when a flood of like refusals is logged as one event, and 0 for a late refund.
-    #[serde(default = "one", skip_serializing_if = "is_one")]
-    pub count: u64,
+    pub extra: Extra,
+}
+
+/// What most events do not have. It is stored as JSON, so that it can grow.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Extra {
+    /// Why it was refused, or would have been in shadow mode.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// How many calls it stands for, if not one: a flood of refusals, or none for a late refund.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count: Option<u64>,
+    /// Credits of an earlier event that this one gives back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub refunded: Option<Credits>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Payer(pub AccountId, pub KeyId);
 
+/// The order is part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
@@ -44,12 +52,20 @@ pub enum Status {
     PaymentRequired,
 }
 
+impl Status {
+    const ALL: [Self; 5] =
+        [Self::Ok, Self::Error, Self::Denied, Self::RateLimited, Self::PaymentRequired];
+}
+
 impl UsageEvent {
     /// Stands for any operation whose name is not worth keeping.
     pub const OTHER: &'static str = "other";
 
     /// Callers choose the name, so it is cut to the longest that MCP allows a tool.
     const MAX_OPERATION_BYTES: usize = 128;
+    const MAX_REASON_BYTES: usize = 256;
+
+    const NO_PAYER: Payer = Payer(AccountId([0; ID_BYTES]), KeyId([0; ID_BYTES]));
 
     pub fn new(payer: Option<Payer>, operation: &str, status: Status) -> Self {
         Self {
@@ -58,33 +74,84 @@ impl UsageEvent {
             payer,
             operation: operation[..operation.floor_char_boundary(Self::MAX_OPERATION_BYTES)].into(),
             status,
-            reason: None,
             credits: Credits::ZERO,
-            refunded: Credits::ZERO,
             ms: 0,
-            count: 1,
+            extra: Extra::default(),
         }
     }
 
-    pub fn write_line(&self, log: &mut Vec<u8>) {
-        // Neither these fields nor a vector can fail to be written.
-        let _ = serde_json::to_writer(&mut *log, self);
-        log.push(b'\n');
+    pub fn because(mut self, reason: Option<&str>) -> Self {
+        self.extra.reason =
+            reason.map(|text| text[..text.floor_char_boundary(Self::MAX_REASON_BYTES)].into());
+        self
     }
 
-    pub fn read_lines(log: &[u8]) -> impl Iterator<Item = Self> {
-        log.split(|byte| *byte == b'\n').filter_map(|line| serde_json::from_slice(line).ok())
+    pub fn count(&self) -> u64 {
+        self.extra.count.unwrap_or(1)
+    }
+
+    /// Binary, because every byte of it passes through Lua on every call.
+    pub fn pack(&self, log: &mut Vec<u8>) {
+        let Payer(account, key) = self.payer.unwrap_or(Self::NO_PAYER);
+        let has_extra = self.extra != Extra::default();
+        let extra =
+            has_extra.then(|| serde_json::to_vec(&self.extra).ok()).flatten().unwrap_or_default();
+        for bytes in [&self.id.as_bytes()[..], &account.0, &key.0] {
+            log.put_slice(bytes);
+        }
+        log.put_int_le(self.at.millis(), 7);
+        log.put_uint_le(self.credits.get(), 7);
+        log.put_u32_le(self.ms);
+        log.put_u8(self.status as u8);
+        for bytes in [self.operation.as_bytes(), &extra] {
+            log.put_u16_le(bytes.len() as u16);
+            log.put_slice(bytes);
+        }
+    }
+
+    pub fn unpack_all(mut log: &[u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || Self::unpack(&mut log))
+    }
+
+    fn unpack(log: &mut &[u8]) -> Option<Self> {
+        let id = Uuid::from_u128(log.try_get_u128().ok()?);
+        let mut next_id = || log.split_off(..ID_BYTES)?.try_into().ok();
+        let payer = Some(Payer(AccountId(next_id()?), KeyId(next_id()?)))
+            .filter(|payer| *payer != Self::NO_PAYER);
+        let at = Time::from_millis(log.try_get_int_le(7).ok()?);
+        let credits = Credits::new(log.try_get_uint_le(7).ok()?).ok()?;
+        let ms = log.try_get_u32_le().ok()?;
+        let status = *Status::ALL.get(usize::from(log.try_get_u8().ok()?))?;
+        let mut next_text = || {
+            let length = usize::from(log.try_get_u16_le().ok()?);
+            str::from_utf8(log.split_off(..length)?).ok()
+        };
+        let (operation, extra) = (next_text()?.into(), next_text()?);
+        let extra =
+            if extra.is_empty() { Extra::default() } else { serde_json::from_str(extra).ok()? };
+        Some(Self { id, at, payer, operation, status, credits, ms, extra })
     }
 }
 
-fn is_nothing(credits: &Credits) -> bool {
-    credits.is_zero()
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-fn one() -> u64 {
-    1
-}
+    #[test]
+    fn events_come_back_from_the_log_as_they_went_in() {
+        let payer = Some(Payer(AccountId::random(), KeyId::random()));
+        let served = UsageEvent {
+            credits: Credits::MAX,
+            ms: 7,
+            ..UsageEvent::new(payer, &"é".repeat(99), Status::Ok)
+        };
+        let refused =
+            UsageEvent::new(None, "", Status::PaymentRequired).because(Some(&"\"".repeat(99_999)));
+        let (events, mut log) = ([served, refused], Vec::new());
 
-fn is_one(count: &u64) -> bool {
-    *count == 1
+        events.iter().for_each(|event| event.pack(&mut log));
+
+        assert_eq!(UsageEvent::unpack_all(&log).collect::<Vec<_>>(), events);
+        assert_eq!(UsageEvent::unpack_all(&log[..log.len() - 1]).count(), 1);
+    }
 }

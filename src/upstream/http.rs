@@ -335,7 +335,7 @@ impl Reader {
                     return None;
                 }
                 response.id = awaited.clone();
-                self.body.take().map(Body::finish);
+                self.body.take().into_iter().for_each(Body::finish);
             }
             (Some(Message::Request(notification)), Some(awaited))
                 if !self.link.is_private

@@ -66,11 +66,13 @@ enum Down {
     End(Option<UpstreamError>),
 }
 
+type Numbered = (u64, Down, Bytes);
+
 pub struct Relay {
     fleet: Fleet,
     children: Arc<Children>,
     max_streams: usize,
-    asking: Mutex<HashMap<Uuid, mpsc::Sender<(u64, Down, Bytes)>>>,
+    asking: Mutex<HashMap<Uuid, mpsc::Sender<Numbered>>>,
     serving: Mutex<HashMap<Uuid, Arc<Served>>>,
 }
 
@@ -85,7 +87,7 @@ struct Asked {
     relay: Arc<Relay>,
     stream: Uuid,
     node: NodeId,
-    frames: mpsc::Receiver<(u64, Down, Bytes)>,
+    frames: mpsc::Receiver<Numbered>,
     received: u64,
     flight: Arc<Flight>,
     has_ended: bool,
@@ -252,7 +254,10 @@ impl Sender {
             }
             (Errand::Listen, _) => link.listen(None).await?.ok_or_else(lost_touch)?,
             (Errand::Send, Some(message)) => return link.send(message).await,
-            (Errand::Stop, _) => return Ok(link.close().await),
+            (Errand::Stop, _) => {
+                link.close().await;
+                return Ok(());
+            }
             _ => return Err(lost_touch()),
         };
         self.send(Down::Alive, &[]).await?;

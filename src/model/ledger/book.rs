@@ -56,11 +56,11 @@ impl Book {
                 (self.month, self.month_calls, self.month_credits) = (now.month(), 0, 0);
             }
         }
-        let second = self.second(now);
-        self.windows.retain_mut(|window| {
-            window.expire(second);
-            !window.is_empty()
-        });
+        let (latest, second) = (self.last_used / 1000, now.second());
+        if second > latest {
+            self.windows.iter_mut().for_each(|window| window.roll(latest, second));
+            self.windows.retain(|window| window.total > 0);
+        }
     }
 
     pub fn charge(&mut self, charge: &Charge, now: Time) -> Outcome {
@@ -149,14 +149,13 @@ impl Book {
 
     fn take_places(&mut self, charge: &Charge, now: Time) {
         self.last_used = self.last_used.max(now.millis());
-        let second = self.second(now);
         for wanted in charge.windows.iter().filter(|wanted| wanted.take > 0) {
             let known = self.windows.iter().position(|window| window.name == wanted.name);
             let index = known.unwrap_or_else(|| {
                 self.windows.push(Window::new(wanted.name));
                 self.windows.len() - 1
             });
-            self.windows[index].add(second, wanted.take);
+            self.windows[index].add(wanted.take);
         }
     }
 
@@ -202,8 +201,8 @@ impl Book {
 
     /// By how many places `wanted` would overfill its window.
     fn excess(&self, wanted: &WindowUse) -> i64 {
-        let total = self.window(wanted).map_or(0, Window::total);
-        i64::from(total) + i64::from(wanted.take) - i64::from(wanted.limit)
+        let total = self.window(wanted).map_or(0, |window| window.total);
+        total + i64::from(wanted.take) - i64::from(wanted.limit)
     }
 
     fn standing(&self, wanted: &WindowUse, second: i64, places: i64) -> WindowStanding {
@@ -230,12 +229,14 @@ impl Book {
         ]
     }
 
-    /// The figures as little-endian doubles, which Lua reads without conversion, then the windows.
+    /// The figures as little-endian doubles, which Lua reads without conversion, then the
+    /// number of windows, and the windows.
     pub fn pack(mut self) -> Vec<u8> {
         let mut out = Vec::with_capacity(512);
         for figure in self.figures() {
             out.put_f64_le(*figure as f64);
         }
+        out.put_f64_le(self.windows.len() as f64);
         for window in &self.windows {
             window.pack(&mut out);
         }
@@ -247,7 +248,7 @@ impl Book {
         for figure in book.figures() {
             *figure = get_figure(&mut bytes)?;
         }
-        while !bytes.is_empty() {
+        for _ in 0..get_figure(&mut bytes)? {
             book.windows.push(Window::unpack(&mut bytes, book.last_used / 1000)?);
         }
         Some(book)

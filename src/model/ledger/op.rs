@@ -22,7 +22,7 @@ pub struct Batch {
     pub ops: Vec<Op>,
     /// Holds that end with the money kept.
     pub kept: Vec<HoldId>,
-    /// Usage events for the log, one JSON object a line.
+    /// Packed usage events, for the log.
     pub events: Bytes,
     pub event_count: u32,
 }
@@ -198,4 +198,10 @@ pub struct WindowStanding {
     pub remaining: u32,
     /// Seconds until a refused charge would fit, or else until a place is freed.
     pub reset: u8,
+}
+
+impl WindowStanding {
+    pub fn new(limit: u32, taken: i64, reset: u8) -> Self {
+        Self { limit, remaining: (i64::from(limit) - taken).max(0) as u32, reset }
+    }
 }

@@ -2,78 +2,84 @@
 
 use bytes::{Buf, BufMut};
 
+use super::funds::get_figure;
 use super::op::{WindowName, WindowStanding};
 
 /// A bucket counts for this long after its own second ends.
 const SPAN: i64 = 60;
 
+/// A packed bucket is its second and four digits of its count, each in base 128 with the top bit
+/// set. With no zero byte among them, Lua reads all of a window's buckets as one C string.
+const BASE: i64 = 128;
+const BUCKET_BYTES: usize = 5;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Window {
     pub name: WindowName,
-    /// Second and count, oldest first.
-    buckets: Vec<(i64, u32)>,
+    pub total: i64,
+    /// The count for the second of the book's last charge.
+    open: i64,
+    /// Second and count of the earlier buckets, oldest first.
+    closed: Vec<(i64, i64)>,
 }
 
 impl Window {
     pub fn new(name: WindowName) -> Self {
-        Self { name, buckets: Vec::new() }
+        Self { name, total: 0, open: 0, closed: Vec::new() }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.buckets.is_empty()
-    }
-
-    pub fn total(&self) -> u32 {
-        self.buckets.iter().map(|(_, count)| count).sum()
-    }
-
-    pub fn expire(&mut self, second: i64) {
-        self.buckets.retain(|(start, _)| start + SPAN >= second);
-    }
-
-    pub fn add(&mut self, second: i64, take: u32) {
-        match self.buckets.last_mut() {
-            Some((start, count)) if *start == second => *count += take,
-            _ => self.buckets.push((second, take)),
+    /// Moves on from `latest`, the second of the book's last charge, to a later one.
+    pub fn roll(&mut self, latest: i64, second: i64) {
+        if self.open > 0 {
+            self.closed.push((latest, std::mem::take(&mut self.open)));
         }
+        self.closed.retain(|(start, _)| start + SPAN >= second);
+        self.total = self.closed.iter().map(|(_, count)| count).sum();
+    }
+
+    pub fn add(&mut self, take: u32) {
+        self.open += i64::from(take);
+        self.total += i64::from(take);
     }
 
     /// The standing, with the wait until `places` more have been freed.
-    pub fn standing(&self, second: i64, limit: u32, places: i64) -> WindowStanding {
-        let (mut freed, mut reset) = (0, 0);
-        for (start, count) in &self.buckets {
-            reset = start + SPAN + 1 - second;
-            freed += i64::from(*count);
-            if freed >= places {
+    pub fn standing(&self, second: i64, limit: u32, mut places: i64) -> WindowStanding {
+        let mut reset = 0;
+        for (start, count) in
+            self.closed.iter().chain(&Some((second, self.open)).filter(|_| self.open > 0))
+        {
+            (reset, places) = (start + SPAN + 1 - second, places - count);
+            if places <= 0 {
                 break;
             }
         }
-        WindowStanding { limit, remaining: limit.saturating_sub(self.total()), reset: reset as u8 }
+        WindowStanding::new(limit, self.total, reset as u8)
     }
 
-    /// Name, total, bucket count, then each bucket's second modulo 256 and its count.
     pub fn pack(&self, out: &mut Vec<u8>) {
         out.put_slice(&self.name.0);
-        out.put_u32_le(self.total());
-        out.put_u8(self.buckets.len() as u8);
-        for (start, count) in &self.buckets {
-            out.put_u8(*start as u8);
-            out.put_u32_le(*count);
+        out.put_f64_le(self.total as f64);
+        out.put_f64_le(self.open as f64);
+        for (start, count) in &self.closed {
+            let digits = [*start, count / BASE.pow(3), count / BASE.pow(2), count / BASE, *count];
+            out.extend(digits.map(|digit| (BASE + digit.rem_euclid(BASE)) as u8));
         }
+        out.put_u8(0);
     }
 
-    /// `latest` is the second of the account's last charge: no bucket is after it.
+    /// No bucket is later than `latest`, or more than a minute before it.
     pub fn unpack(bytes: &mut &[u8], latest: i64) -> Option<Self> {
         let mut name = [0; 8];
         bytes.try_copy_to_slice(&mut name).ok()?;
-        let _total = bytes.try_get_u32_le().ok()?;
-        let mut total = 0u32;
-        let buckets = (0..bytes.try_get_u8().ok()?).map(|_| {
-            let age = (latest - i64::from(bytes.try_get_u8().ok()?)).rem_euclid(256);
-            let count = bytes.try_get_u32_le().ok()?;
-            total = total.checked_add(count)?;
-            Some((latest - age, count))
+        let (total, open) = (get_figure(bytes)?, get_figure(bytes)?);
+        let packed = bytes.split_off(..=memchr::memchr(0, bytes)?)?;
+        let closed = packed.as_chunks::<BUCKET_BYTES>().0.iter().map(|bucket| {
+            let [start, digits @ ..] = bucket.map(|digit| i64::from(digit) % BASE);
+            (
+                latest - (latest - start).rem_euclid(BASE),
+                digits.iter().fold(0, |count, digit| count * BASE + digit),
+            )
         });
-        Some(Self { name: WindowName(name), buckets: buckets.collect::<Option<_>>()? })
+        Some(Self { name: WindowName(name), total, open, closed: closed.collect() })
     }
 }

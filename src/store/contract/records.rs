@@ -37,7 +37,7 @@ fn note(text: impl ToString) -> Note {
 async fn log(bench: &Bench, at: Time, count: u32) {
     let mut events = Vec::new();
     (0..count).for_each(|_| {
-        UsageEvent { at, ..UsageEvent::new(None, "tool", Status::Ok) }.write_line(&mut events)
+        UsageEvent { at, ..UsageEvent::new(None, "tool", Status::Ok) }.pack(&mut events)
     });
     bench
         .send(&Batch { events: events.into(), event_count: count, ..bench.batch(at, Vec::new()) })

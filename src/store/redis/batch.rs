@@ -8,7 +8,8 @@ use fred::types::{Key, Value};
 use super::layout::Partition;
 use crate::model::credits::Credits;
 use crate::model::ledger::{
-    Batch, Caps, Charge, Counter, Credit, Funds, HoldId, Op, Outcome, Verdict, WindowStanding,
+    Batch, Caps, Charge, Counter, Credit, Funds, HoldId, Op, Outcome, Verdict, WindowName,
+    WindowStanding, WindowUse,
 };
 use crate::model::time::Time;
 
@@ -78,8 +79,13 @@ fn put_charge(out: &mut Vec<u8>, hold: HoldId, charge: &Charge) {
     out.put_slice(&charge.account.0);
     out.put_f64_le(charge.rules as f64);
     out.put_f64_le(charge.amount.get() as f64);
-    out.put_u32_le(charge.calls);
-    out.put_slice(&[has_caps.into(), charge.top_up.is_some().into(), charge.windows.len() as u8]);
+    out.put_f64_le(charge.calls.into());
+    let flags = [has_caps, charge.top_up.is_some(), charge.takes_anything()];
+    out.put_u8(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)));
+    let no_window = WindowUse { name: WindowName::ALL_CALLS, limit: 0, take: 0 };
+    let (last, others) = charge.windows.split_last().unwrap_or((&no_window, &[]));
+    out.put_u8(others.len() as u8);
+    put_window(out, last);
     if has_caps {
         charge.caps.0.iter().for_each(|cap| out.put_f64_le(*cap as f64));
     }
@@ -88,11 +94,13 @@ fn put_charge(out: &mut Vec<u8>, hold: HoldId, charge: &Charge) {
         out.put_f64_le(top_up.amount.get() as f64);
         out.put_u32_le(top_up.max_daily);
     }
-    for window in &charge.windows {
-        out.put_slice(&window.name.0);
-        out.put_u32_le(window.limit);
-        out.put_u32_le(window.take);
-    }
+    others.iter().for_each(|window| put_window(out, window));
+}
+
+fn put_window(out: &mut Vec<u8>, window: &WindowUse) {
+    out.put_slice(&window.name.0);
+    out.put_f64_le(window.limit.into());
+    out.put_f64_le(window.take.into());
 }
 
 fn put_credit(out: &mut Vec<u8>, credit: &Credit, reference_key: u16) {
@@ -117,14 +125,9 @@ pub fn unpack(batch: &Batch, mut reply: &[u8]) -> Option<Vec<Outcome>> {
 fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
     let code = reply.try_get_u8().ok()?;
     let index = usize::from(reply.try_get_u8().ok()?);
-    let balance = Credits::clamped(reply.try_get_f64_le().ok()? as i64);
-    let figure = reply.try_get_f64_le().ok()? as i64;
-    let (day, month) = (reply.try_get_u32_le().ok()?.into(), reply.try_get_u32_le().ok()?.into());
-    let window = WindowStanding {
-        limit: reply.try_get_u32_le().ok()?,
-        remaining: reply.try_get_u32_le().ok()?,
-        reset: reply.try_get_u8().ok()?,
-    };
+    let mut next = || Some(reply.try_get_f64_le().ok()? as i64);
+    let (balance, figure, day, total) = (Credits::clamped(next()?), next()?, next()?, next()?);
+    let reset = reply.try_get_u8().ok()?;
     let verdict = match code {
         0 => Verdict::Applied,
         1 => Verdict::Repeat,
@@ -136,19 +139,19 @@ fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
         7 => Verdict::Overflow,
         _ => return None,
     };
-    let held = match op {
-        Op::Charge(_, charge) if verdict == Verdict::Applied && charge.opens_hold() => {
-            let (free, paid) = (figure, charge.amount.signed() - figure);
-            Some(Funds {
-                account: charge.account,
-                free,
-                paid,
-                calls: charge.calls.into(),
-                day,
-                month,
-            })
-        }
-        _ => None,
+    let Op::Charge(_, charge) = op else {
+        return Some(Outcome { verdict, balance, window: None, held: None });
     };
-    Some(Outcome { verdict, balance, window: (window.limit > 0).then_some(window), held })
+
+    let reported = match verdict {
+        Verdict::WindowFull(index) => charge.windows.get(index),
+        _ => charge.windows.last(),
+    };
+    let window = reported.map(|window| WindowStanding::new(window.limit, total, reset));
+    let held = (verdict == Verdict::Applied && charge.opens_hold()).then(|| {
+        let (free, paid) = (figure, charge.amount.signed() - figure);
+        let month = Time::from_day(day).month();
+        Funds { account: charge.account, free, paid, calls: charge.calls.into(), day, month }
+    });
+    Some(Outcome { verdict, balance, window, held })
 }

@@ -50,7 +50,7 @@ impl Partition {
     }
 
     pub fn book(&self, account: AccountId) -> Key {
-        self.key(format_args!("book:{account}"))
+        account.with_text(|account| [&self.prefix, "book:", account].concat().into())
     }
 
     pub fn reference(&self, name: Digest) -> Key {

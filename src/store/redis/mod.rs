@@ -6,6 +6,7 @@ mod batch;
 mod bus;
 mod connection;
 mod layout;
+mod script;
 
 use std::sync::Arc;
 
@@ -55,8 +56,8 @@ impl RedisStore {
             client,
             subscriber: connection::connect(settings).await?,
             layout: Layout::new(partitions),
-            ledger: Script::from_lua(include_str!("../../../lua/ledger.lua")),
-            write_record: Script::from_lua(include_str!("../../../lua/write_record.lua")),
+            ledger: script::compile(include_str!("../../../lua/ledger.lua")),
+            write_record: script::compile(include_str!("../../../lua/write_record.lua")),
         })
     }
 }

@@ -1,0 +1,50 @@
+//! Prepares the embedded Lua.
+
+use std::collections::HashMap;
+
+use fred::types::scripts::Script;
+
+/// Writes the value of each whole-number constant (`local A, B = 1, 2`) in place of its name.
+///
+/// Lua 5.1 has no constants. A named one is a variable that each function must capture on every
+/// run and fetch on every use, which was a tenth of the ledger's time.
+pub fn compile(source: &str) -> Script {
+    Script::from_lua(inline_constants(source))
+}
+
+fn inline_constants(source: &str) -> String {
+    let is_word = |character: char| character.is_ascii_alphanumeric() || character == '_';
+    let (mut constants, mut out) = (HashMap::new(), String::new());
+    for line in source.lines() {
+        if let Some(declared) = declared_constants(line) {
+            constants.extend(declared);
+        } else {
+            for piece in line.split_inclusive(|character| !is_word(character)) {
+                let word = piece.trim_end_matches(|character| !is_word(character));
+                out.extend([*constants.get(word).unwrap_or(&word), &piece[word.len()..]]);
+            }
+        }
+        // Line numbers stay right for error messages.
+        out.push('\n');
+    }
+    out
+}
+
+fn declared_constants(line: &str) -> Option<Vec<(&str, &str)>> {
+    let (names, values) = line.strip_prefix("local ")?.split_once(" = ")?;
+    let is_constant = names.bytes().all(|byte| byte.is_ascii_uppercase() || b"_, ".contains(&byte))
+        && values.split(", ").all(|value| value.parse::<u64>().is_ok());
+    is_constant.then(|| names.split(", ").zip(values.split(", ")).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_whole_names_of_constants_are_replaced() {
+        let source = "local A, A_B = 1, 2\nlocal count = 0\nreturn t[A] + A_B + AB + count";
+        assert_eq!(
+            super::inline_constants(source),
+            "\nlocal count = 0\nreturn t[1] + 2 + AB + count\n"
+        );
+    }
+}
