@@ -3,7 +3,8 @@
 --
 -- KEYS  1 this node's holds (hash)   2 the usage log (stream)   3 the partition's nodes (zset)
 --       4 the log's event count      5 this node's last reply   6.. books and references
--- ARGV  1 the header, then the operations   2 usage events   3 node id   4.. holds to keep
+-- ARGV  1 the header, then the operations   2 usage events   3 node id   4 batch number
+--       5.. pairs of an earlier batch's number and the holds of it that are still open
 -- Reply the batch number, then one OUTCOME an operation
 --
 -- A script that fails is not rolled back, so everything is decided before the first write.
@@ -16,14 +17,14 @@ local MAX = 9007199254740991
 local SPAN, BASE, BUCKET_SIZE = 60, 128, 5
 
 local HEADER = '<ddI4'
-local CHARGE = '<xHc8c12dddBBc8dd'
+local CHARGE = '<xHI6I6dddBBc8dd'
 local CAPS, TOP_UP, WINDOW_USE = '<ddddd', '<ddI4', '<c8dd'
+local OUTCOME_VALUES, HOLD_VALUES = 7, 7
 local CAPS_SIZE, TOP_UP_SIZE, WINDOW_USE_SIZE = 40, 20, 24
-local REFUND = '<xHBc8'
+local REFUND = '<xHc12ddddd'
 local CREDIT = '<xHdBHc8d'
-local OUTCOME = '<BBddddB'
+local OUTCOME, HOLD = 'BBddddB', 'I6I6ddddd'
 local FIGURES, WINDOW = '<ddddddddddddddd', 'c8dds'
-local FUNDS = '<c12ddddd'
 local RECEIPT = '<c8dd'
 
 local OP_CHARGE, OP_REFUND = 1, 2
@@ -191,15 +192,20 @@ local function top_up(book, threshold, amount, max_daily)
   end
 end
 
+-- The values of all the outcomes, and of all the new holds, are gathered and packed at the end.
+local outcomes, outcome_end, holds, hold_end, receipts = { number }, 1, {}, 0, {}
+
 -- `index` names the window or counter that refused. `figure` is that counter's value, or the
 -- free part of an accepted charge.
 local function outcome(book, verdict, index, figure, total, reset)
-  return pack(OUTCOME, verdict, index or 0, book[FREE] + book[PAID], figure or 0, book[DAY], total or 0, reset or 0)
+  local list, at = outcomes, outcome_end
+  list[at + 1], list[at + 2], list[at + 3] = verdict, index or 0, book[FREE] + book[PAID]
+  list[at + 4], list[at + 5], list[at + 6], list[at + 7] = figure or 0, book[DAY], total or 0, reset or 0
+  outcome_end = at + OUTCOME_VALUES
+  return true
 end
 
-local opened, opened_count, ended, refunded, receipts = {}, 0, { unpack(ARGV, 4) }, {}, {}
-
--- Returns the outcome if one of the windows before the charge's last has no room.
+-- Refuses the charge, and says so, if one of the windows before its last has no room.
 local function check_windows(book, windows_at, count)
   for i = 0, count - 1 do
     local name, limit, take = read(WINDOW_USE, input, windows_at + i * WINDOW_USE_SIZE)
@@ -219,7 +225,8 @@ end
 -- The last window, which is mostly the only one, comes with the charge; its limit is 0 if there
 -- is none. `flags` says which parts follow, and whether the charge takes anything.
 local function charge()
-  local index, hold, account, rules, amount, calls, flags, other_windows, name, limit, take, caps_at =
+  -- The account's id is read as two numbers, which is cheaper than a string.
+  local index, id_low, id_high, rules, amount, calls, flags, other_windows, name, limit, take, caps_at =
     read(CHARGE, input, position)
   local book = books[index] or load_book(index)
   local has_caps, has_top_up = flags % 2 == 1, flags % 4 >= 2
@@ -229,8 +236,7 @@ local function charge()
 
   local window = limit > 0 and find_window(book, name)
   if rules ~= book[RULES] then return outcome(book, STALE_RULES, 0, 0, standing(book, window, 1)) end
-  local refusal = other_windows > 0 and check_windows(book, windows_at, other_windows)
-  if refusal then return refusal end
+  if other_windows > 0 and check_windows(book, windows_at, other_windows) then return end
   local excess = (window and book[window + TOTAL] or 0) + take - limit
   if take > 0 and excess > 0 then
     return outcome(book, WINDOW_FULL, other_windows, 0, standing(book, window, excess))
@@ -251,8 +257,9 @@ local function charge()
     if take > 0 then window = add_to_window(book, window, name, take) end
     if calls > 0 then
       figure = take_funds(book, amount, calls)
-      opened[opened_count + 1], opened_count = hold, opened_count + 2
-      opened[opened_count] = pack(FUNDS, account, figure, amount - figure, calls, book[DAY], book[MONTH])
+      local list, at = holds, hold_end
+      list[at + 1], list[at + 2], list[at + 3], list[at + 4] = id_low, id_high, figure, amount - figure
+      list[at + 5], list[at + 6], list[at + 7], hold_end = calls, book[DAY], book[MONTH], at + HOLD_VALUES
       if has_top_up then top_up(book, read(TOP_UP, input, top_up_at)) end
     end
   end
@@ -260,15 +267,9 @@ local function charge()
 end
 
 local function refund()
-  local index, has_hold, hold, funds_at = read(REFUND, input, position)
+  local index, _, free, paid, calls, day, month, after = read(REFUND, input, position)
   local book = books[index] or load_book(index)
-  local _, free, paid, calls, day, month, after = read(FUNDS, input, funds_at)
   position = after
-  if has_hold == 1 then
-    if refunded[hold] or redis.call('HEXISTS', KEYS[1], hold) == 0 then return outcome(book, REPEAT) end
-    refunded[hold], ended[#ended + 1] = true, hold
-  end
-
   local amount = free + paid
   book[FREE], book[PAID] = book[FREE] + free, book[PAID] + paid
   book[SPENT], book[CALLS], changed[index] = book[SPENT] - amount, book[CALLS] - calls, book
@@ -290,7 +291,7 @@ local function credit()
     local earlier_fingerprint, balance, expiry = read(RECEIPT, earlier)
     if expiry == 0 or expiry > now then
       if earlier_fingerprint ~= fingerprint then return outcome(book, CONFLICT) end
-      return pack(OUTCOME, REPEAT, 0, balance, 0, 0, 0, 0)
+      return outcome({ [FREE] = 0, [PAID] = balance, [DAY] = 0 }, REPEAT)
     end
   end
   if not fund(book, amount, is_free == 1 and FREE or PAID) then
@@ -305,16 +306,13 @@ local function credit()
   return outcome(book, APPLIED)
 end
 
-local outcomes, count = { pack('<d', number) }, 1
 while position <= #input do
   local kind = byte(input, position)
-  count = count + 1
-  outcomes[count] = (kind == OP_CHARGE and charge or kind == OP_REFUND and refund or credit)()
+  if kind == OP_CHARGE then charge() elseif kind == OP_REFUND then refund() else credit() end
 end
-local reply = table.concat(outcomes)
+local reply = pack('<d' .. OUTCOME:rep((outcome_end - 1) / OUTCOME_VALUES), unpack(outcomes))
 
-local writes = { KEYS[5], reply }
-count = 2
+local writes, count = { KEYS[5], reply }, 2
 for index, book in pairs(changed) do
   local windows = book[WINDOWS]
   writes[count + 1], count = KEYS[index], count + 2
@@ -333,8 +331,19 @@ if event_count > 0 then
   writes[#writes + 1] = log_length
 end
 redis.call('MSET', unpack(writes))
+
+local still_open, ended = {}, {}
+if hold_end > 0 then still_open = { ARGV[4], pack('<' .. HOLD:rep(hold_end / HOLD_VALUES), unpack(holds)) } end
+for i = 5, #ARGV, 2 do
+  if ARGV[i + 1] == '' then
+    ended[#ended + 1] = ARGV[i]
+  else
+    still_open[#still_open + 1], still_open[#still_open + 2] = ARGV[i], ARGV[i + 1]
+  end
+end
 if #ended > 0 then redis.call('HDEL', KEYS[1], unpack(ended)) end
-if #opened > 0 then redis.call('HSET', KEYS[1], unpack(opened)) end
+if #still_open > 0 then redis.call('HSET', KEYS[1], unpack(still_open)) end
+
 for index, lifetime in pairs(receipts) do
   redis.call('SET', KEYS[index], stored[index - FIRST_READ + 1])
   if lifetime > 0 then redis.call('PEXPIRE', KEYS[index], string.format('%d', lifetime)) end

@@ -13,8 +13,12 @@ use crate::store::{self, Audience, Delivery, Store};
 
 const OUTBOX: usize = 1024;
 
-/// A session or an account, and the hash of a request id within it.
-pub type CallName = ([u8; ID_BYTES], u64);
+/// Where a request id means something, and the hash of the id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum CallName {
+    InSession([u8; ID_BYTES], u64),
+    OfAccount([u8; ID_BYTES], u64),
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -28,6 +32,7 @@ pub enum Notice {
     },
     SessionEnded {
         session: SessionId,
+        by_client: bool,
     },
     /// A client cancelled the call that has this name, on whichever node holds it.
     Cancelled {

@@ -119,7 +119,7 @@ impl Gate {
             Err(_) => UpstreamError::TimedOut.into(),
         };
         flight.cancel_on_drop();
-        (Err(fault.into_error().1.into()), Ending::Unanswered)
+        (Err(fault.into_error().1.into()), visit.unanswered())
     }
 }
 

@@ -19,6 +19,8 @@ pub enum Ending {
     Failed {
         is_refunded: bool,
     },
+    /// The request was turned away before it ran.
+    Rejected,
     /// The caller got no answer from the server, through no choice of their own.
     Unanswered,
     /// The caller cancelled or left. They pay if the server had been asked.
@@ -68,7 +70,7 @@ impl Line {
 
 impl Ending {
     pub fn is_refunded(self) -> bool {
-        matches!(self, Self::Unanswered | Self::Failed { is_refunded: true })
+        matches!(self, Self::Rejected | Self::Unanswered | Self::Failed { is_refunded: true })
     }
 }
 
@@ -143,6 +145,7 @@ impl Bill {
         let (status, reason) = match line.ending {
             Ending::Served => (Status::Ok, None),
             Ending::Failed { .. } => (Status::Error, None),
+            Ending::Rejected => (Status::Error, Some("rejected")),
             Ending::Unanswered => (Status::Error, Some("unanswered")),
             Ending::Abandoned if line.is_refunded() => (Status::Error, Some("cancelled")),
             Ending::Abandoned => (Status::Ok, Some("cancelled")),

@@ -1,10 +1,13 @@
 //! Forwards one request, passes on what comes back, and settles it.
 
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use http::StatusCode;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::bill::{Bill, Ending};
 use super::cancels::{self, Watch};
@@ -17,6 +20,8 @@ use crate::mcp::{Era, code, headers, method};
 use crate::model::secret::Digest;
 use crate::store::Versioned;
 use crate::upstream::{Call, Exchange, Flight, Route, UpstreamError};
+
+const LINGER: Duration = Duration::from_secs(2);
 
 /// What a forwarded request follows on from, and so what must be done with its response.
 pub enum Sequel {
@@ -32,6 +37,14 @@ enum Step {
     Event(Event),
     /// The last event, if there is one, and the reply that it makes if nothing has been sent yet.
     End(Option<Event>, Reply),
+}
+
+/// A legacy client that has gone has not thereby cancelled, though it may be about to. So a call
+/// in a session runs on for a moment after its reply is dropped.
+struct Steps {
+    /// `None` once the last step has been taken.
+    steps: Option<BoxStream<'static, Step>>,
+    lingers: Option<Arc<Gate>>,
 }
 
 struct Running {
@@ -61,7 +74,7 @@ impl Gate {
     ) -> Reply {
         let (takes_sse, standing) = (visit.inbound.takes_sse, bill.standing);
         let watch = cancels::name(&visit, &request.reply_id()).map(|name| self.cancels.watch(name));
-        let flight = bill.flight(0);
+        let (flight, has_session) = (bill.flight(0), visit.session.is_some());
         if visit.era == Era::Modern {
             flight.cancel_on_drop();
         }
@@ -79,13 +92,14 @@ impl Gate {
             deadline,
             is_resumable: false,
         });
-        let mut steps = stream::unfold(Some((running, watch)), |state| async move {
+        let steps = stream::unfold(Some((running, watch)), |state| async move {
             let (mut running, mut watch) = state?;
             let step = running.step(&mut watch).await;
             let goes_on = matches!(step, Step::Event(_));
             Some((step, goes_on.then_some((running, watch))))
         })
         .boxed();
+        let mut steps = Steps { steps: Some(steps), lingers: has_session.then(|| self.clone()) };
 
         let mut early = Vec::new();
         loop {
@@ -136,7 +150,9 @@ impl Gate {
                 Some(code::HEADER_MISMATCH | code::UNSUPPORTED_VERSION | code::MISSING_CAPABILITY)
             )
         };
-        if !flight.was_sent() || !status.is_success() || is_protocol_error() {
+        if !flight.was_sent() || status.is_client_error() || is_protocol_error() {
+            Ending::Rejected
+        } else if !status.is_success() {
             Ending::Unanswered
         } else if response.is_failure() {
             Ending::Failed { is_refunded: self.terms.refund_on_failure }
@@ -166,6 +182,29 @@ impl Gate {
                 }
                 other => return Ok(other?),
             }
+        }
+    }
+}
+
+impl Stream for Steps {
+    type Item = Step;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Step>> {
+        let step =
+            self.steps.as_mut().map_or(Poll::Ready(None), |steps| steps.poll_next_unpin(context));
+        if matches!(step, Poll::Ready(Some(Step::End(..)))) {
+            self.steps = None;
+        }
+        step
+    }
+}
+
+impl Drop for Steps {
+    fn drop(&mut self) {
+        if let Some(steps) = self.steps.take()
+            && self.lingers.as_ref().is_some_and(|gate| !gate.is_draining())
+        {
+            tokio::spawn(timeout(LINGER, steps.count()));
         }
     }
 }
@@ -206,7 +245,9 @@ impl Running {
                 notices::mark_origin(&self.gate.terms.naming, self.server, &mut event);
                 Step::Event(event)
             }
-            Ok(None) if self.is_resumable && self.client_resumes() => {
+            // The client holds an event id, so it can fetch the answer whatever we do.
+            Ok(None) | Err(Fault::Upstream(UpstreamError::Broken(_))) if self.is_resumable => {
+                self.stay_cancellable(watch.take());
                 let standing = self.bill.settle_all(Ending::Served).await;
                 Step::End(None, Reply { standing, ..Reply::new(StatusCode::OK, Body::Empty) })
             }
@@ -320,7 +361,7 @@ impl Running {
                 .round_ended(&self.visit, round, Ending::Unanswered, &self.flight, &mut self.bill)
                 .await;
         }
-        let standing = self.bill.settle_all(Ending::Unanswered).await;
+        let standing = self.bill.settle_all(self.visit.unanswered()).await;
         let (id, style) = (self.request.reply_id(), self.gate.terms.denials);
         let mut reply = fault.into_reply(id, &self.request.method, self.visit.era, style);
         // Logged here, because the reply's head may have left already.
@@ -343,6 +384,19 @@ impl Running {
             ))
         };
         Step::End(None, Reply { standing, ..Reply::new(StatusCode::OK, body) })
+    }
+
+    /// The call goes on without us, but only we know the id that would cancel it.
+    fn stay_cancellable(&mut self, mut watch: Option<Watch>) {
+        let Ok(permit) = self.gate.streams.clone().try_acquire_owned() else { return };
+        let (exchange, flight, deadline) =
+            (self.exchange.take(), self.flight.clone(), self.deadline);
+        tokio::spawn(async move {
+            if timeout_at(deadline, cancels::cancelled(&mut watch)).await.is_ok() {
+                flight.cancel_on_drop();
+            }
+            drop((exchange, permit));
+        });
     }
 
     fn stop_server(&mut self) {

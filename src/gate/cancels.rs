@@ -8,8 +8,8 @@ use tokio::sync::oneshot;
 
 use super::Visit;
 use crate::fleet::CallName;
+use crate::mcp::Era;
 use crate::mcp::json::Json;
-use crate::model::ids::ID_BYTES;
 
 #[derive(Default)]
 pub struct Cancels(Mutex<Open>);
@@ -27,13 +27,17 @@ pub struct Watch {
     fired: oneshot::Receiver<()>,
 }
 
-/// An id means something only within a session or, failing that, an account.
+/// An id means something only within a session or, failing that, an account. A modern client
+/// cancels by leaving.
 pub fn name(visit: &Visit, id: &Json) -> Option<CallName> {
-    let session = visit.session.as_ref().map(|session| session.id().0);
-    let scope: [u8; ID_BYTES] = session.or(visit.account().map(|account| account.0))?;
     // FNV-1a, which is the same on every node. A collision could only touch the caller's own call.
     let mix = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
-    Some((scope, id.text().bytes().fold(0xcbf2_9ce4_8422_2325, mix)))
+    let hash = id.text().bytes().fold(0xcbf2_9ce4_8422_2325, mix);
+    match (visit.era, &visit.session) {
+        (Era::Modern, _) => None,
+        (Era::Legacy, Some(session)) => Some(CallName::InSession(session.id().0, hash)),
+        (Era::Legacy, None) => visit.account().map(|account| CallName::OfAccount(account.0, hash)),
+    }
 }
 
 impl Cancels {
@@ -47,8 +51,12 @@ impl Cancels {
 
     pub fn fire(&self, name: CallName) {
         let mut open = self.0.lock();
-        // Dropping the sender is the signal.
-        open.calls.extract_if((name, 0)..=(name, u64::MAX), |_, _| true).for_each(drop);
+        let named = (name, 0)..=(name, u64::MAX);
+        // Without sessions, two calls of one name may be two clients' calls.
+        if matches!(name, CallName::InSession(..)) || open.calls.range(named.clone()).count() == 1 {
+            // Dropping the sender is the signal.
+            open.calls.extract_if(named, |_, _| true).for_each(drop);
+        }
     }
 }
 

@@ -31,11 +31,7 @@ impl Gate {
         request: &Request,
     ) -> Result<Reply, Fault> {
         let servers = &self.parts.upstreams.servers;
-        let waits_for_key =
-            visit.holder.is_none() && servers.iter().any(|server| server.is_isolated());
-        let hello = waits_for_key.then(|| hello(&request.params)).transpose()?;
-
-        let (routes, response) = if self.terms.naming.is_prefixed() {
+        let (routes, response): (Vec<_>, _) = if self.terms.naming.is_prefixed() {
             let greetings = servers
                 .iter()
                 .map(|server| within_patience(self.shake_hands(visit, server, request)));
@@ -58,6 +54,11 @@ impl Gate {
             (vec![route], response)
         };
 
+        let awaits_child = servers
+            .iter()
+            .zip(&routes)
+            .any(|(server, route)| server.is_isolated() && *route == Route::Shared);
+        let hello = awaits_child.then(|| hello(&request.params)).transpose()?;
         let session = match response.body {
             Ok(_) => self.sessions.begin(routes, hello, visit.account()).await?,
             Err(_) => None,
@@ -190,12 +191,16 @@ impl Gate {
         {
             return Err(Fault::SessionEnded);
         }
-        self.end_session(session).await?;
+        self.end_session(session, true).await?;
         Ok(Reply::new(StatusCode::OK, Body::Note("Session terminated")))
     }
 
-    pub(super) async fn end_session(&self, session: &Session) -> Result<(), Fault> {
-        self.sessions.end(session).await?;
+    pub(super) async fn end_session(
+        &self,
+        session: &Session,
+        by_client: bool,
+    ) -> Result<(), Fault> {
+        self.sessions.end(session, by_client).await?;
         let close = |server: &Arc<Server>| {
             let (server, route) = (server.clone(), session.route(server.index));
             async move {
@@ -224,7 +229,7 @@ fn hello(params: &Object) -> Result<Json, RpcError> {
     let mut params = params.clone();
     params.edit("clientInfo", |info| info.remove("icons"));
     if params.size() > MAX_HELLO_BYTES {
-        let advice = format!("without a key, initialize may hold at most {MAX_HELLO_BYTES} bytes");
+        let advice = format!("initialize may hold at most {MAX_HELLO_BYTES} bytes");
         return Err(RpcError::invalid_params(advice));
     }
     Ok(params.into())

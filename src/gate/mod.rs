@@ -23,6 +23,7 @@ use http::HeaderMap;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
+use self::bill::Ending;
 use self::cancels::Cancels;
 pub use self::reply::{Body, Fault, Reply, Standing};
 use self::sessions::{Session, Sessions};
@@ -84,6 +85,12 @@ struct Visit {
 }
 
 impl Visit {
+    /// How a call that got no answer is billed. Deleting its session is a way of cancelling it.
+    fn unanswered(&self) -> Ending {
+        let was_deleted = self.session.as_ref().is_some_and(Session::was_deleted);
+        if was_deleted { Ending::Abandoned } else { Ending::Unanswered }
+    }
+
     fn account(&self) -> Option<AccountId> {
         self.holder.as_ref().map(|holder| holder.account().id)
     }
@@ -134,7 +141,9 @@ impl Gate {
                 directory.forget_before(account, version)
             }
             Heard::Notice(Notice::SessionChanged { session }) => self.sessions.mark_stale(session),
-            Heard::Notice(Notice::SessionEnded { session }) => self.sessions.mark_ended(session),
+            Heard::Notice(Notice::SessionEnded { session, by_client }) => {
+                self.sessions.mark_ended(session, by_client)
+            }
             Heard::Notice(Notice::Cancelled { call }) => self.cancels.fire(call),
             Heard::Notice(Notice::ServerChanged { server, notification }) => {
                 upstreams.changes().heard(server, notification);

@@ -157,7 +157,7 @@ impl Gate {
         }
     }
 
-    /// A round that never reached the server can be tried again. One that failed there ends the
+    /// A round that never ran can be tried again. One that failed there ends the
     /// call, and is refunded as a first round would be.
     pub(super) async fn round_ended(
         &self,
@@ -169,7 +169,8 @@ impl Gate {
     ) {
         let Some(funds) = round.funds.filter(|_| ending.is_refunded()) else { return };
         let server = &self.parts.upstreams.servers[round.server];
-        let undone = if !flight.was_sent() && server.link(&round.route, visit.era).await.is_ok() {
+        let never_ran = ending == Ending::Rejected || !flight.was_sent();
+        let undone = if never_ran && server.link(&round.route, visit.era).await.is_ok() {
             let spent = Versioned { version: 1, document: Spent(round.expires_at) };
             self.parts.documents.swap(&round.nonce, Some(&spent), None).await.map(drop)
         } else {

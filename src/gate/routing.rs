@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::call::Sequel;
 use super::dispatch::Served;
+use super::sessions::Session;
 use super::{Fault, Gate, Visit, rounds, tasks};
 use crate::mcp::json::Object;
 use crate::mcp::message::{Request, RpcError};
@@ -147,8 +148,10 @@ impl Gate {
         server: usize,
         route: &Route,
     ) -> Result<(), Fault> {
-        if let (Some(session), true) = (&visit.session, route.is_private()) {
-            self.end_session(session).await?;
+        let is_its_own =
+            |session: &&Session| *route != Route::Shared && session.route(server) == *route;
+        if let Some(session) = visit.session.as_ref().filter(is_its_own) {
+            self.end_session(session, false).await?;
             return Err(Fault::SessionEnded);
         }
         if let Some(account) = visit.account().filter(|_| *route != Route::Shared) {

@@ -90,6 +90,7 @@ struct Known {
     record: Option<Arc<Versioned<Record>>>,
     read_at: Option<Instant>,
     last_seen: Time,
+    was_deleted: bool,
 }
 
 pub struct Sessions {
@@ -108,6 +109,10 @@ impl Session {
 
     pub fn shook_hands(&self) -> bool {
         !self.sealed.routes.is_empty()
+    }
+
+    pub fn was_deleted(&self) -> bool {
+        self.local.known.lock().was_deleted
     }
 
     pub fn hello(&self) -> Option<&Json> {
@@ -252,7 +257,7 @@ impl Sessions {
     }
 
     /// The end of a session with no record is remembered only by the nodes now running.
-    pub async fn end(&self, session: &Session) -> Result<(), Fault> {
+    pub async fn end(&self, session: &Session, by_client: bool) -> Result<(), Fault> {
         if let Some(record) = self.read(session).await?.filter(|record| !record.document.ended) {
             let end = |record: &mut Record| {
                 record.ended = true;
@@ -260,8 +265,8 @@ impl Sessions {
             };
             self.update(session, record.document.account, end).await?;
         }
-        session.local.ended.cancel();
-        self.fleet.announce(Notice::SessionEnded { session: session.id() }).await;
+        session.local.end(by_client);
+        self.fleet.announce(Notice::SessionEnded { session: session.id(), by_client }).await;
         Ok(())
     }
 
@@ -271,8 +276,8 @@ impl Sessions {
         }
     }
 
-    pub fn mark_ended(&self, session: SessionId) {
-        self.local(session).ended.cancel();
+    pub fn mark_ended(&self, session: SessionId, by_client: bool) {
+        self.local(session).end(by_client);
     }
 
     /// Keeps an account's parallel requests from each starting the same child.
@@ -308,6 +313,13 @@ impl Sessions {
             children: BTreeMap::new(),
             subscriptions: BTreeSet::new(),
         }
+    }
+}
+
+impl Local {
+    fn end(&self, by_client: bool) {
+        self.known.lock().was_deleted |= by_client;
+        self.ended.cancel();
     }
 }
 

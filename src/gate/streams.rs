@@ -121,6 +121,15 @@ impl Gate {
     ) -> Result<Option<Source>, Fault> {
         let route = self.route(visit, server).await?;
         if !route.is_private() {
+            if let Some(session) = &visit.session
+                && let Some(record) = self.sessions.live_record(session).await?
+            {
+                for (_, uri) in
+                    record.document.subscriptions.iter().filter(|(owner, _)| *owner == server)
+                {
+                    self.parts.upstreams.servers[server].adopt_subscription(uri).await?;
+                }
+            }
             let (gate, session) = (self.clone(), visit.session.clone());
             let changes = self
                 .parts
@@ -162,7 +171,16 @@ impl Gate {
         if change.notification.method == method::RESOURCE_UPDATED {
             let uri = change.notification.params.str("uri")?.into_owned();
             let record = self.sessions.live_record(&session?).await.ok()??;
-            record.document.subscriptions.get(&(change.server, uri))?;
+            // An update may name something inside the resource that was subscribed to.
+            let covers = |subscribed: &str| {
+                uri.strip_prefix(subscribed.trim_end_matches('/'))
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '#', '?']))
+            };
+            record
+                .document
+                .subscriptions
+                .iter()
+                .find(|(server, subscribed)| *server == change.server && covers(subscribed))?;
         }
         Some(Event::of((*change.notification).clone()))
     }

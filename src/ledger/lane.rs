@@ -10,14 +10,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::Hold;
+use super::hold::{Hold, HoldId, OpenHolds};
 use crate::model::ids::NodeId;
-use crate::model::ledger::{Batch, HoldId, Op, Outcome};
+use crate::model::ledger::{Batch, Funds, Op, Outcome};
 use crate::model::usage::UsageEvent;
 use crate::store::{Result, Store, StoreError};
 
 /// Keeps a script short, and within the 8,000 values that Lua can pass to one command.
-const BATCH_ENTRIES: usize = 1000;
+const BATCH_ENTRIES: usize = 800;
 
 /// More operations than this go in two batches. In one, every caller would wait on the store at
 /// the same time, and the node would have nothing to do.
@@ -37,7 +37,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 type Answer = Result<(Outcome, Option<Hold>)>;
 
 pub enum Work {
-    Ask(Op, oneshot::Sender<Answer>),
+    /// With the hold that the operation ends, if it ends one.
+    Ask(Op, Option<HoldId>, oneshot::Sender<Answer>),
     Keep(HoldId),
     Nothing,
 }
@@ -58,8 +59,26 @@ struct Queue {
 }
 
 impl Lane {
-    /// Queues the operation at once; the future only waits for its outcome.
     pub fn ask(&self, op: Op, events: Vec<UsageEvent>) -> impl Future<Output = Answer> + use<> {
+        self.enqueue(op, None, events)
+    }
+
+    pub fn refund(
+        &self,
+        hold: HoldId,
+        part: Funds,
+        events: Vec<UsageEvent>,
+    ) -> impl Future<Output = Answer> + use<> {
+        self.enqueue(Op::Refund(part), Some(hold), events)
+    }
+
+    /// Queues the operation at once; the future only waits for its outcome.
+    fn enqueue(
+        &self,
+        op: Op,
+        ends: Option<HoldId>,
+        events: Vec<UsageEvent>,
+    ) -> impl Future<Output = Answer> + use<> {
         let (sender, receiver) = oneshot::channel();
         let mut queue = self.queue.lock();
         let is_full = queue.entries.len() >= QUEUED_ENTRIES;
@@ -67,8 +86,8 @@ impl Lane {
             .failure
             .clone()
             .or_else(|| is_full.then(|| unavailable("too many calls are queued")));
-        if failure.is_none() || matches!(op, Op::Refund(Some(_), _)) {
-            queue.entries.push_back((Work::Ask(op, sender), events));
+        if failure.is_none() || ends.is_some() {
+            queue.entries.push_back((Work::Ask(op, ends, sender), events));
             queue.asked += 1;
             if queue.asked == 1 {
                 self.wake.notify_one();
@@ -100,7 +119,7 @@ impl Lane {
     }
 
     pub async fn run(self: Arc<Self>, store: Arc<dyn Store>, node: NodeId, partition: usize) {
-        let mut answers = Vec::new();
+        let (mut answers, mut holds) = (Vec::new(), OpenHolds::default());
         for number in 1.. {
             if self.queue.lock().asked == 0 {
                 deliver(&mut answers);
@@ -108,19 +127,15 @@ impl Lane {
                     break;
                 }
             }
-            let (batch, mut waiters) = self.take_batch(node, number);
+            let (batch, mut waiters) = self.take_batch(node, number, &mut holds);
             // The next batch leaves before the last one's callers wake, so that the store works
             // on the one while the node works on the other.
             let resolving = self.resolve(&*store, partition, batch, &mut waiters);
-            let ((batch, outcomes), ()) =
-                tokio::join!(biased; resolving, async { deliver(&mut answers) });
+            let (outcomes, ()) = tokio::join!(biased; resolving, async { deliver(&mut answers) });
 
             let mut waiters = waiters.into_iter();
-            for (op, outcome) in batch.ops.iter().zip(outcomes) {
-                let hold = match (op, outcome.held) {
-                    (Op::Charge(id, _), Some(funds)) => Some(Hold::new(self.clone(), *id, funds)),
-                    _ => None,
-                };
+            for outcome in outcomes {
+                let hold = outcome.held.map(|funds| holds.open(&self, number, funds));
                 answers.extend(waiters.next().map(|waiter| (waiter, Ok((outcome, hold)))));
             }
         }
@@ -145,7 +160,12 @@ impl Lane {
         }
     }
 
-    fn take_batch(&self, node: NodeId, number: u64) -> (Batch, Vec<oneshot::Sender<Answer>>) {
+    fn take_batch(
+        &self,
+        node: NodeId,
+        number: u64,
+        holds: &mut OpenHolds,
+    ) -> (Batch, Vec<oneshot::Sender<Answer>>) {
         let entries: Vec<_> = {
             let mut queue = self.queue.lock();
             let (mut count, mut asked, most) = (0, 0, queue.asked.div_ceil(2).max(SPLIT_ABOVE));
@@ -163,16 +183,18 @@ impl Lane {
             entries
         };
 
-        let (mut ops, mut waiters, mut kept) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut ops, mut waiters) =
+            (Vec::with_capacity(entries.len()), Vec::with_capacity(entries.len()));
         let (mut log, mut event_count) = (Vec::with_capacity(entries.len() * 48), 0);
         for (work, events) in entries {
             match work {
-                Work::Ask(Op::Charge(..), waiter) if waiter.is_closed() => {}
-                Work::Ask(op, waiter) => {
+                Work::Ask(Op::Charge(..), _, waiter) if waiter.is_closed() => {}
+                Work::Ask(op, ends, waiter) => {
+                    ends.into_iter().for_each(|hold| holds.end(hold));
                     ops.push(op);
                     waiters.push(waiter);
                 }
-                Work::Keep(hold) => kept.push(hold),
+                Work::Keep(hold) => holds.end(hold),
                 Work::Nothing => {}
             }
             for event in events {
@@ -180,7 +202,18 @@ impl Lane {
                 event_count += 1;
             }
         }
-        (Batch { node, number, at: None, ops, kept, events: log.into(), event_count }, waiters)
+        (
+            Batch {
+                node,
+                number,
+                at: None,
+                ops,
+                holds: holds.take_changes(),
+                events: log.into(),
+                event_count,
+            },
+            waiters,
+        )
     }
 
     /// Sends the batch, under its own number, until the store says what became of it.
@@ -190,7 +223,7 @@ impl Lane {
         partition: usize,
         batch: Batch,
         waiters: &mut Vec<oneshot::Sender<Answer>>,
-    ) -> (Arc<Batch>, Vec<Outcome>) {
+    ) -> Vec<Outcome> {
         let (mut batch, started, mut pause) =
             (Arc::new(batch), Instant::now(), Duration::from_millis(5));
         loop {
@@ -199,7 +232,7 @@ impl Lane {
                     if self.queue.lock().failure.take().is_some() {
                         tracing::info!("the store is back");
                     }
-                    return (batch, outcomes);
+                    return outcomes;
                 }
                 Err(error) => error,
             };
@@ -219,7 +252,7 @@ impl Lane {
         }
     }
 
-    /// Releases every waiting caller. Only the refunds of holds stay queued.
+    /// Releases every waiting caller. Only refunds stay queued.
     fn fail_queued(&self, error: StoreError) {
         let mut queue = self.queue.lock();
         if queue.failure.is_some() {
@@ -228,7 +261,7 @@ impl Lane {
         tracing::error!(%error, "paid calls are refused until the store is back");
         queue.failure = Some(error);
         queue.entries.retain_mut(|(work, _)| match work {
-            Work::Ask(Op::Refund(..), waiter) => {
+            Work::Ask(Op::Refund(_), _, waiter) => {
                 *waiter = oneshot::channel().0;
                 true
             }

@@ -5,7 +5,6 @@ mod lane;
 mod tally;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -15,7 +14,7 @@ pub use self::hold::Hold;
 use self::lane::{Lane, Work};
 use self::tally::Tally;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Book, Charge, Credit, Funds, HoldId, Op, Outcome};
+use crate::model::ledger::{Book, Charge, Credit, Funds, Op, Outcome};
 use crate::model::time::Time;
 use crate::model::usage::UsageEvent;
 use crate::store::{Home, Result, Store};
@@ -30,7 +29,6 @@ pub struct Ledger {
     node: NodeId,
     /// One for each partition.
     lanes: Vec<Arc<Lane>>,
-    next_hold: AtomicU64,
     tally: Mutex<Tally>,
     senders: TaskTracker,
 }
@@ -42,14 +40,7 @@ impl Ledger {
         for (partition, lane) in lanes.iter().enumerate() {
             senders.spawn(lane.clone().run(store.clone(), node, partition));
         }
-        let ledger = Arc::new(Self {
-            store,
-            node,
-            lanes,
-            senders,
-            next_hold: 1.into(),
-            tally: Mutex::default(),
-        });
+        let ledger = Arc::new(Self { store, node, lanes, senders, tally: Mutex::default() });
 
         let weak = Arc::downgrade(&ledger);
         tokio::spawn(async move {
@@ -62,8 +53,7 @@ impl Ledger {
 
     /// If the caller goes away before the answer, whatever was taken is given back.
     pub async fn charge(&self, charge: Charge) -> Result<(Outcome, Option<Hold>)> {
-        let hold = HoldId(self.next_hold.fetch_add(1, Ordering::Relaxed));
-        self.lane(charge.account).ask(Op::Charge(hold, charge), Vec::new()).await
+        self.lane(charge.account).ask(Op::Charge(charge), Vec::new()).await
     }
 
     /// After an error the credit may still be applied. A reference makes it safe to ask again.
@@ -74,7 +64,7 @@ impl Ledger {
     /// Gives back a charge whose hold has ended. The caller must see that this happens once.
     pub async fn reverse(&self, funds: Funds, mut event: UsageEvent) -> Result<Outcome> {
         (event.extra.count, event.extra.refunded) = (Some(0), Some(funds.amount()));
-        Ok(self.lane(funds.account).ask(Op::Refund(None, funds), vec![event]).await?.0)
+        Ok(self.lane(funds.account).ask(Op::Refund(funds), vec![event]).await?.0)
     }
 
     /// Logs a call that took no money. A flood of them is counted exactly but logged in bulk.

@@ -80,6 +80,9 @@ fn read(fields: Object) -> Result<Message, RpcError> {
         if request.id.is_none() && !method::is_notification(&request.method) {
             return Err(invalid("only a notification may be sent without an id"));
         }
+        if request.id.is_some() && request.method.starts_with("notifications/") {
+            return Err(invalid("a notification has no id"));
+        }
         if request.method.is_empty() || !request.method.bytes().all(|byte| byte.is_ascii_graphic())
         {
             return Err(invalid("the method must be visible ASCII with no spaces"));

@@ -117,6 +117,7 @@ impl Client {
                 other => HttpError::connect(other),
             })?;
             let is_new = Object::metrics(&connection).recycle_count == 0;
+            super::turn::let_others_catch_up().await;
             on_send();
             let mut sending = pin!(connection.sender.try_send_request(request));
             let mut connection = Lease(Some(connection));
@@ -239,8 +240,11 @@ impl Connector {
 async fn start(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Result<Connection, HttpError> {
-    let (sender, driver) =
-        http1::handshake(TokioIo::new(stream)).await.map_err(HttpError::connect)?;
+    let (sender, driver) = http1::Builder::new()
+        .writev(false)
+        .handshake(TokioIo::new(stream))
+        .await
+        .map_err(HttpError::connect)?;
     Ok(Connection { sender, driver: Some(Box::pin(driver)), idle_since: Instant::now() })
 }
 

@@ -3,5 +3,6 @@
 pub mod address;
 mod client;
 mod tls;
+pub mod turn;
 
 pub use client::{Body, Client, HttpError};

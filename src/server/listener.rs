@@ -19,6 +19,7 @@ use super::StartError;
 use super::patience::Patience;
 use crate::api::Api;
 use crate::config::Limits;
+use crate::net::turn::let_others_catch_up;
 
 const BACKLOG: u32 = 4096;
 
@@ -81,7 +82,11 @@ async fn serve_connection(
     let (stream, activity) = Patience::new(stream, &limits);
     let service = service_fn(|request| {
         let (api, busy) = (api.clone(), activity.begin());
-        async move { Ok::<_, Infallible>(busy.until_sent(api.handle(request, peer.ip()).await)) }
+        async move {
+            let response = api.handle(request, peer.ip()).await;
+            let_others_catch_up().await;
+            Ok::<_, Infallible>(busy.until_sent(response))
+        }
     });
     let mut http = http1::Builder::new();
     let connection = http

@@ -3,7 +3,7 @@
 //! hyper's own header timer also runs while a connection is idle. Ten seconds of that would race
 //! with every balancer's pool, so the two are told apart here, with no timer set on each request.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -125,30 +125,18 @@ impl AsyncRead for Patience {
 }
 
 impl AsyncWrite for Patience {
+    /// A large reply that is still leaving is not idleness.
     fn poll_write(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
-    }
-
-    /// A large reply that is still leaving is not idleness.
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         if written.is_pending() {
             self.activity
                 .note(|phase| matches!(phase, Phase::Idle(_)).then(|| Phase::Idle(Instant::now())));
         }
         written
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use parking_lot::RwLock;
 use tokio::time::timeout;
 
-use super::link::SEND_TIMEOUT;
 use super::{Call, Result, Route, Server, UpstreamError};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
@@ -16,6 +15,7 @@ use crate::mcp::{Era, List, bridge};
 
 /// For servers that change their lists without saying so.
 const MAX_AGE: Duration = Duration::from_secs(30);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_PAGES: usize = 1000;
 
 #[derive(Default)]
@@ -38,6 +38,15 @@ pub struct Listing {
     pub items: Vec<Object>,
     pub status: http::StatusCode,
     pub is_sse: bool,
+}
+
+impl Catalog {
+    /// For when the server has just come up.
+    pub fn forget_failures(&self) {
+        for mut copy in self.copies.iter().filter_map(|copy| copy.try_lock().ok()) {
+            copy.take_if(|copy| copy.items.is_err());
+        }
+    }
 }
 
 impl Server {
@@ -100,9 +109,15 @@ impl Server {
         {
             return copy.items.clone();
         }
-        let items = self.fetch(list).await.map(Arc::new);
-        // A failure is kept for a moment, so that those queued behind it do not each wait it out.
-        let lifetime = if items.is_ok() { MAX_AGE } else { Duration::from_millis(100) };
+        let fetched =
+            timeout(FETCH_TIMEOUT, self.fetch(list)).await.unwrap_or(Err(UpstreamError::TimedOut));
+        // A failure is kept too, so that a server that hangs does not hold up every caller.
+        let is_quick_failure =
+            fetched.as_ref().is_err_and(|error| *error != UpstreamError::TimedOut);
+        let (items, lifetime) = (
+            fetched.map(Arc::new),
+            if is_quick_failure { Duration::from_millis(100) } else { MAX_AGE },
+        );
         *copy = Some(Copy { items: items.clone(), generation, expires: Instant::now() + lifetime });
         items
     }
@@ -136,8 +151,7 @@ impl Server {
                 flight: &flight,
                 client_resumes: false,
             };
-            let listing = timeout(SEND_TIMEOUT, self.list(list, &request, &call)).await;
-            Ok(listing.map_err(|_| UpstreamError::TimedOut)??.items)
+            Ok(self.list(list, &request, &call).await?.items)
         })
     }
 }

@@ -28,6 +28,9 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 /// An HTTP server can be upgraded while we run.
 const RECHECK_AFTER: Duration = Duration::from_secs(60);
 
+/// Before a stream that the server closed is opened again.
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+
 impl Server {
     /// Opens the legacy link of one slot. Its greeting is `None` if `initialize` was refused.
     pub(super) async fn open_legacy(self: Arc<Self>) -> Result<Opened> {
@@ -46,15 +49,30 @@ impl Server {
     ///
     /// A child is first asked on its legacy link, so that a legacy server is never started twice.
     /// Only if it seems to know the method, but not on that connection, is a second one started.
-    pub(super) async fn open_modern(self: Arc<Self>, legacy: Option<Link>) -> Result<Opened> {
-        if let Some(Link(Wire::Child(child, _))) = legacy {
-            let link = Link(Wire::Child(child, Era::Modern));
-            let answer = link.ask(method::DISCOVER, Object::default(), PROBE_TIMEOUT).await;
-            let refusal = answer.as_ref().ok().and_then(Response::error_code);
-            if refusal.is_none_or(|code| code == code::METHOD_NOT_FOUND) {
-                return Ok(
-                    self.opened(link, answer.ok().and_then(|answer| read(Era::Modern, &answer)))
-                );
+    pub(super) async fn open_modern(
+        self: Arc<Self>,
+        legacy: Option<Arc<Opened>>,
+    ) -> Result<Opened> {
+        if let Some(Opened { link: Link(Wire::Child(child, _)), greeting, .. }) = legacy.as_deref()
+        {
+            let link = Link(Wire::Child(child.clone(), Era::Modern));
+            match link.ask(method::DISCOVER, Object::default(), PROBE_TIMEOUT).await {
+                // It may only have been busy.
+                Err(UpstreamError::TimedOut) => {
+                    return Ok(Opened {
+                        recheck_at: Some(Instant::now() + 10 * RECHECK_AFTER),
+                        ..self.opened(link, None)
+                    });
+                }
+                Err(error) if greeting.is_none() => return Err(error),
+                // A legacy server that dies of the question is not asked again.
+                Err(_) => return Ok(self.opened(link, None)),
+                Ok(answer)
+                    if answer.error_code().is_none_or(|code| code == code::METHOD_NOT_FOUND) =>
+                {
+                    return Ok(self.opened(link, read(Era::Modern, &answer)));
+                }
+                Ok(_) => {}
             }
         }
         let (link, greeting) = self.greet_modern(Tenancy::Shared).await?;
@@ -167,6 +185,7 @@ impl Server {
     }
 
     fn opened(&self, link: Link, greeting: Option<Greeting>) -> Opened {
+        self.catalog.forget_failures();
         let is_http = matches!(link.0, Wire::Http(_));
         let announces = |greeting: &Greeting| {
             List::WATCHED.iter().any(|list| greeting.has_feature(list.capability(), "listChanged"))
@@ -196,8 +215,9 @@ fn read(era: Era, response: &Response) -> Option<Greeting> {
 
 /// Keeps a stream open on a shared link, to hear of changes.
 async fn watch(link: Link, changes: Arc<Changes>, server: usize) {
-    let mut pause = Duration::from_millis(250);
+    let mut pause = FIRST_PAUSE;
     while link.is_alive() {
+        let started = Instant::now();
         let opened = match link.era() {
             Era::Legacy => link.listen(None).await,
             Era::Modern => {
@@ -230,7 +250,11 @@ async fn watch(link: Link, changes: Arc<Changes>, server: usize) {
                 }
             }
         }
+        pause = if started.elapsed() > SEND_TIMEOUT {
+            FIRST_PAUSE
+        } else {
+            (pause * 2).min(RECHECK_AFTER)
+        };
         sleep(pause).await;
-        pause = (pause * 2).min(RECHECK_AFTER);
     }
 }

@@ -324,8 +324,8 @@ impl Reader {
     fn accept(&mut self, mut event: Event) -> Option<Event> {
         self.last_event_id = event.id.clone().or(self.last_event_id.take());
         self.pause_ms = event.retry.unwrap_or(self.pause_ms);
-        if !self.link.is_private {
-            // They would let a client resume a stream of a session that is not its own.
+        if self.resumes || !self.link.is_private {
+            // With them a client could fetch an answer behind our back, or one that is not its own.
             (event.id, event.retry) = (None, None);
             event.message.as_ref()?;
         }

@@ -11,13 +11,13 @@ use parking_lot::Mutex;
 use super::catalog::Catalog;
 use super::exchange::{Bridge, Exchange, Flight};
 use super::http::Endpoint;
-use super::link::{Link, Route, Wire};
+use super::link::{Link, Route, SEND_TIMEOUT, Wire};
 use super::slot::{Opened, Slot};
 use super::stdio::{Launcher, Tenancy};
 use super::{Context, Result, UpstreamError};
 use crate::config::{self, Isolation, ServerSettings};
 use crate::mcp::greeting::Greeting;
-use crate::mcp::json::Json;
+use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response, RpcError};
 use crate::mcp::{Era, bridge, meta, method};
 
@@ -120,12 +120,10 @@ impl Server {
         {
             return Ok(opened);
         }
-        let probed = first.as_ref().map(|opened| opened.link.clone());
-        let second = modern.get(backs_off, || self.clone().open_modern(probed)).await?;
-        match (second.greeting.is_some(), first) {
-            (true, _) => Ok(second),
-            (false, Some(first)) => Ok(first),
-            (false, None) => open_legacy().await,
+        let second = modern.get(backs_off, || self.clone().open_modern(first)).await?;
+        match second.greeting.is_some() {
+            true => Ok(second),
+            false => open_legacy().await,
         }
     }
 
@@ -220,12 +218,19 @@ impl Server {
         Ok(Ok(Some(Bridge { method: request.method.clone(), client, server_info })))
     }
 
-    /// Notes that the shared link is subscribed to a resource.
-    pub fn remember_subscription(&self, uri: &str) {
+    /// Notes that the shared link is subscribed to a resource. Returns whether that is news.
+    pub fn remember_subscription(&self, uri: &str) -> bool {
         let mut subscribed = self.subscribed.lock();
-        if subscribed.len() < REMEMBERED_SUBSCRIPTIONS {
-            subscribed.insert(uri.into());
+        subscribed.len() < REMEMBERED_SUBSCRIPTIONS && subscribed.insert(uri.into())
+    }
+
+    /// Takes over a subscription that a session made through another node, which may have gone.
+    pub async fn adopt_subscription(self: &Arc<Self>, uri: &str) -> Result<()> {
+        if self.remember_subscription(uri) {
+            let link = self.link(&Route::Shared, Era::Legacy).await?;
+            link.ask(method::SUBSCRIBE, Object::default().with("uri", uri), SEND_TIMEOUT).await?;
         }
+        Ok(())
     }
 
     pub(super) fn spawn(&self, tenancy: Tenancy, era: Era) -> Result<Link> {

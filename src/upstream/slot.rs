@@ -10,6 +10,7 @@ use tokio_util::sync::DropGuard;
 
 use super::link::Link;
 use super::{Result, UpstreamError};
+use crate::mcp::Era;
 use crate::mcp::greeting::Greeting;
 
 /// A connection that lasted this long was not part of a crash loop.
@@ -40,10 +41,10 @@ struct State {
 
 impl Opened {
     fn is_current(&self) -> bool {
-        match &self.greeting {
-            Some(_) => self.link.is_alive(),
-            None => self.recheck_at.is_none_or(|at| Instant::now() < at),
-        }
+        let is_used = self.greeting.is_some() || self.link.era() == Era::Legacy;
+        let is_due =
+            self.greeting.is_none() && self.recheck_at.is_some_and(|at| Instant::now() >= at);
+        !is_due && (!is_used || self.link.is_alive())
     }
 }
 

@@ -33,6 +33,7 @@ on_both_stores! {
             (call(r#"{"name":"echo","Arguments":{}}"#), (400, -32600), "arguments"),
             (call(r#"{"name":"echo"}"#).replace("tools/call", "Tools/Call"), (400, -32600), "tools/call"),
             (call(r#"{"name":"echo"},"result":{}"#).replace("method", "Method"), (400, -32600), "method"),
+            (call(r#"{"requestId":2}"#).replace("tools/call", "notifications/cancelled"), (400, -32600), "no id"),
             (call(r#"["echo"]"#), (400, -32600), "params"),
             (call("{}"), (200, -32602), "name"),
             (call(&deep), (400, -32600), "deeper than 128"),

@@ -22,16 +22,18 @@ on_both_stores! {
     }
 
     async fn a_crashed_child_is_restarted_and_its_calls_refunded(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({})).await;
-        let customer = fleet.customer(10).await.at(&fleet.nodes[0]);
+        for era in ["--era=legacy", "--era=modern"] {
+            let server = Server::stdio(&[era]);
+            let fleet = rig.start(&server, json!({})).await;
+            let customer = fleet.customer(10).await.at(&fleet.nodes[0]);
 
-        for _ in 0..3 {
-            assert_eq!(customer.call("crash").await.error(), (200, -32603));
-            assert_eq!(customer.call("echo").await.said(), "hi");
+            for client in [&customer, &customer.modern(), &customer] {
+                assert_eq!(client.call("crash").await.error(), (200, -32603));
+                assert_eq!(client.call("echo").await.said(), "hi");
+            }
+
+            assert_eq!(customer.credits().await, 7);
         }
-
-        assert_eq!(customer.credits().await, 7);
     }
 
     async fn children_are_bounded_and_none_outlives_the_node(rig) {
@@ -136,6 +138,57 @@ on_both_stores! {
             assert_eq!(is_served, allowed);
             assert_eq!(json!(server.journal()).to_string().contains(r#"\"roots\":"#), allowed);
         }
+    }
+
+    async fn deleting_a_session_does_not_refund_the_calls_that_it_cuts_off(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, isolated(json!({}))).await;
+        let customer = fleet.customer(10).await;
+        let session = customer.in_session().await;
+        let calls = join_all((0..2).map(|_| session.start_call("progress", json!({"ms": 60_000})))).await;
+
+        session.send(Method::DELETE, "/mcp", "").await.expect(200);
+
+        join_all(calls.into_iter().map(Stream::finish)).await;
+        assert_eq!(customer.credits().await, 8);
+    }
+
+    async fn a_question_goes_to_the_call_and_not_to_a_list_that_is_open_beside_it(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, isolated(json!({}))).await;
+        let session = fleet.customer(10).await.in_session().await;
+        let list = async {
+            server.has_received("tools/call", 1).await;
+            session.rpc("prompts/list", json!({"ms": 1000})).await
+        };
+
+        let (mut call, _) = tokio::join!(session.start_call("ask_client", json!({"ms": 500})), list);
+
+        assert_eq!(call.next().await.unwrap()["method"], "elicitation/create");
+    }
+
+    async fn a_task_keeps_its_child_and_its_progress_token(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, isolated(json!({"sessionChildrenPerAccount": 1}))).await;
+        let customer = fleet.customer(10).await.at(&fleet.nodes[0]);
+        let session = customer.in_session().await;
+
+        session.call_with("task", json!({"progress": true})).await.result();
+
+        assert_eq!(customer.initialize("2025-11-25").await.status, 503);
+        assert_eq!(session.listen().await.next().await.unwrap()["params"]["progressToken"], "p");
+    }
+
+    async fn sessions_with_a_modern_server_are_isolated_too(rig) {
+        let server = Server::stdio(&["--era=modern"]);
+        let fleet = rig.start(&server, isolated(json!({}))).await;
+        let customer = fleet.customer(10).await;
+        let (first, second) = (customer.in_session().await, customer.in_session().await);
+
+        assert_eq!([first.call("count").await.said(), second.call("count").await.said()], ["1", "1"]);
+
+        first.call("crash").await;
+        assert_eq!([first.call("count").await.status, second.call("count").await.status], [404, 200]);
     }
 }
 

@@ -98,4 +98,16 @@ on_both_stores! {
 
         assert_eq!(client.credits().await, 10);
     }
+
+    async fn a_round_that_is_turned_away_refunds_nothing_and_can_be_tried_again(rig) {
+        let server = Server::http(&["--era=modern"]).await;
+        let fleet = rig.start(&server, json!({})).await;
+        let (client, arguments) = (fleet.customer(10).await.modern(), json!({"rounds": 2}));
+        let state = first_state(&client, &arguments).await;
+        let unfit = json!({"name": "rounds", "arguments": arguments, "requestState": state, "inputResponses": {"unfit": true}});
+
+        assert_eq!(client.rpc("tools/call", unfit).await.error(), (400, -32021));
+
+        assert_eq!((round(&client, &arguments, &state).await.said().as_str(), client.credits().await), ("done in 2", 9));
+    }
 }

@@ -141,10 +141,10 @@ on_both_stores! {
         subscriber.rpc("resources/subscribe", json!({"uri": "a://b"})).await.result();
 
         let caller = customer.at(&fleet.nodes[0]);
-        caller.call_with("update", json!({"uri": "a://b"})).await;
+        caller.call_with("update", json!({"uri": "a://b/inside"})).await;
         caller.call("change").await;
 
-        assert_eq!(subscribed.next().await.unwrap()["params"]["uri"], "a://b");
+        assert_eq!(subscribed.next().await.unwrap()["params"]["uri"], "a://b/inside");
         assert_eq!(unsubscribed.next().await.unwrap()["method"], TOOLS_CHANGED);
     }
 
@@ -164,6 +164,29 @@ on_both_stores! {
         drop(first);
         eventually("the server sees it go", async || server.journal().iter().any(|entry| entry["closed"] == "GET")).await;
         assert_eq!(session.listen().await.response.status(), 200);
+    }
+
+    async fn a_client_that_has_left_its_call_can_still_cancel_it(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, json!({})).await;
+        let session = fleet.customer(10).await.in_session().await;
+
+        drop(session.start_call("progress", json!({"ms": 60_000})).await);
+        session.rpc("ping", json!({})).await;
+        session.notify("notifications/cancelled", json!({"requestId": 1})).await;
+
+        server.has_received("notifications/cancelled", 1).await;
+    }
+
+    async fn a_cancellation_that_could_mean_another_clients_call_ends_none(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, json!({})).await;
+        let customer = fleet.customer(10).await.streaming().at(&fleet.nodes[0]);
+        let calls = join_all((0..2).map(|_| customer.start_call("progress", json!({"ms": 200})))).await;
+
+        customer.notify("notifications/cancelled", json!({"requestId": 1})).await;
+
+        assert!(join_all(calls.into_iter().map(Stream::finish)).await.iter().all(Answer::is_served));
     }
 }
 

@@ -36,7 +36,17 @@ impl Funds {
         }
     }
 
-    pub fn unpack(bytes: &mut &[u8]) -> Option<Self> {
+    pub fn pack_all<'a>(all: impl IntoIterator<Item = &'a Self>) -> Vec<u8> {
+        let mut out = Vec::new();
+        all.into_iter().for_each(|funds| funds.pack(&mut out));
+        out
+    }
+
+    pub fn unpack_all(mut bytes: &[u8]) -> Option<Vec<Self>> {
+        std::iter::from_fn(|| (!bytes.is_empty()).then(|| Self::unpack(&mut bytes))).collect()
+    }
+
+    fn unpack(bytes: &mut &[u8]) -> Option<Self> {
         let mut account = [0; ID_BYTES];
         bytes.try_copy_to_slice(&mut account).ok()?;
         let mut next = || get_figure(bytes);

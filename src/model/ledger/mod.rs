@@ -11,6 +11,6 @@ mod window;
 pub use book::{Book, Receipt};
 pub use funds::Funds;
 pub use op::{
-    Batch, Caps, Charge, Counter, Credit, HoldId, Op, Outcome, Reference, Verdict, WindowName,
+    Batch, Caps, Charge, Counter, Credit, Op, Outcome, Reference, Verdict, WindowName,
     WindowStanding, WindowUse,
 };

@@ -20,8 +20,9 @@ pub struct Batch {
     /// Stands in for the store's clock.
     pub at: Option<Time>,
     pub ops: Vec<Op>,
-    /// Holds that end with the money kept.
-    pub kept: Vec<HoldId>,
+    /// The store keeps a node's holds by the batch that opened them. For each earlier batch that
+    /// has had one end, these are the ones still open.
+    pub holds: Vec<(u64, Vec<Funds>)>,
     /// Packed usage events, for the log.
     pub events: Bytes,
     pub event_count: u32,
@@ -29,25 +30,21 @@ pub struct Batch {
 
 #[derive(Clone, Debug)]
 pub enum Op {
-    Charge(HoldId, Charge),
-    /// Gives back all or part of a charge. With a hold, only if that is open, and it ends it.
-    Refund(Option<HoldId>, Funds),
+    Charge(Charge),
+    /// Gives back all or part of a charge.
+    Refund(Funds),
     Credit(Credit),
 }
 
 impl Op {
     pub fn account(&self) -> AccountId {
         match self {
-            Self::Charge(_, charge) => charge.account,
-            Self::Refund(_, funds) => funds.account,
+            Self::Charge(charge) => charge.account,
+            Self::Refund(funds) => funds.account,
             Self::Credit(credit) => credit.account,
         }
     }
 }
-
-/// Unique within a node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct HoldId(pub u64);
 
 /// All that policy demands of one call. It is applied whole or not at all.
 #[derive(Clone, Debug)]
@@ -175,7 +172,7 @@ pub struct Outcome {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     Applied,
-    /// Done before: the reference is known, or the hold has ended.
+    /// Done before, under the same reference.
     Repeat,
     /// The account's rules have changed since the charge was worked out.
     StaleRules,

@@ -11,7 +11,7 @@ use proptest::{option, sample};
 use super::*;
 use crate::model::credits::Credits;
 use crate::model::ledger::{
-    Caps, Charge, Credit, Funds, HoldId, Reference, Verdict, WindowName, WindowUse,
+    Caps, Charge, Credit, Funds, Reference, Verdict, WindowName, WindowUse,
 };
 use crate::model::policy::AutoTopUp;
 use crate::model::secret::Digest;
@@ -24,7 +24,6 @@ enum Move {
     Charge(Charge),
     Credit(Credit),
     Refund { hold: sample::Index, amount: Credits },
-    Keep { hold: sample::Index },
 }
 
 /// Milliseconds since the last batch, and each move with the index of its account.
@@ -82,7 +81,7 @@ fn step() -> impl Strategy<Value = Step> {
         6 => charge().prop_map(Move::Charge),
         3 => credit().prop_map(Move::Credit),
         2 => (any::<sample::Index>(), amount()).prop_map(|(hold, amount)| Move::Refund { hold, amount }),
-        1 => any::<sample::Index>().prop_map(|hold| Move::Keep { hold }),
+
     ];
     (pause, vec((0..2usize, any_move), 0..6))
 }
@@ -95,16 +94,14 @@ async fn play(
     steps: Vec<Step>,
 ) -> Result<Vec<Verdict>, TestCaseError> {
     let (accounts, mut now) = ([AccountId::random(), AccountId::random()], start);
-    let (mut holds, mut verdicts) = (Vec::<(HoldId, Funds)>::new(), Vec::new());
+    let (mut holds, mut verdicts) = (Vec::<Funds>::new(), Vec::new());
     for (pause, moves) in steps {
         now += pause;
         let mut batch = rust.batch(Time::from_millis(now), Vec::new());
         for (index, next) in moves {
             let account = accounts[index];
             match next {
-                Move::Charge(charge) => {
-                    batch.ops.push(Op::Charge(HoldId(rand::random()), Charge { account, ..charge }))
-                }
+                Move::Charge(charge) => batch.ops.push(Op::Charge(Charge { account, ..charge })),
                 Move::Credit(mut credit) => {
                     credit
                         .reference
@@ -112,23 +109,18 @@ async fn play(
                         .for_each(|reference| reference.name.0[..12].copy_from_slice(&account.0));
                     batch.ops.push(Op::Credit(Credit { account, ..credit }));
                 }
-                Move::Refund { .. } | Move::Keep { .. } if holds.is_empty() => {}
+                Move::Refund { .. } if holds.is_empty() => {}
                 Move::Refund { hold, amount } => {
-                    let (hold, funds) = *hold.get(&holds);
-                    batch.ops.push(Op::Refund(Some(hold), funds.part(amount, 1)));
+                    let funds = holds.swap_remove(hold.index(holds.len()));
+                    batch.ops.push(Op::Refund(funds.part(amount, 1)));
                 }
-                Move::Keep { hold } => batch.kept.push(hold.get(&holds).0),
             }
         }
 
         let outcomes = rust.send(&batch).await;
         prop_assert_eq!(&outcomes, &lua.send(&batch).await);
-        for (op, outcome) in batch.ops.iter().zip(outcomes) {
-            if let (Op::Charge(hold, _), Some(funds)) = (op, outcome.held) {
-                holds.push((*hold, funds));
-            }
-            verdicts.push(outcome.verdict);
-        }
+        holds.extend(outcomes.iter().filter_map(|outcome| outcome.held));
+        verdicts.extend(outcomes.iter().map(|outcome| outcome.verdict));
         for account in accounts {
             let book = rust.book(account).await;
             prop_assert_eq!(&book, &lua.book(account).await);

@@ -6,7 +6,7 @@ use super::*;
 use crate::model::account::Account;
 use crate::model::credits::Credits;
 use crate::model::ledger::{
-    Caps, Charge, Counter, Credit, HoldId, Reference, Verdict, WindowName, WindowUse,
+    Caps, Charge, Counter, Credit, Reference, Verdict, WindowName, WindowUse,
 };
 use crate::model::secret::Digest;
 
@@ -22,28 +22,23 @@ fn call(account: AccountId, amount: u32) -> Charge {
     Charge { amount: amount.into(), calls: 1, ..Charge::look(account, 0) }
 }
 
-fn charge(charge: Charge) -> Op {
-    Op::Charge(HoldId(rand::random()), charge)
-}
-
 on_each_store! {
-    async fn free_credits_go_first_and_a_hold_is_refunded_once_to_where_it_came_from(bench) {
-        let (account, now, hold) = (AccountId::random(), Time::now(), HoldId(1));
+    async fn free_credits_go_first_and_are_refunded_to_where_it_came_from(bench) {
+        let (account, now) = (AccountId::random(), Time::now());
         bench.send(&bench.batch(now, vec![credit(account, 3, true), credit(account, 10, false)])).await;
 
-        let funds = bench.apply(now, Op::Charge(hold, call(account, 5))).await.held.unwrap();
+        let funds = bench.apply(now, Op::Charge(call(account, 5))).await.held.unwrap();
         let book = bench.book(account).await;
         assert_eq!((book.free, book.paid), (0, 8));
 
-        let refunds = bench.send(&bench.batch(now, vec![Op::Refund(Some(hold), funds); 2])).await;
-        assert_eq!([refunds[0].verdict, refunds[1].verdict], [Verdict::Applied, Verdict::Repeat]);
+        bench.apply(now, Op::Refund(funds)).await;
         let book = bench.book(account).await;
         assert_eq!((book.free, book.paid, book.spent, book.calls), (3, 10, 0, 0));
     }
 
     async fn a_batch_sent_again_gets_the_same_answer_and_changes_nothing(bench) {
         let account = AccountId::random();
-        let ops = vec![credit(account, 10, false), charge(call(account, 4))];
+        let ops = vec![credit(account, 10, false), Op::Charge(call(account, 4))];
         let batch = Batch { events: "{}\n".into(), event_count: 1, ..bench.batch(Time::now(), ops) };
 
         assert_eq!(bench.send(&batch).await, bench.send(&batch).await);
@@ -55,7 +50,7 @@ on_each_store! {
     async fn a_charge_under_old_rules_is_refused(bench) {
         let account = Account::new(Time::now());
         let first = bench.documents.get_or_create(&account.id, account.clone()).await.unwrap();
-        let verdict = async |rules| bench.apply(Time::now(), charge(Charge { rules, ..call(account.id, 0) })).await.verdict;
+        let verdict = async |rules| bench.apply(Time::now(), Op::Charge(Charge { rules, ..call(account.id, 0) })).await.verdict;
         assert_eq!(verdict(1).await, Verdict::Applied);
 
         bench.documents.swap(&account.id, Some(&first), Some(&account)).await.unwrap();
@@ -65,7 +60,7 @@ on_each_store! {
 
     async fn a_window_frees_a_place_within_a_second_of_its_minute(bench) {
         let (account, windows) = (AccountId::random(), vec![WindowUse { name: WindowName::ALL_CALLS, limit: 2, take: 1 }]);
-        let try_at = async |time| bench.apply(at(time), charge(Charge { windows: windows.clone(), ..call(account, 0) })).await;
+        let try_at = async |time| bench.apply(at(time), Op::Charge(Charge { windows: windows.clone(), ..call(account, 0) })).await;
         try_at("2030-01-01T00:00:00.999Z").await;
         try_at("2030-01-01T00:00:30Z").await;
 
@@ -78,7 +73,7 @@ on_each_store! {
 
     async fn counters_start_again_at_utc_midnight_and_on_the_first_of_the_month(bench) {
         let (account, caps) = (AccountId::random(), Caps([0, 1, 2, 0, 0]));
-        let try_at = async |time| bench.apply(at(time), charge(Charge { caps, ..call(account, 0) })).await.verdict;
+        let try_at = async |time| bench.apply(at(time), Op::Charge(Charge { caps, ..call(account, 0) })).await.verdict;
 
         for (time, expected) in [
             ("2028-02-27T00:00:00Z", Verdict::Applied),

@@ -68,7 +68,7 @@ impl Bench {
             number,
             at: Some(at),
             ops,
-            kept: Vec::new(),
+            holds: Vec::new(),
             events: Default::default(),
             event_count: 0,
         }

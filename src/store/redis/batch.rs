@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, BufMut};
 use fred::types::{Key, Value};
 
 use super::layout::Partition;
 use crate::model::credits::Credits;
 use crate::model::ledger::{
-    Batch, Caps, Charge, Counter, Credit, Funds, HoldId, Op, Outcome, Verdict, WindowName,
-    WindowStanding, WindowUse,
+    Batch, Caps, Charge, Counter, Credit, Funds, Op, Outcome, Verdict, WindowName, WindowStanding,
+    WindowUse,
 };
 use crate::model::time::Time;
 
@@ -43,14 +43,12 @@ pub fn pack(batch: &Batch, partition: &Partition) -> (Vec<Key>, Vec<Value>) {
             out.put_u16_le(book);
         };
         match op {
-            Op::Charge(hold, charge) => {
+            Op::Charge(charge) => {
                 open(1);
-                put_charge(&mut out, *hold, charge);
+                put_charge(&mut out, charge);
             }
-            Op::Refund(hold, funds) => {
+            Op::Refund(funds) => {
                 open(2);
-                out.put_u8(hold.is_some().into());
-                out.put_u64_le(hold.map_or(0, |hold| hold.0));
                 funds.pack(&mut out);
             }
             Op::Credit(credit) => {
@@ -64,18 +62,17 @@ pub fn pack(batch: &Batch, partition: &Partition) -> (Vec<Key>, Vec<Value>) {
         }
     }
 
-    let kept: Bytes = batch.kept.iter().flat_map(|hold| hold.0.to_le_bytes()).collect();
-    let mut args = Vec::with_capacity(3 + batch.kept.len());
-    args.extend(
-        [out.into(), batch.events.clone(), batch.node.to_string().into()].map(Value::Bytes),
-    );
-    args.extend(kept.chunks(8).map(|hold| Value::Bytes(kept.slice_ref(hold))));
+    let mut args =
+        vec![Value::Bytes(out.into()), batch.events.clone().into(), batch.node.to_string().into()];
+    args.push(batch.number.to_string().into());
+    for (number, open) in &batch.holds {
+        args.extend([number.to_string().into(), Value::Bytes(Funds::pack_all(open).into())]);
+    }
     (keys, args)
 }
 
-fn put_charge(out: &mut Vec<u8>, hold: HoldId, charge: &Charge) {
+fn put_charge(out: &mut Vec<u8>, charge: &Charge) {
     let has_caps = charge.caps != Caps::default();
-    out.put_u64_le(hold.0);
     out.put_slice(&charge.account.0);
     out.put_f64_le(charge.rules as f64);
     out.put_f64_le(charge.amount.get() as f64);
@@ -139,7 +136,7 @@ fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
         7 => Verdict::Overflow,
         _ => return None,
     };
-    let Op::Charge(_, charge) = op else {
+    let Op::Charge(charge) = op else {
         return Some(Outcome { verdict, balance, window: None, held: None });
     };
 

@@ -16,8 +16,6 @@ pub fn apply(db: &Connection, batch: &Batch) -> Result<Vec<Outcome>> {
     let now = batch.at.unwrap_or_else(Time::now);
     let mut books = HashMap::with_capacity(batch.ops.len());
     let mut outcomes = Vec::with_capacity(batch.ops.len());
-    let mut open_hold = db.prepare_cached("INSERT INTO holds VALUES (?, ?)")?;
-    let mut end_hold = db.prepare_cached("DELETE FROM holds WHERE id = ?")?;
 
     for op in &batch.ops {
         let (book, changed) = match books.entry(op.account()) {
@@ -29,22 +27,11 @@ pub fn apply(db: &Connection, batch: &Batch) -> Result<Vec<Outcome>> {
             }
         };
         let outcome = match op {
-            Op::Charge(hold, charge) => {
-                let outcome = book.charge(charge, now);
-                if let Some(funds) = outcome.held {
-                    let mut packed = Vec::with_capacity(64);
-                    funds.pack(&mut packed);
-                    open_hold.execute(params![hold.0.cast_signed(), packed])?;
-                }
-                outcome
-            }
-            Op::Refund(Some(hold), _) if end_hold.execute([hold.0.cast_signed()])? == 0 => {
-                book.outcome(Verdict::Repeat)
-            }
-            Op::Refund(_, funds) => book.refund(funds),
+            Op::Charge(charge) => book.charge(charge, now),
+            Op::Refund(funds) => book.refund(funds),
             Op::Credit(credit) => credit_once(db, book, credit, now)?,
         };
-        let is_look = matches!(op, Op::Charge(_, charge) if !charge.takes_anything());
+        let is_look = matches!(op, Op::Charge(charge) if !charge.takes_anything());
         *changed |= outcome.verdict == Verdict::Applied && !is_look;
         outcomes.push(outcome);
     }
@@ -54,9 +41,14 @@ pub fn apply(db: &Connection, batch: &Batch) -> Result<Vec<Outcome>> {
             save(db, account, book)?;
         }
     }
-    for hold in &batch.kept {
-        end_hold.execute([hold.0.cast_signed()])?;
+    for (number, open) in &batch.holds {
+        set_holds(db, *number, &Funds::pack_all(open))?;
     }
+    set_holds(
+        db,
+        batch.number,
+        &Funds::pack_all(outcomes.iter().filter_map(|outcome| outcome.held.as_ref())),
+    )?;
     if batch.event_count > 0 {
         log::append(db, &batch.events, batch.event_count)?;
     }
@@ -66,15 +58,27 @@ pub fn apply(db: &Connection, batch: &Batch) -> Result<Vec<Outcome>> {
 /// Refunds the calls that the last process was cut off from, and says how many there were.
 pub fn refund_open_holds(db: &Connection) -> Result<usize> {
     let mut delete = db.prepare("DELETE FROM holds RETURNING funds")?;
-    let holds =
-        delete.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<Vec<Vec<u8>>>>()?;
-    for hold in &holds {
-        let funds = Funds::unpack(&mut &hold[..]).ok_or_else(|| StoreError::corrupt("hold"))?;
+    let batches = delete.query_map([], |row| Ok(Funds::unpack_all(row.get_ref(0)?.as_blob()?)))?;
+    let batches = batches.collect::<rusqlite::Result<Option<Vec<_>>>>()?;
+    let holds = batches.ok_or_else(|| StoreError::corrupt("hold"))?.concat();
+    for funds in &holds {
         let mut book = load(db, funds.account)?;
-        book.refund(&funds);
+        book.refund(funds);
         save(db, funds.account, book)?;
     }
     Ok(holds.len())
+}
+
+fn set_holds(db: &Connection, batch: u64, open: &[u8]) -> Result<()> {
+    match open {
+        [] => db
+            .prepare_cached("DELETE FROM holds WHERE batch = ?")?
+            .execute([batch.cast_signed()])?,
+        _ => db
+            .prepare_cached("INSERT OR REPLACE INTO holds VALUES (?, ?)")?
+            .execute(params![batch.cast_signed(), open])?,
+    };
+    Ok(())
 }
 
 pub fn load(db: &Connection, account: AccountId) -> Result<Book> {

@@ -16,7 +16,8 @@ CREATE TABLE index_entries (
 
 CREATE TABLE books (account BLOB PRIMARY KEY, book BLOB NOT NULL) STRICT, WITHOUT ROWID;
 
-CREATE TABLE holds (id INTEGER PRIMARY KEY, funds BLOB NOT NULL) STRICT;
+-- The open holds of each batch.
+CREATE TABLE holds (batch INTEGER PRIMARY KEY, funds BLOB NOT NULL) STRICT;
 
 CREATE TABLE receipts (
     reference BLOB PRIMARY KEY,

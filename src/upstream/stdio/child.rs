@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::{ChildAddress, Launcher};
-use crate::mcp::json::Json;
+use crate::mcp::json::{Json, Object};
 use crate::mcp::lines::{Line, Lines};
 use crate::mcp::message::{Message, Request};
 use crate::mcp::sse::{Event, one_line};
@@ -30,6 +30,10 @@ const BACKLOG: usize = 64;
 
 /// How long a slow reader may hold up a shared child, once, before its notifications are dropped.
 const SLOW_READER: Duration = Duration::from_secs(1);
+
+/// How long an unfinished task that nobody asks about keeps its child from counting as idle.
+const TASK_PATIENCE: Duration = Duration::from_secs(6 * 3600);
+const WATCHED_TASKS: usize = 1000;
 
 /// The most of one stray line that is logged.
 const LOGGED_BYTES: usize = 2048;
@@ -59,6 +63,8 @@ pub struct Child {
 
 struct Calls {
     open: BTreeMap<u64, OpenCall>,
+    /// Unfinished tasks, with the call that started each.
+    tasks: BTreeMap<String, (u64, Original)>,
     next_id: u64,
     listeners: usize,
     last_used: Instant,
@@ -66,6 +72,8 @@ struct Calls {
 
 struct OpenCall {
     original: Original,
+    /// Whether it is the kind of request during which a server logs or asks things.
+    does_work: bool,
     /// `None` once the reader has proved too slow.
     notifications: Option<mpsc::Sender<Result<Message>>>,
     /// Reserved, so that the answer never waits.
@@ -96,8 +104,13 @@ impl Child {
         let (mut process, stdin, stdout, stderr) = launcher.spawn(&context.settings.secrets)?;
         let ((outbox, queued), (unprompted, listened)) =
             (mpsc::channel(BACKLOG), mpsc::channel(BACKLOG));
-        let calls =
-            Calls { open: BTreeMap::new(), next_id: 1, listeners: 0, last_used: Instant::now() };
+        let calls = Calls {
+            open: BTreeMap::new(),
+            tasks: BTreeMap::new(),
+            next_id: 1,
+            listeners: 0,
+            last_used: Instant::now(),
+        };
         let child = Arc::new(Self {
             node: context.children.node,
             id,
@@ -165,7 +178,9 @@ impl Child {
     /// `None` while a caller is using it.
     pub fn idle_for(&self) -> Option<Duration> {
         let calls = self.calls.lock();
-        (calls.open.is_empty() && calls.listeners == 0).then(|| calls.last_used.elapsed())
+        let idle = calls.last_used.elapsed();
+        let has_tasks = !calls.tasks.is_empty() && idle < TASK_PATIENCE;
+        (calls.open.is_empty() && calls.listeners == 0 && !has_tasks).then_some(idle)
     }
 
     /// Returns the id that the child knows the request by, and what it sends for it.
@@ -174,6 +189,9 @@ impl Child {
         mut request: Request,
         flight: &Flight,
     ) -> Result<(Json, Events)> {
+        let does_work =
+            [method::CALL_TOOL, method::GET_PROMPT, method::READ_RESOURCE, "tasks/result"]
+                .contains(&&*request.method);
         let room = self.outbox.reserve().await.map_err(|_| gone())?;
         let (notifications, mut messages) = mpsc::channel(BACKLOG);
         let answer = notifications.clone().try_reserve_owned().map_err(|_| gone())?;
@@ -185,9 +203,10 @@ impl Child {
             let id = calls.next_id;
             calls.next_id += 1;
             let original = ids::rename(&mut request, id.into());
-            calls
-                .open
-                .insert(id, OpenCall { original, notifications: Some(notifications), answer });
+            calls.open.insert(
+                id,
+                OpenCall { original, does_work, notifications: Some(notifications), answer },
+            );
             id
         };
         flight.mark_sent();
@@ -251,11 +270,28 @@ impl Child {
     }
 
     fn answer(&self, id: Option<u64>, mut answer: Result<Message>) {
-        let Some(call) = id.and_then(|id| self.calls.lock().open.remove(&id)) else { return };
+        let Some((id, call)) = id.and_then(|id| self.calls.lock().open.remove_entry(&id)) else {
+            return;
+        };
+        if let Ok(Message::Response(response)) = &answer
+            && let Some(result) = response.result_mentioning("\"taskId\"")
+        {
+            self.note_task(&result.object("task").unwrap_or(result), id, &call.original);
+        }
         if let Ok(message) = &mut answer {
             call.original.restore(message);
         }
         call.answer.send(answer);
+    }
+
+    fn note_task(&self, task: &Object, call: u64, original: &Original) {
+        let (Some(id), Some(status)) = (task.str("taskId"), task.str("status")) else { return };
+        let tasks = &mut self.calls.lock().tasks;
+        if !["working", "input_required"].contains(&&*status) {
+            tasks.remove(&*id);
+        } else if tasks.len() < WATCHED_TASKS {
+            tasks.entry(id.into_owned()).or_insert_with(|| (call, original.clone()));
+        }
     }
 
     /// stdio does not say which call a log line or a request belongs to. Unless the child is
@@ -284,7 +320,10 @@ impl Child {
         }
         let (latest_call, has_listener) = {
             let calls = self.calls.lock();
-            (calls.open.keys().next_back().copied(), calls.listeners > 0)
+            (
+                calls.open.iter().rfind(|(_, call)| call.does_work).map(|(id, _)| *id),
+                calls.listeners > 0,
+            )
         };
         if latest_call.is_some() && !(has_listener && Change::is_one(&request)) {
             self.notify(latest_call, request).await;
@@ -303,7 +342,17 @@ impl Child {
             call.original.restore(&mut message);
             call.notifications.clone()
         });
-        let Some(reader) = reader else { return };
+        let Some(reader) = reader else {
+            // A task's progress goes on after its call has been answered.
+            let calls = self.calls.lock();
+            if let Some((_, original)) =
+                calls.tasks.values().find(|(call, _)| self.is_private() && Some(*call) == id)
+            {
+                original.restore(&mut message);
+                let _ = self.unprompted.0.try_send(message);
+            }
+            return;
+        };
         if self.is_private() {
             let _ = reader.send(Ok(message)).await;
         } else if reader.send_timeout(Ok(message), SLOW_READER).await.is_err()

@@ -65,6 +65,13 @@ impl Children {
 
     /// Most clients never end their session, so an account at its limit loses its idlest child.
     fn make_room(&self, running: &HashMap<u64, Arc<Child>>, account: AccountId) -> Result<()> {
+        // Stopped children take a moment to end, and must not pile up meanwhile.
+        let ending = running
+            .values()
+            .filter(|child| !child.is_alive() && child.tenancy.account() == Some(account));
+        if ending.count() > self.limits.session_children_per_account {
+            return Err(UpstreamError::Busy("sessions are being opened too quickly".into()));
+        }
         let owned = || {
             running.values().filter(|child| child.is_alive() && child.tenancy.account().is_some())
         };

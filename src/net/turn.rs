@@ -1,0 +1,20 @@
+//! Lets a busy node work in stages.
+
+use std::future::poll_fn;
+use std::task::Poll;
+
+/// Goes to the back of the run queue, without waiting for I/O as `tokio::task::yield_now` does.
+///
+/// Called before a write, it makes the calls that are ready all prepare, and then all write. The
+/// peer is woken once for the burst, not once a call.
+pub async fn let_others_catch_up() {
+    let mut has_waited = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
