@@ -4,7 +4,7 @@
 -- KEYS  1 this node's holds (hash)   2 the usage log (stream)   3 the partition's nodes (zset)
 --       4 the log's event count      5 this node's last reply   6.. books and references
 -- ARGV  1 the header, then the operations   2 usage events   3 node id   4 batch number
---       5.. pairs of an earlier batch's number and the holds of it that are still open
+--       5.. pairs of an earlier batch's number and a reply that lists its open holds
 -- Reply the batch number, then one OUTCOME an operation
 --
 -- A script that fails is not rolled back, so everything is decided before the first write.
@@ -19,11 +19,10 @@ local SPAN, BASE, BUCKET_SIZE = 60, 128, 5
 local HEADER = '<ddI4'
 local CHARGE = '<xHI6I6dddBBc8dd'
 local CAPS, TOP_UP, WINDOW_USE = '<ddddd', '<ddI4', '<c8dd'
-local OUTCOME_VALUES, HOLD_VALUES = 7, 7
 local CAPS_SIZE, TOP_UP_SIZE, WINDOW_USE_SIZE = 40, 20, 24
 local REFUND = '<xHc12ddddd'
 local CREDIT = '<xHdBHc8d'
-local OUTCOME, HOLD = 'BBddddB', 'I6I6ddddd'
+local OUTCOME = '<BBBdddI6I6ddd'
 local FIGURES, WINDOW = '<ddddddddddddddd', 'c8dds'
 local RECEIPT = '<c8dd'
 
@@ -175,16 +174,6 @@ local function find_cap_reached(book, caps_at, amount, calls)
   end
 end
 
--- Moves the money and the counters, and returns how much of it was free.
-local function take_funds(book, amount, calls)
-  local free = amount < book[FREE] and amount or book[FREE]
-  book[FREE], book[PAID] = book[FREE] - free, book[PAID] - (amount - free)
-  book[SPENT], book[CALLS] = book[SPENT] + amount, book[CALLS] + calls
-  book[DAY_CREDITS], book[DAY_CALLS] = book[DAY_CREDITS] + amount, book[DAY_CALLS] + calls
-  book[MONTH_CREDITS], book[MONTH_CALLS] = book[MONTH_CREDITS] + amount, book[MONTH_CALLS] + calls
-  return free
-end
-
 local function top_up(book, threshold, amount, max_daily)
   if balance_of(book) < threshold and (max_daily == 0 or book[DAY_TOP_UPS] < max_daily)
     and fund(book, amount, PAID) then
@@ -192,26 +181,22 @@ local function top_up(book, threshold, amount, max_daily)
   end
 end
 
--- The values of all the outcomes, and of all the new holds, are gathered and packed at the end.
-local outcomes, outcome_end, holds, hold_end, receipts = { number }, 1, {}, 0, {}
+local holds_opened, receipts = false, {}
 
--- `index` names the window or counter that refused. `figure` is that counter's value, or the
--- free part of an accepted charge.
-local function outcome(book, verdict, index, figure, total, reset)
-  local list, at = outcomes, outcome_end
-  list[at + 1], list[at + 2], list[at + 3] = verdict, index or 0, book[FREE] + book[PAID]
-  list[at + 4], list[at + 5], list[at + 6], list[at + 7] = figure or 0, book[DAY], total or 0, reset or 0
-  outcome_end = at + OUTCOME_VALUES
-  return true
+-- An OUTCOME ends with the hold that was opened: account, free and paid credits, and calls.
+-- `index` names the window or counter that refused, and `figure` is that counter's value, or else
+-- the day of the hold.
+local function plain_outcome(book, verdict, index, figure, total, reset)
+  return pack(OUTCOME, verdict, index or 0, reset or 0, total or 0, book[FREE] + book[PAID], figure or 0, 0, 0, 0, 0, 0)
 end
 
--- Refuses the charge, and says so, if one of the windows before its last has no room.
+-- Returns the outcome if one of the windows before the charge's last has no room.
 local function check_windows(book, windows_at, count)
   for i = 0, count - 1 do
     local name, limit, take = read(WINDOW_USE, input, windows_at + i * WINDOW_USE_SIZE)
     local window = find_window(book, name)
     local excess = (window and book[window + TOTAL] or 0) + take - limit
-    if take > 0 and excess > 0 then return outcome(book, WINDOW_FULL, i, 0, standing(book, window, excess)) end
+    if take > 0 and excess > 0 then return plain_outcome(book, WINDOW_FULL, i, 0, standing(book, window, excess)) end
   end
 end
 
@@ -235,35 +220,42 @@ local function charge()
   position = windows_at + other_windows * WINDOW_USE_SIZE
 
   local window = limit > 0 and find_window(book, name)
-  if rules ~= book[RULES] then return outcome(book, STALE_RULES, 0, 0, standing(book, window, 1)) end
-  if other_windows > 0 and check_windows(book, windows_at, other_windows) then return end
+  if rules ~= book[RULES] then return plain_outcome(book, STALE_RULES, 0, 0, standing(book, window, 1)) end
+  local refusal = other_windows > 0 and check_windows(book, windows_at, other_windows)
+  if refusal then return refusal end
   local excess = (window and book[window + TOTAL] or 0) + take - limit
   if take > 0 and excess > 0 then
-    return outcome(book, WINDOW_FULL, other_windows, 0, standing(book, window, excess))
+    return plain_outcome(book, WINDOW_FULL, other_windows, 0, standing(book, window, excess))
   end
 
-  local verdict, counter, figure = APPLIED, 0, 0
   if calls > 0 and amount > 0 and amount > book[FREE] + book[PAID] then
-    verdict = INSUFFICIENT
+    return plain_outcome(book, INSUFFICIENT, 0, 0, standing(book, window, 1))
   elseif calls > 0 and has_caps then
-    counter, figure = find_cap_reached(book, caps_at, amount, calls)
-    if counter then verdict = CAP_REACHED end
+    local counter, used = find_cap_reached(book, caps_at, amount, calls)
+    if counter then return plain_outcome(book, CAP_REACHED, counter, used, standing(book, window, 1)) end
   end
 
-  if verdict == APPLIED and flags >= 4 then
+  if flags >= 4 then
     changed[index] = book
     if now > book[LAST_USED] then book[LAST_USED] = now end
     if other_windows > 0 then fill_windows(book, windows_at, other_windows) end
     if take > 0 then window = add_to_window(book, window, name, take) end
-    if calls > 0 then
-      figure = take_funds(book, amount, calls)
-      local list, at = holds, hold_end
-      list[at + 1], list[at + 2], list[at + 3], list[at + 4] = id_low, id_high, figure, amount - figure
-      list[at + 5], list[at + 6], list[at + 7], hold_end = calls, book[DAY], book[MONTH], at + HOLD_VALUES
-      if has_top_up then top_up(book, read(TOP_UP, input, top_up_at)) end
-    end
   end
-  return outcome(book, verdict, counter, figure, standing(book, window, 1))
+  local total, reset = standing(book, window, 1)
+  if calls == 0 then return plain_outcome(book, APPLIED, 0, 0, total, reset) end
+
+  local free = book[FREE]
+  if free > 0 then
+    free = amount < free and amount or free
+    book[FREE] = book[FREE] - free
+  end
+  book[PAID], book[SPENT], book[CALLS] = book[PAID] - (amount - free), book[SPENT] + amount, book[CALLS] + calls
+  book[DAY_CREDITS], book[DAY_CALLS] = book[DAY_CREDITS] + amount, book[DAY_CALLS] + calls
+  book[MONTH_CREDITS], book[MONTH_CALLS] = book[MONTH_CREDITS] + amount, book[MONTH_CALLS] + calls
+  if has_top_up then top_up(book, read(TOP_UP, input, top_up_at)) end
+  holds_opened = true
+  return pack(OUTCOME, APPLIED, 0, reset, total, book[FREE] + book[PAID], book[DAY],
+    id_low, id_high, free, amount - free, calls)
 end
 
 local function refund()
@@ -279,7 +271,7 @@ local function refund()
   if month == book[MONTH] then
     book[MONTH_CALLS], book[MONTH_CREDITS] = book[MONTH_CALLS] - calls, book[MONTH_CREDITS] - amount
   end
-  return outcome(book, APPLIED)
+  return plain_outcome(book, APPLIED)
 end
 
 local function credit()
@@ -290,12 +282,12 @@ local function credit()
   if earlier then
     local earlier_fingerprint, balance, expiry = read(RECEIPT, earlier)
     if expiry == 0 or expiry > now then
-      if earlier_fingerprint ~= fingerprint then return outcome(book, CONFLICT) end
-      return outcome({ [FREE] = 0, [PAID] = balance, [DAY] = 0 }, REPEAT)
+      if earlier_fingerprint ~= fingerprint then return plain_outcome(book, CONFLICT) end
+      return plain_outcome({ [FREE] = 0, [PAID] = balance }, REPEAT)
     end
   end
   if not fund(book, amount, is_free == 1 and FREE or PAID) then
-    return outcome(book, OVERFLOW)
+    return plain_outcome(book, OVERFLOW)
   end
   changed[index] = book
   if reference > 0 then
@@ -303,14 +295,16 @@ local function credit()
       pack(RECEIPT, fingerprint, balance_of(book), lifetime > 0 and now + lifetime or 0)
     receipts[reference] = lifetime
   end
-  return outcome(book, APPLIED)
+  return plain_outcome(book, APPLIED)
 end
 
+local outcomes, last = { pack('<d', number) }, 1
 while position <= #input do
   local kind = byte(input, position)
-  if kind == OP_CHARGE then charge() elseif kind == OP_REFUND then refund() else credit() end
+  last = last + 1
+  outcomes[last] = kind == OP_CHARGE and charge() or kind == OP_REFUND and refund() or credit()
 end
-local reply = pack('<d' .. OUTCOME:rep((outcome_end - 1) / OUTCOME_VALUES), unpack(outcomes))
+local reply = table.concat(outcomes)
 
 local writes, count = { KEYS[5], reply }, 2
 for index, book in pairs(changed) do
@@ -332,8 +326,8 @@ if event_count > 0 then
 end
 redis.call('MSET', unpack(writes))
 
-local still_open, ended = {}, {}
-if hold_end > 0 then still_open = { ARGV[4], pack('<' .. HOLD:rep(hold_end / HOLD_VALUES), unpack(holds)) } end
+-- The reply lists the batch's holds, so it is stored as they are.
+local still_open, ended = holds_opened and { ARGV[4], reply } or {}, {}
 for i = 5, #ARGV, 2 do
   if ARGV[i + 1] == '' then
     ended[#ended + 1] = ARGV[i]

@@ -7,6 +7,7 @@ use fred::types::{Key, Value};
 
 use super::layout::Partition;
 use crate::model::credits::Credits;
+use crate::model::ids::{AccountId, ID_BYTES};
 use crate::model::ledger::{
     Batch, Caps, Charge, Counter, Credit, Funds, Op, Outcome, Verdict, WindowName, WindowStanding,
     WindowUse,
@@ -66,7 +67,7 @@ pub fn pack(batch: &Batch, partition: &Partition) -> (Vec<Key>, Vec<Value>) {
         vec![Value::Bytes(out.into()), batch.events.clone().into(), batch.node.to_string().into()];
     args.push(batch.number.to_string().into());
     for (number, open) in &batch.holds {
-        args.extend([number.to_string().into(), Value::Bytes(Funds::pack_all(open).into())]);
+        args.extend([number.to_string().into(), Value::Bytes(pack_holds(*number, open).into())]);
     }
     (keys, args)
 }
@@ -120,11 +121,11 @@ pub fn unpack(batch: &Batch, mut reply: &[u8]) -> Option<Vec<Outcome>> {
 }
 
 fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
-    let code = reply.try_get_u8().ok()?;
-    let index = usize::from(reply.try_get_u8().ok()?);
+    let [code, index, reset] = *reply.split_off(..3)? else { return None };
     let mut next = || Some(reply.try_get_f64_le().ok()? as i64);
-    let (balance, figure, day, total) = (Credits::clamped(next()?), next()?, next()?, next()?);
-    let reset = reply.try_get_u8().ok()?;
+    let (index, total, balance, figure) =
+        (usize::from(index), next()?, Credits::clamped(next()?), next()?);
+    let held = get_hold(reply, figure)?;
     let verdict = match code {
         0 => Verdict::Applied,
         1 => Verdict::Repeat,
@@ -145,10 +146,37 @@ fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
         _ => charge.windows.last(),
     };
     let window = reported.map(|window| WindowStanding::new(window.limit, total, reset));
-    let held = (verdict == Verdict::Applied && charge.opens_hold()).then(|| {
-        let (free, paid) = (figure, charge.amount.signed() - figure);
-        let month = Time::from_day(day).month();
-        Funds { account: charge.account, free, paid, calls: charge.calls.into(), day, month }
-    });
     Some(Outcome { verdict, balance, window, held })
+}
+
+/// The end of an outcome. The outer `None` is a fault; the inner one is no hold.
+fn get_hold(reply: &mut &[u8], day: i64) -> Option<Option<Funds>> {
+    let account = AccountId(reply.split_off(..ID_BYTES)?.try_into().ok()?);
+    let mut next = || Some(reply.try_get_f64_le().ok()? as i64);
+    let (free, paid, calls) = (next()?, next()?, next()?);
+    Some((calls > 0).then(|| Funds {
+        account,
+        free,
+        paid,
+        calls,
+        day,
+        month: Time::from_day(day).month(),
+    }))
+}
+
+/// Holds are stored in the form of the reply that opened them, which saves the script a copy.
+fn pack_holds(number: u64, open: &[Funds]) -> Vec<u8> {
+    let mut out = Vec::new();
+    if !open.is_empty() {
+        out.put_f64_le(number as f64);
+    }
+    for funds in open {
+        out.put_bytes(0, 3 + 2 * size_of::<f64>());
+        out.put_f64_le(funds.day as f64);
+        out.put_slice(&funds.account.0);
+        [funds.free, funds.paid, funds.calls]
+            .into_iter()
+            .for_each(|figure| out.put_f64_le(figure as f64));
+    }
+    out
 }
