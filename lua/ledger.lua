@@ -22,11 +22,13 @@ local CAPS, TOP_UP, WINDOW_USE = '<ddddd', '<ddI4', '<c8dd'
 local CAPS_SIZE, TOP_UP_SIZE, WINDOW_USE_SIZE = 40, 20, 24
 local REFUND = '<xHc12ddddd'
 local CREDIT = '<xHdBHc8d'
+local RESTORE = '<xHBI4c0'
 local OUTCOME = '<BBBdddI6I6ddd'
 local FIGURES, WINDOW = '<ddddddddddddddd', 'c8dds'
 local RECEIPT = '<c8dd'
 
-local OP_CHARGE, OP_REFUND = 1, 2
+local OP_CHARGE, OP_REFUND, OP_CREDIT = 1, 2, 3
+local FREE_CREDITS, WITHDRAWAL = 1, 2
 local APPLIED, REPEAT, STALE_RULES, WINDOW_FULL = 0, 1, 2, 3
 local INSUFFICIENT, CAP_REACHED, CONFLICT, OVERFLOW = 4, 5, 6, 7
 
@@ -109,8 +111,8 @@ end
 
 local books, changed = {}, {}
 
-local function load_book(index)
-  local packed = stored[index - FIRST_READ + 1] or string.rep('\0', 8 * WINDOWS)
+local function load_book(index, imported)
+  local packed = imported or stored[index - FIRST_READ + 1] or string.rep('\0', 8 * WINDOWS)
   local book = { read(format_for(read('<d', packed, 8 * WINDOWS - 7)), packed) }
   if book[LAST_USED] < this_second * 1000 then roll_windows(book, floor(book[LAST_USED] / 1000)) end
   if today > book[DAY] then
@@ -178,6 +180,7 @@ local function top_up(book, threshold, amount, max_daily)
   if balance_of(book) < threshold and (max_daily == 0 or book[DAY_TOP_UPS] < max_daily)
     and fund(book, amount, PAID) then
     book[DAY_TOP_UPS] = book[DAY_TOP_UPS] + 1
+    return true
   end
 end
 
@@ -208,7 +211,8 @@ local function fill_windows(book, windows_at, count)
 end
 
 -- The last window, which is mostly the only one, comes with the charge; its limit is 0 if there
--- is none. `flags` says which parts follow, and whether the charge takes anything.
+-- is none. The bits of `flags`, from the lowest: caps follow, a top-up follows, it needs no
+-- balance, it takes anything at all.
 local function charge()
   -- The account's id is read as two numbers, which is cheaper than a string.
   local index, id_low, id_high, rules, amount, calls, flags, other_windows, name, limit, take, caps_at =
@@ -228,14 +232,14 @@ local function charge()
     return plain_outcome(book, WINDOW_FULL, other_windows, 0, standing(book, window, excess))
   end
 
-  if calls > 0 and amount > 0 and amount > book[FREE] + book[PAID] then
+  if calls > 0 and amount > 0 and amount > book[FREE] + book[PAID] and flags % 8 < 4 then
     return plain_outcome(book, INSUFFICIENT, 0, 0, standing(book, window, 1))
   elseif calls > 0 and has_caps then
     local counter, used = find_cap_reached(book, caps_at, amount, calls)
     if counter then return plain_outcome(book, CAP_REACHED, counter, used, standing(book, window, 1)) end
   end
 
-  if flags >= 4 then
+  if flags >= 8 then
     changed[index] = book
     if now > book[LAST_USED] then book[LAST_USED] = now end
     if other_windows > 0 then fill_windows(book, windows_at, other_windows) end
@@ -252,9 +256,9 @@ local function charge()
   book[PAID], book[SPENT], book[CALLS] = book[PAID] - (amount - free), book[SPENT] + amount, book[CALLS] + calls
   book[DAY_CREDITS], book[DAY_CALLS] = book[DAY_CREDITS] + amount, book[DAY_CALLS] + calls
   book[MONTH_CREDITS], book[MONTH_CALLS] = book[MONTH_CREDITS] + amount, book[MONTH_CALLS] + calls
-  if has_top_up then top_up(book, read(TOP_UP, input, top_up_at)) end
+  local topped_up = has_top_up and top_up(book, read(TOP_UP, input, top_up_at))
   holds_opened = true
-  return pack(OUTCOME, APPLIED, 0, reset, total, book[FREE] + book[PAID], book[DAY],
+  return pack(OUTCOME, APPLIED, topped_up and 1 or 0, reset, total, book[FREE] + book[PAID], book[DAY],
     id_low, id_high, free, amount - free, calls)
 end
 
@@ -275,7 +279,7 @@ local function refund()
 end
 
 local function credit()
-  local index, amount, is_free, reference, fingerprint, lifetime, after = read(CREDIT, input, position)
+  local index, amount, kind, reference, fingerprint, lifetime, after = read(CREDIT, input, position)
   local book = books[index] or load_book(index)
   position = after
   local earlier = reference > 0 and stored[reference - FIRST_READ + 1]
@@ -286,7 +290,11 @@ local function credit()
       return plain_outcome({ [FREE] = 0, [PAID] = balance }, REPEAT)
     end
   end
-  if not fund(book, amount, is_free == 1 and FREE or PAID) then
+  if kind == WITHDRAWAL then
+    if amount > balance_of(book) then return plain_outcome(book, INSUFFICIENT) end
+    local free = math.min(amount, book[FREE])
+    book[FREE], book[PAID], book[FUNDED] = book[FREE] - free, book[PAID] - (amount - free), book[FUNDED] - amount
+  elseif not fund(book, amount, kind == FREE_CREDITS and FREE or PAID) then
     return plain_outcome(book, OVERFLOW)
   end
   changed[index] = book
@@ -298,11 +306,22 @@ local function credit()
   return plain_outcome(book, APPLIED)
 end
 
+local function restore()
+  local index, overwrite, imported, after = read(RESTORE, input, position)
+  local old = books[index] or load_book(index)
+  position = after
+  if overwrite == 0 and (old[FUNDED] > 0 or old[LAST_USED] > 0) then return plain_outcome(old, REPEAT) end
+  local book = load_book(index, imported)
+  book[RULES], changed[index] = old[RULES], book
+  return plain_outcome(book, APPLIED)
+end
+
 local outcomes, last = { pack('<d', number) }, 1
 while position <= #input do
   local kind = byte(input, position)
   last = last + 1
-  outcomes[last] = kind == OP_CHARGE and charge() or kind == OP_REFUND and refund() or credit()
+  outcomes[last] = kind == OP_CHARGE and charge() or kind == OP_REFUND and refund()
+    or kind == OP_CREDIT and credit() or restore()
 end
 local reply = table.concat(outcomes)
 

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
+use crate::config::Reloaded;
 use crate::model::ids::{AccountId, ID_BYTES, NodeId, SessionId};
 use crate::store::{self, Audience, Delivery, Store};
 
@@ -26,6 +27,15 @@ pub enum Notice {
     AccountChanged {
         account: AccountId,
         version: u64,
+    },
+    /// Each node is to read its config file again, or this one, and say what it did.
+    Reload {
+        request: uuid::Uuid,
+        path: Option<String>,
+    },
+    Reloaded {
+        request: uuid::Uuid,
+        report: Reloaded,
     },
     SessionChanged {
         session: SessionId,
@@ -88,8 +98,9 @@ impl Fleet {
         Ok((Self { node, store, outbox }, Inbox { node, deliveries }))
     }
 
-    pub async fn announce(&self, notice: Notice) {
-        publish(&*self.store, self.node, notice).await;
+    /// Says how many other nodes were listening.
+    pub async fn announce(&self, notice: Notice) -> usize {
+        publish(&*self.store, self.node, notice).await.saturating_sub(1)
     }
 
     /// Does not wait, and drops the notice if too many are queued.
@@ -101,15 +112,16 @@ impl Fleet {
 
     /// Says whether the node was listening.
     pub async fn send(&self, node: NodeId, message: Bytes) -> store::Result<bool> {
-        self.store.publish(Audience::Node(node), message).await
+        Ok(self.store.publish(Audience::Node(node), message).await? > 0)
     }
 }
 
-async fn publish(store: &dyn Store, instance_id: NodeId, notice: Notice) {
-    let Ok(message) = serde_json::to_vec(&Envelope { instance_id, notice }) else { return };
-    if let Err(error) = store.publish(Audience::Fleet, message.into()).await {
+async fn publish(store: &dyn Store, instance_id: NodeId, notice: Notice) -> usize {
+    let Ok(message) = serde_json::to_vec(&Envelope { instance_id, notice }) else { return 0 };
+    store.publish(Audience::Fleet, message.into()).await.unwrap_or_else(|error| {
         tracing::warn!(%error, "could not tell the other nodes of a change");
-    }
+        0
+    })
 }
 
 impl Inbox {

@@ -8,6 +8,7 @@ mod server;
 mod api;
 
 mod gate;
+mod migrate;
 
 mod auth;
 mod events;

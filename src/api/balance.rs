@@ -1,21 +1,19 @@
 //! `/balance`: a key's view of its own account.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-
 use axum::Json;
-use axum::extract::State;
-use http::{HeaderMap, StatusCode};
+use http::StatusCode;
 use serde::Serialize;
 
-use super::App;
 use super::error::{ApiError, ApiResult};
+use super::route::{Ctx, Nothing};
 use crate::auth::credential;
+use crate::model::account::Tags;
 use crate::model::credits::Credits;
 use crate::model::policy::{AddressRange, Quota};
+use crate::model::refusal::Refusal;
 use crate::model::time::Time;
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Balance {
     name: String,
@@ -28,13 +26,13 @@ pub struct Balance {
     allowed_tools: Vec<String>,
     denied_tools: Vec<String>,
     expires_at: Option<Time>,
-    tags: BTreeMap<String, String>,
+    tags: Tags,
     ip_allowlist: Vec<AddressRange>,
     quota: Option<Quota>,
     quota_usage: QuotaUsage,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct QuotaUsage {
     daily_calls: i64,
@@ -43,22 +41,29 @@ struct QuotaUsage {
     monthly_credits: i64,
 }
 
-pub async fn balance(State(app): State<Arc<App>>, headers: HeaderMap) -> ApiResult<Json<Balance>> {
+/// Its limits are those in force, with the group's and the operator's taken into account.
+pub async fn balance(Ctx { app, parts, .. }: Ctx, _: Nothing) -> ApiResult<Json<Balance>> {
     let missing = || ApiError::new(StatusCode::UNAUTHORIZED, "Missing X-API-Key header");
-    let found = app.directory.confirm(credential(&headers).ok_or_else(missing)?).await?;
-    let holder = found.filter(|holder| holder.key().check_usable(Time::now()).is_ok());
-    let holder = holder
+    let found = app
+        .directory
+        .confirm(&credential(&parts.headers, &app.sealer).ok_or_else(missing)?)
+        .await?;
+    let caller = found.filter(|caller| {
+        matches!(caller.check_usable(Time::now()), Ok(()) | Err(Refusal::KeySuspended))
+    });
+    let caller = caller
         .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "Invalid or inactive API key"))?;
 
-    let (account, key) = (holder.account().clone(), holder.key());
-    let (book, policy) = (app.ledger.book(account.id).await?, account.policy);
-    let limit = Some(policy.spending_limit).filter(|limit| !limit.is_zero());
+    let (account, key, terms) = (caller.account().clone(), caller.holder.key(), app.gate.terms());
+    let (book, policy, rules) =
+        (app.ledger.book(account.id).await?, account.policy, caller.rules(&terms));
+    let limit = Some(rules.spending_limit()).filter(|limit| !limit.is_zero());
     Ok(Json(Balance {
         name: key.name.clone(),
         credits: book.balance(),
         total_spent: book.spent,
         total_calls: book.calls,
-        spending_limit: policy.spending_limit,
+        spending_limit: rules.spending_limit(),
         remaining_budget: limit.map(|limit| limit.saturating_sub(Credits::clamped(book.spent))),
         last_used_at: book.last_used_at(),
         allowed_tools: policy.allowed_tools,
@@ -66,7 +71,7 @@ pub async fn balance(State(app): State<Arc<App>>, headers: HeaderMap) -> ApiResu
         expires_at: key.expires_at,
         tags: account.tags,
         ip_allowlist: policy.ip_allowlist,
-        quota: policy.quota.or(app.gate.terms().quota),
+        quota: rules.quota(),
         quota_usage: QuotaUsage {
             daily_calls: book.day_calls,
             monthly_calls: book.month_calls,

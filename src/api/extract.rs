@@ -1,21 +1,20 @@
 //! What handlers take from a request.
 
+use std::fmt::Display;
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{FromRequest, FromRequestParts, Request};
 use bytes::{Bytes, BytesMut};
-use http::StatusCode;
-use http::request::Parts;
+use http::{StatusCode, Uri};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
 use tokio::time::{Instant, timeout_at};
 
-use super::App;
 use super::error::{ApiError, ApiResult};
 use crate::config::text;
+use crate::mcp::json::is_deeper_than;
 
 /// A body must keep up this many bytes a second, after its first `patience`.
 const SLOWEST_UPLOAD: usize = 16 * 1024;
@@ -23,57 +22,37 @@ const SLOWEST_UPLOAD: usize = 16 * 1024;
 /// Of a body that is too large, this much more is read, so that its sender can hear the refusal.
 const DRAINED_BYTES: usize = 32 << 20;
 
-/// Proof that the request carries the admin key.
-pub struct Admin;
-
-/// A JSON body, under any content type: curl sends a form's by default.
-pub struct JsonBody<T>(pub T);
-
-pub struct Query<T>(pub T);
-
-impl FromRequestParts<Arc<App>> for Admin {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> ApiResult<Self> {
-        let refused = |why| ApiError::new(StatusCode::UNAUTHORIZED, why);
-        let key = parts
-            .headers
-            .get("x-admin-key")
-            .ok_or_else(|| refused("Missing X-Admin-Key header"))?;
-        app.admins
-            .accepts(key.as_bytes())
-            .await?
-            .then_some(Self)
-            .ok_or_else(|| refused("Invalid admin key"))
+/// A JSON object, under any content type: curl sends a form's by default.
+pub fn parse_json<T: DeserializeOwned>(body: &[u8], max_depth: usize) -> ApiResult<T> {
+    let invalid = |why: &dyn Display| ApiError::bad_request(format_args!("Invalid JSON: {why}"));
+    let text = text::decode(body).map_err(|error| invalid(&error))?;
+    let text = if text.trim().is_empty() { "{}" } else { text.trim_start() };
+    if is_deeper_than(text.as_bytes(), max_depth) {
+        return Err(invalid(&format_args!("it nests deeper than {max_depth} levels")));
     }
+    // serde would fill a struct from an array, by position.
+    if !text.starts_with('{') {
+        return Err(invalid(&"the body must be an object"));
+    }
+    let mut deserializer = serde_json::Deserializer::from_str(text);
+    let value = serde_path_to_error::deserialize(&mut deserializer).map_err(describe)?;
+    deserializer.end().map(|()| value).map_err(|error| invalid(&error))
 }
 
-impl<T: DeserializeOwned> FromRequest<Arc<App>> for JsonBody<T> {
-    type Rejection = ApiError;
+pub fn parse_value<T: DeserializeOwned>(value: &serde_json::Value) -> ApiResult<T> {
+    serde_path_to_error::deserialize(value).map_err(describe)
+}
 
-    async fn from_request(request: Request, app: &Arc<App>) -> ApiResult<Self> {
-        let limits = &app.settings.limits;
-        let bytes = read_body(request.into_body(), limits.body_bytes, limits.headers).await?;
-        let text = text::decode(&bytes)
-            .map_err(|error| ApiError::bad_request(format_args!("Invalid JSON: {error}")))?;
-        let text = if text.trim().is_empty() { "{}" } else { text.trim_start() };
-        if crate::mcp::json::is_deeper_than(text.as_bytes(), limits.json_depth) {
-            return Err(ApiError::bad_request(format_args!(
-                "Invalid JSON: it nests deeper than {} levels",
-                limits.json_depth
-            )));
-        }
-        // serde would fill a struct from an array, by position.
-        if !text.starts_with('{') {
-            return Err(ApiError::bad_request("Invalid JSON: the body must be an object"));
-        }
-        let mut deserializer = serde_json::Deserializer::from_str(text);
-        let value = serde_path_to_error::deserialize(&mut deserializer).map_err(describe)?;
-        deserializer
-            .end()
-            .map_err(|error| ApiError::bad_request(format_args!("Invalid JSON: {error}")))?;
-        Ok(Self(value))
-    }
+pub fn parse_query<T: DeserializeOwned>(uri: &Uri) -> ApiResult<T> {
+    let query = axum::extract::Query::try_from_uri(uri);
+    query.map(|query| query.0).map_err(|rejection| ApiError::bad_request(rejection.body_text()))
+}
+
+/// For `#[serde(deserialize_with)]`: tells a null from a field that is absent.
+pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Option<T>>, D::Error> {
+    Option::deserialize(deserializer).map(Some)
 }
 
 fn describe(error: serde_path_to_error::Error<serde_json::Error>) -> ApiError {
@@ -84,17 +63,6 @@ fn describe(error: serde_path_to_error::Error<serde_json::Error>) -> ApiError {
         (true, _) => format!("{path}: {cause_alone}"),
         (false, _) => format!("Invalid JSON: {cause}"),
     })
-}
-
-impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
-        let query = axum::extract::Query::try_from_uri(&parts.uri);
-        query
-            .map(|query| Self(query.0))
-            .map_err(|rejection| ApiError::bad_request(rejection.body_text()))
-    }
 }
 
 pub async fn read_body(

@@ -1,288 +1,382 @@
-//! `/keys`, `/keys/revoke` and `/topup`.
+//! Creating and listing keys.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::num::NonZeroU32;
 use std::time::Duration;
 
-use axum::Json;
-use axum::extract::State;
-use http::{HeaderMap, StatusCode};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
-use super::App;
 use super::error::{ApiError, ApiResult};
-use super::extract::{Admin, JsonBody, Query};
-use crate::directory::{DirectoryError, KeyHolder, NewKey};
-use crate::model::account::{Account, KeyState, Namespace};
+use super::paging::{self, list_of};
+use super::route::{Created, Ctx, Made, Reply, Said, said};
+use crate::directory::{DirectoryError, KeyHolder, KeyIndex, Operation, cursor_at};
+use crate::model::account::{Account, Key, KeyState, Namespace, Tags};
 use crate::model::credits::Credits;
-use crate::model::ids::{AccountId, KeyId};
-use crate::model::ledger::Book;
+use crate::model::ids::AccountId;
+use crate::model::key_record::{KeyRecord, MAX_NAME_CHARS, replace};
 use crate::model::policy::{AddressRange, AutoTopUp, Policy, Quota};
 use crate::model::secret::Secret;
+use crate::model::sharing::Template;
 use crate::model::time::Time;
 
 const DEFAULT_CREDITS: u32 = 100;
-const MAX_NAME_CHARS: usize = 200;
-const MAX_TAGS: usize = 50;
-const MAX_TAG_CHARS: usize = 100;
-const PAGE: usize = 500;
 
-#[derive(Deserialize)]
+/// Each field that is given replaces the one before.
+#[derive(Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct CreateKey {
-    name: Option<String>,
-    account_id: Option<AccountId>,
-    credits: Option<Credits>,
-    /// Seconds. It beats `expires_at`.
-    expires_in: Option<u32>,
-    expires_at: Option<Time>,
+pub struct AccountSettings {
+    pub credits: Option<Credits>,
     allowed_tools: Option<Vec<String>>,
     denied_tools: Option<Vec<String>>,
     ip_allowlist: Option<Vec<AddressRange>>,
     spending_limit: Option<Credits>,
     quota: Option<Quota>,
     auto_topup: Option<AutoTopUp>,
-    tags: Option<BTreeMap<String, String>>,
-    namespace: Option<String>,
-    template: Option<String>,
+    tags: Option<Tags>,
+    namespace: Option<Namespace>,
 }
 
-#[derive(Serialize)]
+impl AccountSettings {
+    /// Reads them from a body's other fields. `#[serde(flatten)]` would lose the name of a bad one.
+    pub fn of(ctx: &Ctx) -> ApiResult<Self> {
+        ctx.reread()
+    }
+
+    pub fn apply(&self, policy: &mut Policy, tags: &mut Tags, namespace: &mut Namespace) {
+        replace(&mut policy.allowed_tools, &self.allowed_tools);
+        replace(&mut policy.denied_tools, &self.denied_tools);
+        replace(&mut policy.ip_allowlist, &self.ip_allowlist);
+        replace(&mut policy.spending_limit, &self.spending_limit);
+        (policy.quota, policy.auto_topup) =
+            (self.quota.or(policy.quota), self.auto_topup.or(policy.auto_topup));
+        replace(tags, &self.tags);
+        replace(namespace, &self.namespace);
+    }
+}
+
+/// Stands in a request's schema for [`AccountSettings`], which is read apart.
+#[derive(Default, Deserialize)]
+pub struct WithSettings {}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct ListedKey {
-    id: KeyId,
-    account_id: AccountId,
-    key_prefix: String,
-    name: String,
-    credits: Credits,
-    total_spent: i64,
-    total_calls: i64,
-    created_at: Time,
-    last_used_at: Option<Time>,
-    active: bool,
-    expired: bool,
+pub struct CreateKey {
+    name: Option<String>,
+    /// Adds the key to this account, instead of opening one.
+    account_id: Option<AccountId>,
+    /// Seconds. It beats `expiresAt`.
+    expires_in: Option<u32>,
     expires_at: Option<Time>,
-    spending_limit: Credits,
-    allowed_tools: Vec<String>,
-    denied_tools: Vec<String>,
-    ip_allowlist: Vec<AddressRange>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    quota: Option<Quota>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    auto_topup: Option<AutoTopUp>,
-    tags: BTreeMap<String, String>,
-    namespace: Namespace,
-    quota_daily_calls: i64,
-    quota_monthly_calls: i64,
-    quota_daily_credits: i64,
-    quota_monthly_credits: i64,
-    quota_last_reset_day: String,
-    quota_last_reset_month: String,
-    auto_topup_today_count: i64,
-    auto_topup_last_reset_day: String,
-}
-
-impl ListedKey {
-    fn new(holder: &KeyHolder, book: &Book) -> Self {
-        let (account, key, now) = (holder.account().clone(), holder.key(), Time::now());
-        let today = now.to_string();
-        Self {
-            id: key.id,
-            account_id: account.id,
-            key_prefix: format!("{}...", key.prefix),
-            name: key.name.clone(),
-            credits: book.balance(),
-            total_spent: book.spent,
-            total_calls: book.calls,
-            created_at: key.created_at,
-            last_used_at: book.last_used_at(),
-            active: key.state != KeyState::Revoked,
-            expired: key.is_expired(now),
-            expires_at: key.expires_at,
-            spending_limit: account.policy.spending_limit,
-            allowed_tools: account.policy.allowed_tools,
-            denied_tools: account.policy.denied_tools,
-            ip_allowlist: account.policy.ip_allowlist,
-            quota: account.policy.quota,
-            auto_topup: account.policy.auto_topup,
-            tags: account.tags,
-            namespace: account.namespace,
-            quota_daily_calls: book.day_calls,
-            quota_monthly_calls: book.month_calls,
-            quota_daily_credits: book.day_credits,
-            quota_monthly_credits: book.month_credits,
-            quota_last_reset_day: today[..10].into(),
-            quota_last_reset_month: today[..7].into(),
-            auto_topup_today_count: book.day_top_ups,
-            auto_topup_last_reset_day: today[..10].into(),
-        }
-    }
-}
-
-#[derive(Serialize)]
-pub struct CreatedKey {
-    key: String,
+    template: Option<String>,
+    group: Option<String>,
     #[serde(flatten)]
-    listed: ListedKey,
-    message: &'static str,
+    #[schemars(with = "AccountSettings")]
+    _settings: WithSettings,
 }
 
-pub async fn create(
-    State(app): State<Arc<App>>,
-    _: Admin,
-    JsonBody(body): JsonBody<CreateKey>,
-) -> ApiResult<(StatusCode, Json<CreatedKey>)> {
-    if body.template.is_some() {
-        return Err(ApiError::bad_request("Template not found"));
-    }
-    let (now, secret) = (Time::now(), Secret::new_api_key());
-    let name = body.name.filter(|name| !name.trim().is_empty()).unwrap_or("unnamed".into());
-    if name.chars().count() > MAX_NAME_CHARS {
-        return Err(ApiError::bad_request(format_args!(
-            "name: at most {MAX_NAME_CHARS} characters"
-        )));
-    }
-    let expires_in = body.expires_in.filter(|seconds| *seconds > 0);
-    let expires_at = expires_in
-        .map(|seconds| now.after(Duration::from_secs(seconds.into())))
-        .or(body.expires_at);
-    let new = NewKey { secret: secret.clone(), name, expires_at };
+#[derive(Serialize, JsonSchema)]
+pub struct NewKey {
+    pub key: String,
+    #[serde(flatten)]
+    pub record: KeyRecord,
+}
 
-    let policy = Policy {
-        allowed_tools: body.allowed_tools.unwrap_or_default(),
-        denied_tools: body.denied_tools.unwrap_or_default(),
-        ip_allowlist: body.ip_allowlist.unwrap_or_default(),
-        spending_limit: body.spending_limit.unwrap_or_default(),
-        quota: body.quota,
-        auto_topup: body.auto_topup,
-    };
-    let tags = body.tags.unwrap_or_default();
-    if tags.len() > MAX_TAGS
-        || tags
-            .iter()
-            .flat_map(|(name, value)| [name, value])
-            .any(|text| text.chars().count() > MAX_TAG_CHARS)
-    {
-        return Err(ApiError::bad_request(format_args!(
-            "tags: at most {MAX_TAGS}, of {MAX_TAG_CHARS} characters each"
-        )));
+pub fn expiry(seconds: Option<u32>, at: Option<Time>) -> Option<Time> {
+    seconds
+        .filter(|seconds| *seconds > 0)
+        .map(|seconds| Time::now().after(Duration::from_secs(seconds.into())))
+        .or(at)
+}
+
+pub fn positive(credits: Credits) -> ApiResult<Credits> {
+    Some(credits)
+        .filter(|credits| !credits.is_zero())
+        .ok_or_else(|| ApiError::bad_request("credits: must be at least 1"))
+}
+
+pub fn name(given: Option<String>, default: &str) -> ApiResult<String> {
+    let name = given
+        .filter(|name| !name.trim().is_empty())
+        .unwrap_or_else(|| default.chars().take(MAX_NAME_CHARS).collect());
+    match name.chars().count() {
+        0 => Err(ApiError::bad_request("name: is missing")),
+        1..=MAX_NAME_CHARS => Ok(name),
+        _ => Err(ApiError::bad_request(format_args!("name: at most {MAX_NAME_CHARS} characters"))),
     }
-    let holder = match body.account_id {
-        Some(_)
-            if policy != Policy::default()
-                || !tags.is_empty()
-                || body.credits.is_some()
-                || body.namespace.is_some() =>
+}
+
+impl Ctx {
+    pub async fn record(&self, holder: &KeyHolder) -> ApiResult<KeyRecord> {
+        Ok(holder.record(&self.app.ledger.book(holder.account().id).await?))
+    }
+}
+
+pub async fn create(ctx: Ctx, body: CreateKey) -> ApiResult<Created<Said<NewKey>>> {
+    let key = make(&ctx, body, AccountSettings::of(&ctx)?, ctx.operation().await?).await?;
+    Ok(Created(Said { result: key, message: "Save this key: it cannot be shown again.".into() }))
+}
+
+pub async fn make(
+    ctx: &Ctx,
+    body: CreateKey,
+    settings: AccountSettings,
+    operation: Operation,
+) -> ApiResult<NewKey> {
+    let (directory, now, secret) = (&ctx.app.directory, Time::now(), operation.secret());
+    let template = match &body.template {
+        Some(name) => directory
+            .template(name)
+            .await?
+            .ok_or_else(|| ApiError::bad_request("template: not found"))?,
+        None => Template::default(),
+    };
+    let expires_at = expiry(body.expires_in, body.expires_at)
+        .or(expiry(Some(template.expiry_ttl_seconds), None));
+    let key = Key { expires_at, ..Key::new(&secret, name(body.name, "unnamed")?, now) };
+
+    let holder = if let Some(id) = body.account_id {
+        if settings != AccountSettings::default() || body.template.is_some() || body.group.is_some()
         {
             return Err(ApiError::bad_request(
                 "With accountId, give only a name and an expiry: the rest belongs to the account",
             ));
         }
-        Some(account) => app.directory.add_key(account, new).await?,
-        None => {
-            let namespace =
-                body.namespace.as_deref().and_then(Namespace::parse).unwrap_or_default();
-            let credits = positive(body.credits.unwrap_or(DEFAULT_CREDITS.into()))?;
-            app.directory
-                .open_account(
-                    Account { namespace, tags, policy, ..Account::new(now) },
-                    new,
-                    credits,
-                )
-                .await?
-        }
+        let account = directory.account(id).await?.ok_or(DirectoryError::NotFound("Account"))?;
+        directory.place(account.document.clone(), key).await?
+    } else {
+        let group = match &body.group {
+            Some(id) => Some(directory.group(id).await?),
+            None => None,
+        };
+        let defaults = [
+            template.credits,
+            group.as_ref().map(|group| group.default_credits).unwrap_or_default(),
+        ];
+        let credits = settings
+            .credits
+            .or(defaults.into_iter().find(|credits| !credits.is_zero()))
+            .unwrap_or(DEFAULT_CREDITS.into());
+        let Template { policy, tags, namespace, .. } = template;
+        let mut account = Account {
+            policy,
+            tags,
+            namespace,
+            group: group.map(|group| group.id),
+            ..Account::new(now)
+        };
+        settings.apply(&mut account.policy, &mut account.tags, &mut account.namespace);
+        directory.open_account(account, key, positive(credits)?).await?
     };
 
-    tracing::info!(key = %holder.key().id, account = %holder.account().id, "key created");
-    let listed = ListedKey::new(&holder, &app.ledger.book(holder.account().id).await?);
-    let message = "Save this key: it cannot be shown again.";
-    Ok((StatusCode::CREATED, Json(CreatedKey { key: secret.expose().into(), listed, message })))
+    let record = ctx.record(&holder).await?;
+    let metadata =
+        json!({"keyMasked": record.key_masked, "name": record.name, "credits": record.credits});
+    ctx.audit_once(
+        operation,
+        "key.created",
+        format!("Key created: {}", holder.key().name),
+        metadata,
+    )
+    .await;
+    Ok(NewKey { key: secret.expose().into(), record })
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
+pub struct CloneKey {
+    key: Secret,
+    name: Option<String>,
+    #[serde(flatten)]
+    #[schemars(with = "AccountSettings")]
+    _settings: WithSettings,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Cloned {
+    #[serde(flatten)]
+    new: NewKey,
+    cloned_from: String,
+    source_name: String,
+}
+
+pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<Said<Cloned>>> {
+    let (source, settings) =
+        (ctx.app.directory.find_key(&body.key).await?, AccountSettings::of(&ctx)?);
+    let (old, from) = (source.key(), source.account().clone());
+    if !old.is_active() {
+        return Err(ApiError::bad_request("A revoked key cannot be cloned"));
+    }
+    let (operation, now) = (ctx.operation().await?, Time::now());
+    let credits = settings.credits.unwrap_or(ctx.app.ledger.book(from.id).await?.balance());
+    let mut account = Account {
+        policy: from.policy,
+        tags: from.tags,
+        namespace: from.namespace,
+        group: from.group,
+        ..Account::new(now)
+    };
+    settings.apply(&mut account.policy, &mut account.tags, &mut account.namespace);
+    let key = Key {
+        expires_at: old.expires_at,
+        ..Key::new(&operation.secret(), name(body.name, &format!("{}-clone", old.name))?, now)
+    };
+
+    let record = ctx.record(&ctx.app.directory.open_account(account, key, credits).await?).await?;
+    let metadata = json!({"sourceKeyMasked": old.masked(), "newKeyMasked": record.key_masked, "name": record.name, "credits": credits});
+    ctx.audit_once(operation, "key.cloned", format!("Key cloned from {}", old.masked()), metadata)
+        .await;
+    let new = NewKey { key: operation.secret().expose().into(), record };
+    Ok(Created(Said {
+        result: Cloned { new, cloned_from: old.shown_prefix(), source_name: old.name.clone() },
+        message: "Key cloned".into(),
+    }))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct NamedKey {
+    /// The key, its id or its alias.
+    pub key: Secret,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Rotated {
+    new_key: String,
+    #[serde(flatten)]
+    record: KeyRecord,
+}
+
+pub async fn rotate(ctx: Ctx, body: NamedKey) -> Reply<Rotated> {
+    let (old, operation) = (ctx.app.directory.find_key(&body.key).await?, ctx.operation().await?);
+    let new = ctx.app.directory.rotate(&old, &operation.secret()).await?;
+    let metadata = json!({"oldKeyMasked": old.key().masked(), "newKeyMasked": new.key().masked()});
+    ctx.audit_once(operation, "key.rotated", format!("Key rotated: {}", new.key().name), metadata)
+        .await;
+    said(
+        Rotated { new_key: operation.secret().expose().into(), record: ctx.record(&new).await? },
+        "Key rotated",
+    )
+}
+
+#[derive(Deserialize, JsonSchema)]
 pub struct ListKeys {
-    namespace: Option<String>,
-    limit: Option<std::num::NonZeroU32>,
+    pub namespace: Option<String>,
+    pub limit: Option<NonZeroU32>,
+    pub cursor: Option<String>,
+}
+
+async fn stream_keys<T: Serialize + Send + 'static>(
+    ctx: &Ctx,
+    index: KeyIndex,
+    limit: Option<NonZeroU32>,
+    cursor: Option<String>,
+    show: impl Fn(KeyRecord) -> Option<T> + Clone + Send + Sync + 'static,
+) -> ApiResult<
+    paging::Listed<impl futures_util::Stream<Item = crate::store::Result<Vec<T>>> + Send + 'static>,
+> {
+    let directory = ctx.app.directory.clone();
+    let read = move |cursor: String, limit| {
+        let (directory, index, show) = (directory.clone(), index.clone(), show.clone());
+        async move {
+            Ok(directory
+                .list_keys(&index, &cursor, limit)
+                .await?
+                .map(|(holder, book)| show(holder.record(&book))))
+        }
+    };
+    Ok(paging::items(limit, cursor, read).await?)
+}
+
+pub async fn list(ctx: Ctx, query: ListKeys) -> ApiResult<Made<Vec<KeyRecord>>> {
+    let index = KeyIndex::All(paging::namespace(query.namespace.as_deref())?);
+    Ok(Made::from(stream_keys(&ctx, index, query.limit, query.cursor, Some).await?.into_array()))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Search {
+    tags: Tags,
+    #[serde(flatten)]
+    list: ListKeys,
+}
+
+list_of!(FoundKeys { keys: KeyRecord });
+
+pub async fn search(
+    ctx: Ctx,
+    Search { tags: Tags(wanted), list }: Search,
+) -> ApiResult<Made<FoundKeys>> {
+    let namespace = paging::namespace(list.namespace.as_deref())?;
+    let index = wanted
+        .first_key_value()
+        .map_or(KeyIndex::All(None), |(name, value)| KeyIndex::Tagged(name.clone(), value.clone()));
+    let matching = move |key: KeyRecord| {
+        let has =
+            |(name, value)| key.tags.as_ref().is_some_and(|tags| tags.0.get(name) == Some(value));
+        (wanted.iter().all(has) && (namespace.is_none() || namespace == key.namespace))
+            .then_some(key)
+    };
+    Ok(Made::from(
+        stream_keys(&ctx, index, list.limit, list.cursor, matching)
+            .await?
+            .into_object(json!({}), "keys"),
+    ))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Expiring {
+    /// Seconds; a day by default.
+    within: Option<NonZeroU32>,
+    limit: Option<NonZeroU32>,
     cursor: Option<String>,
 }
 
-pub async fn list(
-    State(app): State<Arc<App>>,
-    _: Admin,
-    Query(query): Query<ListKeys>,
-) -> ApiResult<(HeaderMap, Json<Vec<ListedKey>>)> {
-    let namespace =
-        match query.namespace.as_deref().filter(|name| !name.is_empty()).map(Namespace::parse) {
-            Some(None) => return Ok(Default::default()),
-            named => named.flatten(),
-        };
-    let limit = query.limit.map_or(usize::MAX, |limit| limit.get() as usize);
-    let (mut keys, mut cursor) = (Vec::new(), Some(query.cursor.unwrap_or_default()));
-    while let Some(after) = cursor.as_deref().filter(|_| keys.len() < limit) {
-        let page = app
-            .directory
-            .list_keys(namespace.as_ref(), after, PAGE.min(limit - keys.len()))
-            .await?;
-        keys.extend(page.keys.iter().map(|(holder, book)| ListedKey::new(holder, book)));
-        cursor = page.cursor;
-    }
-    let next =
-        cursor.and_then(|cursor| Some(("x-next-cursor".try_into().ok()?, cursor.try_into().ok()?)));
-    Ok((HeaderMap::from_iter(next), Json(keys)))
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ExpiringKey {
+    key_prefix: String,
+    name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    alias: Option<String>,
+    namespace: Namespace,
+    expires_at: Time,
+    remaining_seconds: u64,
+    remaining_human: String,
+    suspended: bool,
 }
 
-#[derive(Deserialize)]
-pub struct TopUp {
-    key: Secret,
-    credits: Credits,
-}
+list_of!(ExpiringKeys { keys: ExpiringKey, within: u32, scanner: serde_json::Value });
 
-#[derive(Serialize)]
-pub struct ToppedUp {
-    credits: Credits,
-    message: String,
-}
-
-pub async fn top_up(
-    State(app): State<Arc<App>>,
-    _: Admin,
-    headers: HeaderMap,
-    JsonBody(body): JsonBody<TopUp>,
-) -> ApiResult<Json<ToppedUp>> {
-    let (amount, holder) = (positive(body.credits)?, app.directory.find_key(&body.key).await?);
-    if holder.key().state == KeyState::Revoked {
-        return Err(DirectoryError::NotFound("Active key").into());
-    }
-    let idempotency_key = headers.get("idempotency-key").map(|key| key.as_bytes());
-    let credits = app.directory.top_up(holder.account().id, amount, idempotency_key).await?;
-    tracing::info!(account = %holder.account().id, %amount, "credits added");
-    Ok(Json(ToppedUp { credits, message: format!("Added {amount} credits") }))
-}
-
-#[derive(Deserialize)]
-pub struct Revoke {
-    key: Secret,
-}
-
-#[derive(Serialize)]
-pub struct Revoked {
-    revoked: bool,
-    message: &'static str,
-}
-
-pub async fn revoke(
-    State(app): State<Arc<App>>,
-    _: Admin,
-    JsonBody(body): JsonBody<Revoke>,
-) -> ApiResult<Json<Revoked>> {
-    let holder = app.directory.find_key(&body.key).await?;
-    app.directory.revoke(&holder).await?;
-    tracing::info!(key = %holder.key().id, "key revoked");
-    Ok(Json(Revoked { revoked: true, message: "Key revoked" }))
-}
-
-fn positive(credits: Credits) -> ApiResult<Credits> {
-    Some(credits)
-        .filter(|credits| !credits.is_zero())
-        .ok_or_else(|| ApiError::bad_request("credits: must be at least 1"))
+pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<Made<ExpiringKeys>> {
+    let (within, now, directory) =
+        (query.within.map_or(86_400, NonZeroU32::get), Time::now(), &ctx.app.directory);
+    let last = now.after(Duration::from_secs(within.into()));
+    let show = |(holder, _): (KeyHolder, _)| {
+        let (key, expires_at) =
+            (holder.key(), holder.key().expires_at.filter(|expiry| *expiry <= last)?);
+        let seconds = expires_at.since(now).as_secs();
+        let units = [(86_400, "d"), (3600, "h"), (60, "m")];
+        let (size, unit) = units.into_iter().find(|(size, _)| seconds >= *size).unwrap_or((1, "s"));
+        Some(ExpiringKey {
+            key_prefix: key.shown_prefix(),
+            name: key.name.clone(),
+            alias: key.alias.clone(),
+            namespace: holder.account().namespace.clone(),
+            expires_at,
+            remaining_seconds: seconds,
+            remaining_human: format!("{}{unit}", (seconds + size / 2) / size),
+            suspended: key.state == KeyState::Suspended,
+        })
+    };
+    let read = |cursor: String, limit| async move {
+        let mut page = directory.list_keys(&KeyIndex::Expiring, &cursor, limit).await?.map(show);
+        page.cursor.take_if(|cursor| *cursor > cursor_at(last.after(Duration::from_millis(1))));
+        Ok(page)
+    };
+    let keys = paging::collect(query.limit, query.cursor.or(Some(cursor_at(now))), read).await?;
+    let scanner =
+        json!({"enabled": false, "intervalSeconds": 0, "thresholds": [], "notifiedCount": 0});
+    Ok(Made::from(
+        paging::listed(keys).into_object(json!({"within": within, "scanner": scanner}), "keys"),
+    ))
 }

@@ -46,7 +46,7 @@ pub async fn handle(
     let inbound = Inbound {
         request_id,
         address,
-        credential: credential(&parts.headers),
+        credential: credential(&parts.headers, &app.sealer),
         headers: parts.headers,
         takes_sse,
         takes_json,

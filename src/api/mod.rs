@@ -1,23 +1,39 @@
 //! HTTP handlers: each parses, calls one service, and renders.
 
+mod admins;
+mod audit;
 mod balance;
+mod csv;
 mod error;
 mod extract;
+mod groups;
+mod key_files;
+mod key_policy;
 mod keys;
 mod mcp;
+mod money;
+mod openapi;
 mod origin;
+mod paging;
 mod pricing;
+mod reload;
+mod reports;
+mod route;
+mod routes;
 mod service;
+mod teams;
+mod templates;
+mod tokens;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Body;
 use axum::extract::{MatchedPath, Request};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{MethodFilter, on};
+use axum::{Extension, Router};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use hyper::body::Incoming;
 use tower_service::Service;
@@ -25,10 +41,12 @@ use tracing::Instrument;
 
 use self::error::ApiError;
 use self::origin::OriginRules;
-use crate::auth::Admins;
-use crate::config::Settings;
+pub use self::reload::Reloads;
+use crate::auth::{Admins, Sealer};
+use crate::config::{Flags, Settings};
 use crate::directory::Directory;
-use crate::events::Metrics;
+use crate::events::{Audit, Metrics, Rollups};
+use crate::fleet::Fleet;
 use crate::gate::Gate;
 use crate::ledger::Ledger;
 use crate::model::ids::RequestId;
@@ -46,6 +64,13 @@ pub struct App {
     pub admins: Admins,
     pub gate: Arc<Gate>,
     pub metrics: Arc<Metrics>,
+    pub sealer: Arc<Sealer>,
+    pub rollups: Arc<Rollups>,
+    pub audit: Arc<Audit>,
+    pub fleet: Fleet,
+    /// What the node was started with, which still beats the file at a reload.
+    pub flags: Flags,
+    pub reloads: Reloads,
 }
 
 pub struct Api {
@@ -56,27 +81,29 @@ pub struct Api {
 
 impl Api {
     pub fn new(app: Arc<App>) -> Self {
-        let router = Router::new()
-            .route("/", get(service::index))
-            .route("/health", get(service::health))
-            .route("/metrics", get(service::metrics))
-            .route("/pricing", get(pricing::pricing))
-            .route("/.well-known/mcp-payment", get(pricing::payment_metadata))
-            .route("/balance", get(balance::balance))
-            .route("/keys", get(keys::list).post(keys::create))
-            .route("/keys/revoke", post(keys::revoke))
-            .route("/topup", post(keys::top_up))
+        let mut router = Router::new();
+        for route in routes::all() {
+            let (path, filter) = (
+                route.path,
+                MethodFilter::try_from(route.method.clone()).unwrap_or(MethodFilter::GET),
+            );
+            let (route, app) = (Arc::new(route), app.clone());
+            let serve = move |Extension(address), request| async move {
+                route.serve(app, request, address).await
+            };
+            router = router.route(path, on(filter, serve));
+        }
+        let router = router
             .method_not_allowed_fallback(async || {
                 ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed")
             })
             .route_layer(middleware::from_fn(note_route))
-            .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "Not found"))
-            .with_state(app.clone());
+            .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "Not found"));
         Self { origins: OriginRules::new(&app.settings.listen), app, router }
     }
 
     /// `/mcp` is served without the router, which would cost it several allocations a call.
-    pub async fn handle(&self, request: Request<Incoming>, peer: IpAddr) -> Response {
+    pub async fn handle(&self, mut request: Request<Incoming>, peer: IpAddr) -> Response {
         let (request_id, method) = (RequestId::random(), request.method().clone());
         let is_mcp = matches!(request.uri().path(), "/mcp" | "/mcp/");
         let address =
@@ -90,6 +117,7 @@ impl Api {
                 } else if is_mcp {
                     mcp::handle(&self.app, request, request_id, address).await
                 } else {
+                    request.extensions_mut().insert(address);
                     let routed = self.router.clone().call(request.map(Body::new));
                     let Ok(response) =
                         routed.instrument(tracing::warn_span!("request", %request_id)).await;

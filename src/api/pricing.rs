@@ -1,18 +1,16 @@
 //! `/pricing` and `/.well-known/mcp-payment`: what an agent can learn before it has a key.
 
-use std::sync::Arc;
-
 use axum::Json;
-use axum::extract::State;
 use serde::Serialize;
 
-use super::App;
+use super::error::ApiResult;
+use super::route::{Ctx, Nothing};
 use crate::mcp::code;
 use crate::model::credits::Credits;
 use crate::model::policy::Quota;
 use crate::model::terms::{DenialStyle, Quote};
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct PaymentMetadata {
     spec_version: &'static str,
@@ -29,14 +27,14 @@ pub struct PaymentMetadata {
     tool_count: usize,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 pub struct Pricing {
     server: PaymentMetadata,
     tools: Vec<Quote>,
     methods: std::collections::BTreeMap<String, Credits>,
 }
 
-pub async fn pricing(State(app): State<Arc<App>>) -> Json<Pricing> {
+pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing>> {
     let (terms, (tools, _)) = (app.gate.terms(), app.gate.quotes().await);
     let server = PaymentMetadata {
         spec_version: "2007-draft",
@@ -55,9 +53,9 @@ pub async fn pricing(State(app): State<Arc<App>>) -> Json<Pricing> {
         global_quota: terms.quota,
         tool_count: tools.len(),
     };
-    Json(Pricing { server, tools, methods: terms.method_costs.clone() })
+    Ok(Json(Pricing { server, tools, methods: terms.method_costs.clone() }))
 }
 
-pub async fn payment_metadata(app: State<Arc<App>>) -> Json<PaymentMetadata> {
-    Json(pricing(app).await.0.server)
+pub async fn payment_metadata(ctx: Ctx, nothing: Nothing) -> ApiResult<Json<PaymentMetadata>> {
+    Ok(Json(pricing(ctx, nothing).await?.0.server))
 }

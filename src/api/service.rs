@@ -1,56 +1,50 @@
 //! `/`, `/health` and `/metrics`.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::State;
-use axum::response::IntoResponse;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
+use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::App;
-use crate::store::Links;
+use super::error::ApiResult;
+use super::route::{Ctx, Made, Nothing};
+use super::{App, routes};
+use crate::model::sharing::{Group, Team, Template};
+use crate::store::{self, Links};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-const ENDPOINTS: [(&str, &str); 10] = [
-    ("mcp", "POST /mcp: MCP over Streamable HTTP (X-API-Key)"),
-    ("balance", "GET /balance: a key's own credits and limits (X-API-Key)"),
-    ("createKey", "POST /keys: create a key (X-Admin-Key)"),
-    ("listKeys", "GET /keys: list keys (X-Admin-Key)"),
-    ("revokeKey", "POST /keys/revoke: revoke a key (X-Admin-Key)"),
-    ("topUp", "POST /topup: add credits (X-Admin-Key)"),
-    ("pricing", "GET /pricing: the price of each tool"),
-    ("paymentMetadata", "GET /.well-known/mcp-payment: how this server bills"),
-    ("health", "GET /health: this node's state"),
-    ("metrics", "GET /metrics: Prometheus metrics"),
-];
+/// A scrape must not wait on a store that is down.
+const GAUGE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Index {
     name: String,
     version: &'static str,
-    endpoints: BTreeMap<&'static str, &'static str>,
+    endpoints: BTreeMap<String, &'static str>,
     shadow_mode: bool,
     oauth: bool,
     redis: bool,
 }
 
-pub async fn index(State(app): State<Arc<App>>) -> Json<Index> {
-    Json(Index {
+pub async fn index(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Index>> {
+    let routes = routes::all()
+        .into_iter()
+        .map(|route| (format!("{} {}", route.method, route.path), route.summary));
+    Ok(Json(Index {
         name: app.settings.name.clone(),
         version: VERSION,
-        endpoints: ENDPOINTS.into(),
+        endpoints: routes.chain([("POST /mcp".into(), "MCP over Streamable HTTP")]).collect(),
         shadow_mode: app.gate.terms().shadow,
         oauth: false,
         redis: app.store.links().is_some(),
-    })
+    }))
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Health {
     status: &'static str,
     uptime: u64,
@@ -60,18 +54,42 @@ pub struct Health {
     redis: Option<Links>,
 }
 
-pub async fn health(State(app): State<Arc<App>>) -> (StatusCode, Json<Health>) {
+pub async fn health(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Made<Health>> {
     let (code, status) = match app.gate.is_draining() {
         true => (StatusCode::SERVICE_UNAVAILABLE, "draining"),
         false => (StatusCode::OK, "healthy"),
     };
     let (uptime, inflight) = (app.metrics.uptime_seconds(), app.gate.in_flight());
-    (code, Json(Health { status, uptime, version: VERSION, inflight, redis: app.store.links() }))
+    Ok(Made::from((
+        code,
+        Json(Health { status, uptime, version: VERSION, inflight, redis: app.store.links() }),
+    )))
 }
 
-pub async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
-    (
-        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        app.metrics.render(app.gate.in_flight()),
-    )
+pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Made<String>> {
+    let gauges = tokio::time::timeout(GAUGE_PATIENCE, fleet_gauges(&app)).await;
+    let text = app
+        .metrics
+        .render(app.gate.in_flight(), &gauges.ok().and_then(Result::ok).unwrap_or_default());
+    Ok(Made::from(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)))
+}
+
+/// Every node reports the same figures for these.
+async fn fleet_gauges(app: &App) -> store::Result<Vec<(&'static str, f64)>> {
+    let directory = &app.directory;
+    let (totals, teams, groups, templates, admins) = tokio::try_join!(
+        app.rollups.namespace_totals(None),
+        directory.count::<Team>(),
+        directory.count::<Group>(),
+        directory.count::<Template>(),
+        app.admins.list(),
+    )?;
+    Ok(vec![
+        ("paygate_active_keys_total", totals.active_keys as f64),
+        ("paygate_total_credits_available", totals.total_credits as f64),
+        ("paygate_active_teams_total", teams as f64),
+        ("paygate_groups_total", groups as f64),
+        ("paygate_templates_total", templates as f64),
+        ("paygate_admin_keys_total", admins.iter().filter(|key| key.active).count() as f64),
+    ])
 }

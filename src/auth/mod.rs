@@ -2,20 +2,29 @@
 
 mod admin;
 mod seal;
+mod tokens;
+
+use std::sync::Arc;
 
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
-pub use self::admin::Admins;
+pub use self::admin::{AdminKey, Admins, Role, SignInError};
 pub use self::seal::Sealer;
+pub use self::tokens::TOKEN_PREFIX;
 use crate::model::secret::Digest;
+use crate::model::token::Credential;
 
-/// The hash of the caller's key, from `X-API-Key` or else `Authorization: Bearer`.
-pub fn credential(headers: &HeaderMap) -> Option<Digest> {
+/// What the caller sent in `X-API-Key`, or else in `Authorization: Bearer`.
+pub fn credential(headers: &HeaderMap, sealer: &Sealer) -> Option<Credential> {
     let bearer = || {
         let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
         scheme.eq_ignore_ascii_case(b"bearer ").then_some(token.trim_ascii())
     };
     let key = headers.get("x-api-key").map(|key| key.as_bytes()).filter(|key| !key.is_empty());
-    key.or_else(bearer).filter(|key| !key.is_empty()).map(Digest::of)
+    let sent = key.or_else(bearer).filter(|key| !key.is_empty())?;
+    Some(sealer.read_token(sent).map_or_else(
+        || Credential::Key(Digest::of(sent)),
+        |token| Credential::Token(Arc::new(token)),
+    ))
 }

@@ -22,7 +22,7 @@ impl Document for FleetSecret {
     type Id = str;
 }
 
-pub struct Sealer(hmac::Key);
+pub struct Sealer(pub(super) hmac::Key);
 
 impl Sealer {
     pub async fn load(documents: &Documents) -> Result<Self> {

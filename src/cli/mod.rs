@@ -2,6 +2,7 @@
 
 mod demo_server;
 mod logging;
+mod migrate;
 mod wrap;
 
 use std::fmt::Display;
@@ -29,6 +30,8 @@ enum Command {
     Demo(Flags),
     /// Check the settings without starting anything
     Validate(Flags),
+    /// Copy everything from one store into another, or from paygate-mcp's
+    Migrate(migrate::Migrate),
     /// Print the version
     Version,
     /// The server that `demo` wraps, on stdio
@@ -49,6 +52,7 @@ pub fn main() -> ExitCode {
         Command::Wrap(flags) => wrap::wrap(&flags),
         Command::Demo(flags) => wrap::demo(flags),
         Command::Validate(flags) => return validate(&flags),
+        Command::Migrate(places) => migrate::run(&places),
         Command::Version => {
             say(Cli::command().render_version());
             Ok(())

@@ -10,9 +10,8 @@ use tokio::sync::watch;
 
 use super::{logging, say};
 use crate::config::{self, Flags, Purpose, Settings};
-use crate::directory::NewKey;
 use crate::mcp::Era;
-use crate::model::account::Account;
+use crate::model::account::{Account, Key};
 use crate::model::secret::Secret;
 use crate::model::time::Time;
 use crate::server::{Listener, Node};
@@ -57,7 +56,7 @@ fn run(flags: &Flags, mode: Mode) -> Outcome {
         }
     };
     let runtime = builder.enable_all().build()?;
-    let outcome = runtime.block_on(run_node(settings, mode));
+    let outcome = runtime.block_on(run_node(settings, flags.clone(), mode));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     outcome
@@ -69,8 +68,8 @@ fn threads(settings: &Settings) -> usize {
     settings.threads.unwrap_or(cores.div_ceil(2))
 }
 
-async fn run_node(settings: Settings, mode: Mode) -> Outcome {
-    let signals = count_signals()?;
+async fn run_node(settings: Settings, flags: Flags, mode: Mode) -> Outcome {
+    let (signals, mut hangups) = (count_signals()?, signal(SignalKind::hangup())?);
     let after = |count| {
         let mut signals = signals.clone();
         async move { drop(signals.wait_for(|seen| *seen >= count).await) }
@@ -78,14 +77,22 @@ async fn run_node(settings: Settings, mode: Mode) -> Outcome {
     let address = SocketAddr::new(settings.listen.host, settings.listen.port);
     let listener = (mode != Mode::DryRun).then(|| Listener::bind(address)).transpose()?;
     let mut node = tokio::select! {
-        node = Node::start(settings) => node?,
+        node = Node::start(settings, flags) => node?,
         () = after(1) => return Ok(()),
     };
     let outcome = match listener {
         Some(listener) => {
             let announced = announce(&mut node, listener.address, mode).await;
             if announced.is_ok() {
-                node.serve(listener, after(1), after(2)).await;
+                let reloading = async {
+                    while hangups.recv().await.is_some() {
+                        node.app.reload(None).await;
+                    }
+                };
+                tokio::select! {
+                    () = node.serve(listener, after(1), after(2)) => {}
+                    () = reloading => {}
+                }
             }
             announced
         }
@@ -120,13 +127,13 @@ async fn announce(node: &mut Node, address: SocketAddr, mode: Mode) -> Outcome {
     node.import_keys().await?;
     let (app, demo_key) = (&node.app, Secret::new_api_key());
     if mode == Mode::Demo {
-        let key = NewKey { secret: demo_key.clone(), name: "demo".into(), expires_at: None };
+        let key = Key::new(&demo_key, "demo".into(), Time::now());
         app.directory.open_account(Account::new(Time::now()), key, DEMO_CREDITS.into()).await?;
     }
-    let admin_key = match app.admins.bootstrap().await? {
+    let admin_key = match app.admins.bootstrap(app.settings.admin_key.as_ref()).await? {
         Some(key) => format!("{}  (shown only this once)", key.expose()),
         None if app.settings.admin_key.is_some() => "as configured".into(),
-        None => "as generated at the first start; --admin-key replaces it".into(),
+        None => "as stored; --admin-key sets a new one".into(),
     };
 
     let (settings, terms) = (&app.settings, &app.settings.terms);

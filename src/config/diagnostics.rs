@@ -3,10 +3,34 @@
 use std::cell::RefCell;
 use std::fmt;
 
-#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
 pub struct Diagnostic {
     pub field: String,
     pub message: String,
+}
+
+impl Diagnostic {
+    const UNKNOWN: &'static str = "Unknown, so ignored.";
+
+    pub(super) fn new(field: &str, message: impl fmt::Display) -> Self {
+        Self { field: field.into(), message: message.to_string() }
+    }
+
+    /// Without anything that was taken from the file: a value, or a name that is not ours.
+    pub(super) fn discreet(self) -> Self {
+        if self.message.starts_with(Self::UNKNOWN) {
+            return Self::new(
+                "config",
+                "A field is unknown, so ignored; `paygate validate` names it.",
+            );
+        }
+        let rule =
+            self.message.rsplit_once(". Must be").map(|(_, range)| format!("Must be{range}"));
+        Self::new(
+            self.field.split(['.', '[']).next().unwrap_or_default(),
+            rule.unwrap_or(self.message.clone()),
+        )
+    }
 }
 
 #[derive(Debug, Default)]
@@ -17,15 +41,11 @@ pub struct Diagnostics {
 
 impl Diagnostics {
     pub(super) fn error(&self, field: &str, message: impl fmt::Display) {
-        self.errors
-            .borrow_mut()
-            .push(Diagnostic { field: field.into(), message: message.to_string() });
+        self.errors.borrow_mut().push(Diagnostic::new(field, message));
     }
 
     pub(super) fn warn(&self, field: &str, message: impl fmt::Display) {
-        self.warnings
-            .borrow_mut()
-            .push(Diagnostic { field: field.into(), message: message.to_string() });
+        self.warnings.borrow_mut().push(Diagnostic::new(field, message));
     }
 
     pub(super) fn warn_unknown<'a>(
@@ -40,10 +60,10 @@ impl Diagnostics {
             Some(nearest) => {
                 self.warn(
                     field,
-                    format_args!("Unknown, so ignored. The nearest name is \"{nearest}\"."),
+                    format_args!("{} The nearest name is \"{nearest}\".", Diagnostic::UNKNOWN),
                 );
             }
-            None => self.warn(field, "Unknown, so ignored."),
+            None => self.warn(field, Diagnostic::UNKNOWN),
         }
     }
 

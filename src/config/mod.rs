@@ -3,6 +3,7 @@
 mod diagnostics;
 mod fields;
 mod flags;
+mod reload;
 mod resolve;
 mod servers;
 mod terms;
@@ -21,7 +22,8 @@ use url::Url;
 
 pub use self::diagnostics::Diagnostics;
 pub use self::flags::Flags;
-pub use self::resolve::{Purpose, load};
+pub use self::reload::{Reloaded, reload};
+pub use self::resolve::{Purpose, is_json, load};
 use crate::model::credits::Credits;
 use crate::model::policy::AddressRange;
 use crate::model::secret::Secret;
@@ -32,6 +34,8 @@ pub struct Settings {
     pub name: String,
     pub listen: Listen,
     pub store: StoreLocation,
+    /// A paygate-mcp state file, to be imported once if it exists.
+    pub old_state: Option<PathBuf>,
     pub admin_key: Option<Secret>,
     pub import_keys: Vec<(Secret, Credits)>,
     pub servers: Vec<ServerSettings>,
@@ -39,6 +43,7 @@ pub struct Settings {
     pub terms: Terms,
     pub limits: Limits,
     pub retention: Retention,
+    pub audit_retention: Retention,
     pub log: LogSettings,
     pub threads: Option<usize>,
 }
@@ -66,14 +71,14 @@ pub struct RedisSettings {
     pub partitions: Option<usize>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ServerSettings {
     /// Set when several servers are configured.
     pub prefix: Option<String>,
     pub transport: Transport,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Transport {
     Stdio { program: String, args: Vec<String> },
     Http { url: Url, headers: HeaderMap },
@@ -103,6 +108,7 @@ pub enum Isolation {
 pub struct Limits {
     pub mcp_body_bytes: usize,
     pub body_bytes: usize,
+    pub import_bytes: usize,
     pub json_depth: usize,
     pub batch_calls: usize,
     pub upstream_message_bytes: usize,
@@ -116,7 +122,7 @@ pub struct Limits {
     pub session_children_per_account: usize,
 }
 
-/// How much of the usage log is kept.
+/// How much of a log is kept.
 #[derive(Clone, Copy, Debug)]
 pub struct Retention {
     pub events: u64,

@@ -1,7 +1,9 @@
 //! Joins the flags and the file into [`Settings`].
 
+use std::fs::File;
+use std::io::Read;
 use std::net::{IpAddr, Ipv4Addr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use url::Url;
@@ -31,13 +33,16 @@ const UNSUPPORTED: [&str; 8] = [
 ];
 
 const MIB: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 16 * MIB;
 const DAY: u64 = 86_400;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
+pub enum Purpose<'a> {
     Serve,
     /// A demo or a dry run, which keeps nothing unless it is given a store.
     Try,
+    /// With the servers that are running, so that the file need name none.
+    Reload(&'a [ServerSettings]),
 }
 
 /// The settings, unless the diagnostics hold an error.
@@ -58,15 +63,22 @@ pub fn load(flags: &Flags, purpose: Purpose) -> (Option<Settings>, Diagnostics) 
 }
 
 fn read_file(path: &str) -> Result<Json, String> {
-    let bytes = std::fs::read(expand_home(path))
-        .map_err(|error| format!("Cannot read {path}: {error}."))?;
+    let (file, mut bytes) = (expand_home(path), Vec::new());
+    // A device may never end.
+    let read = File::open(&file).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
+    read.map_err(|error| format!("Cannot read {path}: {error}."))?;
     let text = decode(&bytes).map_err(|error| format!("{path}: {error}."))?;
     Json::from_bytes(text.into_owned().into())
         .map_err(|error| format!("{path} is not valid JSON: {error}."))
 }
 
 fn resolve(file: &mut Fields<'_>, flags: &Flags, purpose: Purpose) -> Settings {
-    let servers = servers::read(file, flags);
+    let mut servers = servers::read(file, flags);
+    if let Purpose::Reload(running) = purpose
+        && servers.is_empty()
+    {
+        servers = running.into();
+    }
     if servers.is_empty() && file.diagnostics.errors().is_empty() {
         let advice = "No server to wrap. Give --server or --remote-url; in a config file, \
                       serverCommand, remoteUrl or servers.";
@@ -74,7 +86,7 @@ fn resolve(file: &mut Fields<'_>, flags: &Flags, purpose: Purpose) -> Settings {
     }
     warn_of_unsupported(file, flags);
 
-    let store = read_store(file, flags, purpose);
+    let (store, old_state) = read_store(file, flags, purpose);
     let admin_key = flags.admin_key.clone().or(file.take("adminKey")).map(Secret::from);
     if admin_key.as_ref().is_some_and(|key| !key.fits_a_header()) {
         file.error("adminKey", "Must be visible ASCII with no spaces, and not empty.");
@@ -95,7 +107,8 @@ fn resolve(file: &mut Fields<'_>, flags: &Flags, purpose: Purpose) -> Settings {
         listen: read_listen(file, flags),
         terms: terms::read(file, flags, &servers),
         limits: read_limits(file.nested_or_empty("limits"), flags),
-        retention: read_retention(file.nested_or_empty("usageRetention")),
+        retention: read_retention(file.nested_or_empty("usageRetention"), 100_000, 1_000_000_000),
+        audit_retention: read_retention(file.nested_or_empty("auditRetention"), 10_000, 100_000),
         log: LogSettings {
             level: flags.log_level.or(file.take("logLevel")).unwrap_or_default(),
             format: flags.log_format.or(file.take("logFormat")).unwrap_or_default(),
@@ -103,6 +116,7 @@ fn resolve(file: &mut Fields<'_>, flags: &Flags, purpose: Purpose) -> Settings {
         threads: Some(file.number("threads", flags.threads, 1..=1024, 0) as usize)
             .filter(|n| *n > 0),
         store,
+        old_state,
         admin_key,
         import_keys,
         servers,
@@ -124,7 +138,11 @@ fn warn_of_unsupported(file: &mut Fields<'_>, flags: &Flags) {
     }
 }
 
-fn read_store(file: &mut Fields<'_>, flags: &Flags, purpose: Purpose) -> StoreLocation {
+fn read_store(
+    file: &mut Fields<'_>,
+    flags: &Flags,
+    purpose: Purpose,
+) -> (StoreLocation, Option<PathBuf>) {
     let given = |text: &String| !text.trim().is_empty();
     let path = flags.state_file.clone().or(file.take("stateFile")).filter(given);
     let redis = flags.redis_url.clone().or(file.take("redisUrl")).filter(given);
@@ -143,27 +161,27 @@ fn read_store(file: &mut Fields<'_>, flags: &Flags, purpose: Purpose) -> StoreLo
             Err(error) => file.error("redisUrl", format_args!("Invalid redisUrl: {error}.")),
         }
         if path.is_some() {
-            file.warn("stateFile", "Ignored, because Redis is used.");
+            file.warn(
+                "stateFile",
+                "Ignored, because Redis is used. `paygate migrate` moves its data there.",
+            );
         }
-        return StoreLocation::Redis(RedisSettings { url: url.into(), partitions });
+        return (StoreLocation::Redis(RedisSettings { url: url.into(), partitions }), None);
     }
     let path = match path.as_deref() {
-        Some(":memory:") => return StoreLocation::Memory,
-        None if purpose == Purpose::Try => return StoreLocation::Memory,
+        Some(":memory:") => return (StoreLocation::Memory, None),
+        None if purpose == Purpose::Try => return (StoreLocation::Memory, None),
         path => expand_home(path.unwrap_or("paygate.db")),
     };
     let path = std::path::absolute(&path).unwrap_or(path);
-    if !is_json(&path) {
-        return StoreLocation::File(path);
+    if is_json(&path) {
+        (StoreLocation::File(path.with_extension("db")), Some(path))
+    } else {
+        (StoreLocation::File(path), None)
     }
-    if path.exists() {
-        let advice = "This version cannot import a paygate-mcp state file. Name a new .db file.";
-        file.error("stateFile", advice);
-    }
-    StoreLocation::File(path.with_extension("db"))
 }
 
-fn is_json(path: &Path) -> bool {
+pub fn is_json(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"))
 }
 
@@ -229,7 +247,11 @@ fn read_listen(file: &mut Fields<'_>, flags: &Flags) -> Listen {
         text => web_url(file, "corsOrigin", text).map(|url| url.origin().ascii_serialization()),
     };
     let range = |text| {
-        AddressRange::try_from(text).inspect_err(|error| file.error("trustedProxies", error)).ok()
+        AddressRange::try_from(text)
+            .inspect_err(|_| {
+                file.error("trustedProxies", "Each must be an IP address or a CIDR range.")
+            })
+            .ok()
     };
     Listen {
         host,
@@ -259,6 +281,7 @@ fn read_limits(mut fields: Fields<'_>, flags: &Flags) -> Limits {
     Limits {
         mcp_body_bytes: count("mcpBodyBytes", 1024 * MIB, 4 * MIB),
         body_bytes: count("bodyBytes", 1024 * MIB, MIB),
+        import_bytes: count("importBytes", 1024 * MIB, 16 * MIB),
         json_depth: count("jsonDepth", 10_000, 128),
         batch_calls: count("batchCalls", 200, 100),
         upstream_message_bytes: count("upstreamMessageBytes", 1024 * MIB, 64 * MIB),
@@ -273,9 +296,9 @@ fn read_limits(mut fields: Fields<'_>, flags: &Flags) -> Limits {
     }
 }
 
-fn read_retention(mut fields: Fields<'_>) -> Retention {
+fn read_retention(mut fields: Fields<'_>, events: u64, most: u64) -> Retention {
     Retention {
-        events: fields.number("events", None, 1..=1_000_000_000, 100_000),
+        events: fields.number("events", None, 1..=most, events),
         age: Duration::from_secs(DAY * fields.number("days", None, 1..=3650, 30)),
     }
 }

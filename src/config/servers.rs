@@ -41,7 +41,7 @@ pub fn read(file: &mut Fields<'_>, flags: &Flags) -> Vec<ServerSettings> {
                 "Must start with a letter and hold only letters, digits, - and inner single _.";
             fields.error("prefix", rule);
         } else if servers.iter().any(|server| server.prefix.as_ref() == Some(&prefix)) {
-            fields.error("prefix", format_args!("\"{prefix}\" is used twice."));
+            fields.error("prefix", "Is used twice.");
         }
         let errors = file.diagnostics.errors().len();
         match read_transport(&mut fields, &Flags::default()) {

@@ -12,9 +12,6 @@ use crate::model::policy::Quota;
 use crate::model::pricing::ToolPricing;
 use crate::model::terms::{DEFAULT_FREE_METHODS, Terms};
 
-/// Each is a window in an account's book, and Lua can unpack only so many values at once.
-const MAX_LIMITED_TOOLS: usize = 400;
-
 pub fn read(file: &mut Fields<'_>, flags: &Flags, servers: &[ServerSettings]) -> Terms {
     let naming = read_naming(file, servers);
     let default_price = flags.price.or(file.take("defaultCreditsPerCall")).unwrap_or(1.into());
@@ -73,7 +70,7 @@ fn read_tools(
         let mut fields = file.within(&path, &value);
         let pricing = ToolPricing {
             credits_per_call: fields.take("creditsPerCall"),
-            credits_per_kb_input: fields.take("creditsPerKbInput").unwrap_or_default(),
+            credits_per_kb_input: fields.take("creditsPerKbInput"),
             rate_limit_per_min: calls(&mut fields, "rateLimitPerMin", None, 0),
             public: fields.take("public").unwrap_or(false),
         };
@@ -99,14 +96,19 @@ fn read_tools(
     }
     for (name, pricing) in tools.iter().filter(|(_, pricing)| pricing.public) {
         let base = pricing.credits_per_call.unwrap_or(default_price);
-        if !base.is_zero() || !pricing.credits_per_kb_input.is_zero() {
+        if !base.is_zero() || !pricing.size_rate().is_zero() {
             file.error(&format!("toolPricing.{name}"), "A public tool must cost 0 credits.");
         }
     }
-    if tools.values().filter(|pricing| pricing.rate_limit_per_min > 0).count() > MAX_LIMITED_TOOLS {
+    if tools.values().filter(|pricing| pricing.rate_limit_per_min > 0).count()
+        > ToolPricing::MAX_LIMITED
+    {
         file.error(
             "toolPricing",
-            format_args!("At most {MAX_LIMITED_TOOLS} tools can have a rate limit of their own."),
+            format_args!(
+                "At most {} tools can have a rate limit of their own.",
+                ToolPricing::MAX_LIMITED
+            ),
         );
     }
     tools

@@ -1,11 +1,50 @@
-//! How accounts and keys are stored and indexed.
+//! How accounts and what they share are stored and indexed.
 
 use serde::{Deserialize, Serialize};
 
 use crate::model::account::{Account, Namespace};
-use crate::model::ids::{AccountId, KeyId};
+use crate::model::ids::{AccountId, GroupId, KeyId, TeamId};
 use crate::model::secret::Digest;
+use crate::model::sharing::{Group, Team, Template};
+use crate::model::time::Time;
 use crate::store::{Document, IndexEntry};
+
+pub const NAMESPACES: &str = "namespaces";
+pub const REVOKED_TOKENS: &str = "revoked-tokens";
+
+/// The lists of keys. Each is in order of age, but for the one in order of expiry.
+#[derive(Clone, Debug)]
+pub enum KeyIndex {
+    All(Option<Namespace>),
+    Active(Option<Namespace>),
+    Tagged(String, String),
+    Expiring,
+    Team(TeamId),
+    Group(GroupId),
+}
+
+impl KeyIndex {
+    pub(super) fn name(&self) -> String {
+        let within = |namespace: &Option<Namespace>| {
+            namespace.as_ref().map_or(String::new(), |name| format!(":{name}"))
+        };
+        match self {
+            Self::All(namespace) => format!("keys{}", within(namespace)),
+            Self::Active(namespace) => format!("active{}", within(namespace)),
+            Self::Tagged(name, value) => {
+                format!("tag:{}", Digest::of(format!("{}:{name}{value}", name.len()).as_bytes()))
+            }
+            Self::Expiring => "expiring".into(),
+            Self::Team(team) => team.to_string(),
+            Self::Group(group) => group.to_string(),
+        }
+    }
+}
+
+/// The start of an entry that sorts by time, and so a cursor for everything from then on.
+pub fn at(time: Time) -> String {
+    format!("{:015}", time.millis())
+}
 
 impl Document for Account {
     const KIND: &'static str = "account";
@@ -15,30 +54,102 @@ impl Document for Account {
         Some(*id)
     }
 
-    /// Each key is listed by age, among all keys and within its namespace.
     fn index_entries(&self) -> Vec<IndexEntry> {
-        let mut entries = Vec::new();
+        // Many accounts share this entry. That is safe because no account leaves its namespace.
+        let mut entries =
+            vec![IndexEntry { index: NAMESPACES.into(), entry: self.namespace.to_string() }];
         for key in &self.keys {
-            let entry = format!("{:015}.{}.{}", key.created_at.millis(), key.id, self.id);
-            for index in [key_index(None), key_index(Some(&self.namespace))] {
-                entries.push(IndexEntry { index, entry: entry.clone() });
+            let everywhere = || [None, Some(self.namespace.clone())];
+            let mut indexes = Vec::from(everywhere().map(KeyIndex::All));
+            indexes.extend(
+                self.tags
+                    .0
+                    .iter()
+                    .map(|(name, value)| KeyIndex::Tagged(name.clone(), value.clone())),
+            );
+            let entry = |time| format!("{}.{}.{}", at(time), key.id, self.id);
+            if key.is_active() {
+                indexes.extend(everywhere().map(KeyIndex::Active));
+                indexes.extend(
+                    self.team
+                        .map(KeyIndex::Team)
+                        .into_iter()
+                        .chain(self.group.map(KeyIndex::Group)),
+                );
+                entries.extend(key.expires_at.map(|expiry| IndexEntry {
+                    index: KeyIndex::Expiring.name(),
+                    entry: entry(expiry),
+                }));
             }
+            entries.extend(
+                indexes
+                    .iter()
+                    .map(|index| IndexEntry { index: index.name(), entry: entry(key.created_at) }),
+            );
+        }
+        for token in &self.revoked_tokens {
+            let entry = format!("{}.{}.{}", at(token.expires_at), token.fingerprint, self.id);
+            entries.push(IndexEntry { index: REVOKED_TOKENS.into(), entry });
         }
         entries
     }
 }
 
-pub fn key_index(namespace: Option<&Namespace>) -> String {
-    namespace.map_or("keys".into(), |namespace| format!("keys:{namespace}"))
-}
-
-pub fn read_key_entry(entry: &str) -> Option<(AccountId, KeyId)> {
+/// The last two parts of an entry: what it stands for, and that thing's account.
+pub fn read_entry<T: std::str::FromStr>(entry: &str) -> Option<(AccountId, T)> {
     let mut parts = entry.rsplit('.');
     Some((parts.next()?.parse().ok()?, parts.next()?.parse().ok()?))
 }
 
-/// Leads from something that names a key to its account. It is written before the account, so
-/// a crash between the two leaves a claim that leads nowhere, which is harmless.
+/// Each kind is listed in an index of its own name, by an entry that ends in its id.
+fn listed<D: Document>(
+    order: Time,
+    id: impl std::fmt::Display,
+    is_listed: bool,
+) -> Vec<IndexEntry> {
+    Vec::from_iter(
+        is_listed
+            .then(|| IndexEntry { index: D::KIND.into(), entry: format!("{}.{id}", at(order)) }),
+    )
+}
+
+impl Document for Team {
+    const KIND: &'static str = "team";
+    type Id = TeamId;
+
+    fn rules_of(id: &TeamId) -> Option<AccountId> {
+        Some(id.book())
+    }
+
+    fn index_entries(&self) -> Vec<IndexEntry> {
+        listed::<Self>(self.created_at, self.id, self.active)
+    }
+}
+
+impl Document for Group {
+    const KIND: &'static str = "group";
+    type Id = GroupId;
+
+    fn rules_of(id: &GroupId) -> Option<AccountId> {
+        Some(id.book())
+    }
+
+    fn index_entries(&self) -> Vec<IndexEntry> {
+        listed::<Self>(self.created_at, self.id, self.active)
+    }
+}
+
+impl Document for Template {
+    const KIND: &'static str = "template";
+    type Id = str;
+
+    fn index_entries(&self) -> Vec<IndexEntry> {
+        listed::<Self>(self.created_at, &self.name, true)
+    }
+}
+
+/// Leads from a key's hash or id to its account. It is written before the account, so a crash
+/// between the two leaves a claim that leads nowhere, which is harmless.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct KeyClaim {
     pub account: AccountId,

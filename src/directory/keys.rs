@@ -1,138 +1,205 @@
-//! Making, finding, funding and revoking keys.
+//! Making, finding, changing and listing keys.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::try_join_all;
 
-use super::documents::{KeyClaim, key_index, read_key_entry};
-use super::{Directory, DirectoryError, KeyHolder, Result};
-use crate::model::account::{Account, Key, KeyState, MAX_KEYS, Namespace};
+use super::documents::{KeyClaim, KeyIndex, NAMESPACES, REVOKED_TOKENS, read_entry};
+use super::{Directory, DirectoryError, KeyHolder, Page, Result};
+use crate::model::account::{Account, Key, KeyState, MAX_KEYS, Namespace, RevokedToken};
 use crate::model::credits::Credits;
-use crate::model::ids::AccountId;
-use crate::model::ledger::{Book, Credit, Reference, Verdict};
+use crate::model::ids::{AccountId, KeyId};
+use crate::model::ledger::{Book, CreditKind, Reference};
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
+use crate::store;
 
-const IDEMPOTENCY_LIFETIME: Duration = Duration::from_secs(24 * 3600);
-
-pub struct NewKey {
-    pub secret: Secret,
-    pub name: String,
-    pub expires_at: Option<Time>,
-}
-
-pub struct KeyPage {
-    pub keys: Vec<(KeyHolder, Book)>,
-    /// Where the next page starts, if there may be one.
-    pub cursor: Option<String>,
-}
+const MAX_REVOKED_TOKENS: usize = 1000;
 
 impl Directory {
     /// Opens `account` with one key and its first credits.
     ///
     /// If the key exists already, so does its account, and neither is changed. Any number of
-    /// nodes may therefore import the same key at once.
+    /// nodes may therefore make the same key at once.
     pub async fn open_account(
         &self,
-        mut account: Account,
-        new: NewKey,
+        account: Account,
+        key: Key,
         credits: Credits,
     ) -> Result<KeyHolder> {
-        let key = self.claim(&mut account.id, new).await?;
-        let (id, key_id) = (account.id, key.id);
-        account.keys = vec![key];
-        let stored = self.documents.get_or_create(&id, account).await?;
-        let holder = KeyHolder::find(Arc::new(stored), |key| key.id == key_id);
-        let holder = holder.ok_or(DirectoryError::NotFound("Key"))?;
-
-        // An account that has received anything was opened before. The reference covers the race.
-        if self.ledger.book(id).await?.funded == 0 && !credits.is_zero() {
-            let name = Digest::of(format!("opening:{id}").as_bytes());
-            let reference = Reference { name, fingerprint: [0; 8], lifetime: None };
-            self.credit(id, credits, Some(reference)).await?;
+        let holder = self.place(account, key).await?;
+        let id = holder.account().id;
+        // The reference covers the race between nodes.
+        if self.was_never_opened(id).await? {
+            let reference =
+                Reference { name: Digest::of(b"opening"), fingerprint: [0; 8], lifetime: None };
+            self.move_credits(id, credits, CreditKind::Paid, Some(reference)).await?;
         }
         Ok(holder)
     }
 
-    /// Adds a key to an account, whose balance and policy it shares.
-    pub async fn add_key(&self, mut id: AccountId, new: NewKey) -> Result<KeyHolder> {
-        self.load(id).await?.ok_or(DirectoryError::NotFound("Account"))?;
-        let key = self.claim(&mut id, new).await?;
-        let add = |account: &mut Account| {
-            if account.keys.len() >= MAX_KEYS {
-                return Err(DirectoryError::Invalid(format!(
-                    "An account has at most {MAX_KEYS} keys"
-                )));
-            }
-            if account.keys.iter().all(|other| other.id != key.id) {
-                account.keys.push(key.clone());
-            }
-            Ok(())
-        };
-        let account = self.update(id, add).await?;
+    /// Stores the key: in the account that it is already claimed for, or else in `account`, which
+    /// is created if need be.
+    pub async fn place(&self, mut account: Account, mut key: Key) -> Result<KeyHolder> {
+        self.claim(&mut account.id, &mut key).await?;
+        let id = account.id;
+        account.keys = vec![key.clone()];
+        let stored = Arc::new(self.documents.get_or_create(&id, account).await?);
+        if let Some(holder) = KeyHolder::find(stored, |stored| stored.id == key.id) {
+            return Ok(holder);
+        }
+        let account = self.update(id, |account| admit(account, &key)).await?;
         KeyHolder::find(account, |added| added.id == key.id).ok_or(DirectoryError::NotFound("Key"))
     }
 
-    /// Finds a key, as it is now, by its secret or its id.
+    /// Revokes a key and gives its place, name, state and alias to a new one, in one step.
+    pub async fn rotate(&self, old: &KeyHolder, secret: &Secret) -> Result<KeyHolder> {
+        let (mut id, mut new) = (old.account().id, Key::new(secret, String::new(), Time::now()));
+        self.claim(&mut id, &mut new).await?;
+        let replace = |account: &mut Account| {
+            if account.keys.iter().any(|key| key.id == new.id) {
+                return Ok(());
+            }
+            let old = account.keys.iter_mut().find(|key| key.id == old.key().id && key.is_active());
+            let old = old.ok_or(DirectoryError::NotFound("Active key"))?;
+            let state = std::mem::replace(&mut old.state, KeyState::Revoked);
+            let heir = Key {
+                name: old.name.clone(),
+                state,
+                expires_at: old.expires_at,
+                alias: old.alias.take(),
+                ..new.clone()
+            };
+            admit(account, &heir)
+        };
+        KeyHolder::find(self.update(id, replace).await?, |key| key.id == new.id)
+            .ok_or(DirectoryError::NotFound("Key"))
+    }
+
+    /// Finds a key, as it is now, by its secret, its id or its alias.
     pub async fn find_key(&self, name: &Secret) -> Result<KeyHolder> {
+        self.look_up(name).await?.ok_or(DirectoryError::NotFound("Key"))
+    }
+
+    pub async fn find_active_key(&self, name: &Secret) -> Result<KeyHolder> {
+        Some(self.find_key(name).await?)
+            .filter(|holder| holder.key().is_active())
+            .ok_or(DirectoryError::NotFound("Active key"))
+    }
+
+    pub(super) async fn look_up(&self, name: &Secret) -> store::Result<Option<KeyHolder>> {
         let by_id = name.expose().parse().ok().map(KeyClaim::of_id);
         for claim in [KeyClaim::of_hash(name.digest())].into_iter().chain(by_id) {
-            if let Some(claim) = self.documents.get::<KeyClaim>(&claim).await?
-                && let Some(holder) =
-                    self.load_key(claim.document.account, claim.document.key).await?
-            {
-                return Ok(holder);
+            if let Some(holder) = self.follow(&claim).await? {
+                return Ok(Some(holder));
             }
         }
-        Err(DirectoryError::NotFound("Key"))
+        self.find_alias(name.expose()).await
     }
 
-    pub async fn revoke(&self, holder: &KeyHolder) -> Result<()> {
-        let revoke = |account: &mut Account| {
-            let keys = account.keys.iter_mut().filter(|key| key.id == holder.key().id);
-            keys.for_each(|key| key.state = KeyState::Revoked);
+    pub(super) async fn follow(&self, claim: &str) -> store::Result<Option<KeyHolder>> {
+        let Some(claim) = self.documents.get::<KeyClaim>(claim).await? else { return Ok(None) };
+        self.load_key(claim.document.account, claim.document.key).await
+    }
+
+    pub async fn change_account(
+        &self,
+        holder: &KeyHolder,
+        change: impl Fn(&mut Account) -> Result<()>,
+    ) -> Result<KeyHolder> {
+        let account = self.update(holder.account().id, change).await?;
+        KeyHolder::find(account, |key| key.id == holder.key().id)
+            .ok_or(DirectoryError::NotFound("Key"))
+    }
+
+    pub async fn change_key(
+        &self,
+        holder: &KeyHolder,
+        change: impl Fn(&mut Key) -> Result<()>,
+    ) -> Result<KeyHolder> {
+        let id = holder.key().id;
+        self.change_account(holder, |account| {
+            account.keys.iter_mut().filter(|key| key.id == id).try_for_each(&change)
+        })
+        .await
+    }
+
+    pub async fn revoke(&self, holder: &KeyHolder) -> Result<KeyHolder> {
+        let revoke = |key: &mut Key| {
+            key.state = KeyState::Revoked;
             Ok(())
         };
-        self.update(holder.account().id, revoke).await.map(drop)
+        self.change_key(holder, revoke).await
     }
 
-    /// Returns the new balance.
-    pub async fn top_up(
-        &self,
-        account: AccountId,
-        credits: Credits,
-        idempotency_key: Option<&[u8]>,
-    ) -> Result<Credits> {
-        let reference = idempotency_key.map(|key| Reference {
-            name: Digest::of(&[format!("request:{account}:").as_bytes(), key].concat()),
-            fingerprint: Digest::of(format!("topup:{credits}").as_bytes()).short(),
-            lifetime: Some(IDEMPOTENCY_LIFETIME),
-        });
-        self.credit(account, credits, reference).await
+    pub async fn revoke_token(&self, account: AccountId, token: &RevokedToken) -> Result<()> {
+        let revoke = |account: &mut Account| {
+            let tokens = &mut account.revoked_tokens;
+            tokens.retain(|earlier| earlier.expires_at > token.revoked_at);
+            if tokens.iter().any(|earlier| earlier.fingerprint == token.fingerprint) {
+                return Err(DirectoryError::Conflict("Token is already revoked".into()));
+            }
+            if tokens.len() >= MAX_REVOKED_TOKENS {
+                let advice = format!(
+                    "An account has at most {MAX_REVOKED_TOKENS} revoked tokens; rotate its key to end them all"
+                );
+                return Err(DirectoryError::Invalid(advice));
+            }
+            tokens.push(token.clone());
+            Ok(())
+        };
+        self.update(account, revoke).await.map(drop)
     }
 
-    /// Oldest first.
-    pub async fn list_keys(
+    /// In order of expiry.
+    pub async fn revoked_tokens(
         &self,
-        namespace: Option<&Namespace>,
         cursor: &str,
         limit: usize,
-    ) -> Result<KeyPage> {
-        let mut entries = self.store.list(&key_index(namespace), cursor, limit).await?;
-        let named = entries.iter().filter_map(|entry| read_key_entry(entry));
+    ) -> store::Result<Page<RevokedToken>> {
+        let entries = self.store.list(REVOKED_TOKENS, cursor, limit).await?;
+        let tokens = entries.iter().filter_map(|entry| read_entry::<Digest>(entry)).map(
+            |(account, fingerprint)| async move {
+                let account = self.load(account).await?;
+                let find = |account: &Account| {
+                    account
+                        .revoked_tokens
+                        .iter()
+                        .find(|token| token.fingerprint == fingerprint)
+                        .cloned()
+                };
+                store::Result::Ok(account.and_then(|account| find(&account.document)))
+            },
+        );
+        Ok(Page::new(try_join_all(tokens).await?, &entries, limit))
+    }
+
+    pub async fn list_keys(
+        &self,
+        index: &KeyIndex,
+        cursor: &str,
+        limit: usize,
+    ) -> store::Result<Page<(KeyHolder, Book)>> {
+        let entries = self.store.list(&index.name(), cursor, limit).await?;
+        let named = entries.iter().filter_map(|entry| read_entry::<KeyId>(entry));
         let holders = try_join_all(named.map(|(account, key)| self.load_key(account, key))).await?;
         let holders: Vec<_> = holders.into_iter().flatten().collect();
         let accounts: Vec<_> = holders.iter().map(|holder| holder.account().id).collect();
-        let keys = holders.into_iter().zip(self.ledger.books(&accounts).await?).collect();
-        let is_full = entries.len() == limit;
-        Ok(KeyPage { keys, cursor: entries.pop().filter(|_| is_full) })
+        let books = self.ledger.books(&accounts).await?;
+        Ok(Page::new(holders.into_iter().zip(books).map(Some), &entries, limit))
+    }
+
+    pub async fn count_keys(&self, index: &KeyIndex) -> store::Result<u64> {
+        self.store.count(&index.name()).await
+    }
+
+    pub async fn namespaces(&self, cursor: &str, limit: usize) -> store::Result<Page<Namespace>> {
+        let entries = self.store.list(NAMESPACES, cursor, limit).await?;
+        Ok(Page::new(entries.iter().map(|entry| Namespace::parse(entry)), &entries, limit))
     }
 
     /// Claims the key for `account`. If it was claimed before, that claim's ids are taken over.
-    async fn claim(&self, account: &mut AccountId, new: NewKey) -> Result<Key> {
-        let mut key =
-            Key { expires_at: new.expires_at, ..Key::new(&new.secret, new.name, Time::now()) };
+    async fn claim(&self, account: &mut AccountId, key: &mut Key) -> Result<()> {
         let ours = KeyClaim { account: *account, key: key.id };
         let claim = self
             .documents
@@ -141,26 +208,22 @@ impl Directory {
             .document;
         (*account, key.id) = (claim.account, claim.key);
         self.documents.create(KeyClaim::of_id(key.id).as_str(), &claim).await?;
-        Ok(key)
+        Ok(())
     }
+}
 
-    async fn credit(
-        &self,
-        account: AccountId,
-        amount: Credits,
-        reference: Option<Reference>,
-    ) -> Result<Credits> {
-        let outcome =
-            self.ledger.credit(Credit { account, amount, free: false, reference }).await?;
-        match outcome.verdict {
-            Verdict::Overflow => Err(DirectoryError::Invalid(format!(
-                "credits: an account can receive at most {} credits in all",
-                Credits::MAX
-            ))),
-            Verdict::ReferenceConflict => Err(DirectoryError::Conflict(
-                "This Idempotency-Key was used for a different request".into(),
-            )),
-            _ => Ok(outcome.balance),
-        }
+/// A full account forgets its oldest revoked key to make room.
+fn admit(account: &mut Account, key: &Key) -> Result<()> {
+    if account.keys.iter().any(|other| other.id == key.id) {
+        return Ok(());
     }
+    if account.keys.len() >= MAX_KEYS {
+        let too_many =
+            || DirectoryError::Invalid(format!("An account has at most {MAX_KEYS} keys"));
+        account
+            .keys
+            .remove(account.keys.iter().position(|key| !key.is_active()).ok_or_else(too_many)?);
+    }
+    account.keys.push(key.clone());
+    Ok(())
 }

@@ -1,30 +1,44 @@
-//! Accounts and their keys, read through a bounded cache.
+//! Accounts, their keys, teams and groups, read through a bounded cache.
 //!
-//! A cached account is never trusted on its own: each use carries its version to the ledger,
-//! which refuses a stale one. Notices from other nodes only save that second round trip.
+//! What is cached is never trusted on its own: each use carries its version to the ledger, which
+//! refuses a stale one. Notices from other nodes only save that second round trip.
 
 mod documents;
+mod import;
 mod keys;
+mod money;
+mod names;
+mod sharing;
 
 use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 
 use self::documents::KeyClaim;
-pub use self::keys::NewKey;
+pub use self::documents::{KeyIndex, at as cursor_at};
+pub use self::import::{ImportMode, Imported};
+pub use self::money::{Operation, Transfer};
 use crate::fleet::{Fleet, Notice};
 use crate::ledger::Ledger;
 use crate::model::account::{Account, Key};
 use crate::model::ids::{AccountId, KeyId};
-use crate::model::ledger::{Charge, Verdict};
+use crate::model::key_record::KeyRecord;
+use crate::model::ledger::{Book, Charge, Verdict};
+use crate::model::refusal::Refusal;
+use crate::model::rules::Rules;
 use crate::model::secret::Digest;
+use crate::model::sharing::{Group, Team};
+use crate::model::terms::Terms;
+use crate::model::time::Time;
+use crate::model::token::{Credential, Token};
 use crate::model::usage::Payer;
-use crate::store::{self, Documents, Store, StoreError, Versioned};
+use crate::store::{self, Document, Documents, Store, StoreError, Versioned};
 
 const CACHED_ACCOUNTS: usize = 200_000;
+const CACHED_SHARED: usize = 10_000;
 
-/// Tries at something that a concurrent change to the account spoils.
-pub const ATTEMPTS: usize = 32;
+/// Tries at something that a concurrent change spoils.
+pub const ATTEMPTS: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
 pub enum DirectoryError {
@@ -40,6 +54,9 @@ pub enum DirectoryError {
 
 pub type Result<T> = std::result::Result<T, DirectoryError>;
 
+/// By the id of the book that holds each one's version.
+type Cached<D> = Cache<AccountId, Arc<Versioned<D>>>;
+
 pub struct Directory {
     store: Arc<dyn Store>,
     documents: Documents,
@@ -47,7 +64,9 @@ pub struct Directory {
     fleet: Fleet,
     /// By the hash of a key. A key never moves to another account.
     owners: Cache<Digest, AccountId>,
-    accounts: Cache<AccountId, Arc<Versioned<Account>>>,
+    accounts: Cached<Account>,
+    teams: Cached<Team>,
+    groups: Cached<Group>,
 }
 
 /// One key, with its account as it was at some version.
@@ -55,6 +74,35 @@ pub struct Directory {
 pub struct KeyHolder {
     account: Arc<Versioned<Account>>,
     index: usize,
+}
+
+/// Whoever sent a credential, with all the rules that they are under.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub holder: KeyHolder,
+    token: Option<Arc<Token>>,
+    team: Option<Arc<Versioned<Team>>>,
+    group: Option<Arc<Versioned<Group>>>,
+}
+
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// Where the next page starts, if there may be one.
+    pub cursor: Option<String>,
+}
+
+impl<T> Page<T> {
+    /// An item is `None` if it went between the reading of its entry and of its record.
+    fn new(items: impl IntoIterator<Item = Option<T>>, entries: &[String], limit: usize) -> Self {
+        Self {
+            items: items.into_iter().flatten().collect(),
+            cursor: entries.last().filter(|_| entries.len() == limit).cloned(),
+        }
+    }
+
+    pub fn map<U>(self, change: impl FnMut(T) -> Option<U>) -> Page<U> {
+        Page { items: self.items.into_iter().filter_map(change).collect(), cursor: self.cursor }
+    }
 }
 
 impl KeyHolder {
@@ -71,13 +119,57 @@ impl KeyHolder {
         &self.account().keys[self.index]
     }
 
-    pub fn payer(&self) -> Payer {
-        Payer(self.account().id, self.key().id)
+    pub fn record(&self, book: &Book) -> KeyRecord {
+        KeyRecord::of(self.account(), self.key(), book)
+    }
+}
+
+impl Caller {
+    pub fn account(&self) -> &Account {
+        self.holder.account()
     }
 
-    /// A charge for nothing, under this version of the rules.
+    pub fn payer(&self) -> Payer {
+        Payer(self.account().id, self.holder.key().id)
+    }
+
+    pub fn rules<'a>(&'a self, terms: &'a Terms) -> Rules<'a> {
+        let group = self.group.as_ref().map(|group| &group.document).filter(|group| group.active);
+        let scope = self.token.as_ref().map_or(&[][..], |token| &token.claims.allowed_tools);
+        Rules { terms, policy: Some(&self.account().policy), group, scope }
+    }
+
+    pub fn check_usable(&self, now: Time) -> std::result::Result<(), Refusal> {
+        let is_revoked = |token: &Token| {
+            self.account()
+                .revoked_tokens
+                .iter()
+                .any(|revoked| revoked.fingerprint == token.fingerprint)
+        };
+        match &self.token {
+            Some(token) if token.claims.expires_at <= now || is_revoked(token) => {
+                Err(Refusal::InvalidKey)
+            }
+            _ => self.holder.key().check_usable(now),
+        }
+    }
+
+    /// A charge for nothing, under this version of the account's rules.
     pub fn look(&self) -> Charge {
-        Charge::look(self.account().id, self.account.version)
+        Charge::look(self.account().id, self.holder.account.version)
+    }
+
+    /// The team's share of a charge.
+    pub fn team_share(&self, own: &Charge) -> Option<Charge> {
+        let team = self.team.as_ref().filter(|team| team.document.active && own.opens_hold())?;
+        let look = Charge::look(team.document.id.book(), team.version);
+        Some(Charge {
+            amount: own.amount,
+            calls: own.calls,
+            caps: team.document.caps(),
+            on_credit: true,
+            ..look
+        })
     }
 }
 
@@ -87,68 +179,127 @@ impl Directory {
             documents: Documents::new(store.clone()),
             owners: Cache::new(CACHED_ACCOUNTS),
             accounts: Cache::new(CACHED_ACCOUNTS),
+            teams: Cache::new(CACHED_SHARED),
+            groups: Cache::new(CACHED_SHARED),
             store,
             ledger,
             fleet,
         }
     }
 
-    /// The key with this hash, whatever its state. A miss is never cached, so a key made on
-    /// another node works at once.
-    pub async fn identify(&self, hash: Digest) -> store::Result<Option<KeyHolder>> {
-        let owner = self.owners.get(&hash);
+    /// Whose credential this is, whatever its state. A miss is never cached, so a key made on
+    /// another node works at once. The group is proven current here; the account and the team are
+    /// proven by the charges that name them.
+    pub async fn identify(&self, credential: &Credential) -> store::Result<Option<Caller>> {
+        let (owner, token) = match credential {
+            Credential::Key(hash) => (self.owners.get(hash), None),
+            Credential::Token(token) => (Some(token.claims.account_id), Some(token.clone())),
+        };
         let cached = owner.and_then(|owner| self.accounts.get(&owner));
-        if let Some(holder) =
-            cached.and_then(|account| KeyHolder::find(account, |key| key.hash == hash))
+        let holder = match cached
+            .and_then(|account| KeyHolder::find(account, |key| credential.is_of(key)))
         {
-            return Ok(Some(holder));
+            None => Box::pin(self.identify_in_store(credential, owner)).await?,
+            cached => cached,
+        };
+        let Some(holder) = holder else { return Ok(None) };
+        let mut caller = Caller { holder, token, team: None, group: None };
+        if caller.account().team.is_some() || caller.account().group.is_some() {
+            Box::pin(self.add_shared_rules(&mut caller)).await?;
         }
-        Box::pin(self.identify_in_store(hash, owner)).await
+        Ok(Some(caller))
     }
 
-    /// As [`Self::identify`], but proven current by the ledger.
-    pub async fn confirm(&self, hash: Digest) -> store::Result<Option<KeyHolder>> {
+    /// As [`Self::identify`], with the account proven current too.
+    pub async fn confirm(&self, credential: &Credential) -> store::Result<Option<Caller>> {
         for _ in 0..ATTEMPTS {
-            let Some(holder) = self.identify(hash).await? else { return Ok(None) };
-            let (outcome, _) = self.ledger.charge(holder.look()).await?;
-            if outcome.verdict != Verdict::StaleRules {
-                return Ok(Some(holder));
+            let Some(caller) = self.identify(credential).await? else { return Ok(None) };
+            if self.is_current(caller.look()).await? {
+                return Ok(Some(caller));
             }
-            self.forget(holder.account().id);
         }
         Err(contended())
     }
 
-    pub fn forget(&self, account: AccountId) {
-        self.accounts.remove(&account);
+    /// An account for a report, which can do with one that is a little out of date.
+    pub async fn account(&self, id: AccountId) -> store::Result<Option<Arc<Versioned<Account>>>> {
+        self.cached(&self.accounts, id, &id).await
+    }
+
+    pub fn forget(&self, book: AccountId) {
+        self.forget_before(book, u64::MAX);
     }
 
     /// Another node has written `version`. News older than the cache is ignored.
-    pub fn forget_before(&self, account: AccountId, version: u64) {
-        self.accounts.remove_if(&account, |cached| cached.version < version);
+    pub fn forget_before(&self, book: AccountId, version: u64) {
+        self.accounts.remove_if(&book, |cached| cached.version < version);
+        self.teams.remove_if(&book, |cached| cached.version < version);
+        self.groups.remove_if(&book, |cached| cached.version < version);
     }
 
     pub fn forget_all(&self) {
         self.accounts.clear();
         self.owners.clear();
+        self.teams.clear();
+        self.groups.clear();
+    }
+
+    async fn is_current(&self, look: Charge) -> store::Result<bool> {
+        let book = look.account;
+        let is_stale = self.ledger.charge(look).await?.0.verdict == Verdict::StaleRules;
+        if is_stale {
+            self.forget(book);
+        }
+        Ok(!is_stale)
+    }
+
+    async fn add_shared_rules(&self, caller: &mut Caller) -> store::Result<()> {
+        if let Some(team) = caller.account().team {
+            caller.team = self.cached(&self.teams, team.book(), &team).await?;
+        }
+        let Some(id) = caller.account().group else { return Ok(()) };
+        for _ in 0..ATTEMPTS {
+            caller.group = self.cached(&self.groups, id.book(), &id).await?;
+            let version = caller.group.as_ref().map_or(0, |group| group.version);
+            if self.is_current(Charge::look(id.book(), version)).await? {
+                return Ok(());
+            }
+        }
+        Err(contended())
+    }
+
+    async fn cached<D: Document>(
+        &self,
+        cache: &Cached<D>,
+        book: AccountId,
+        id: &D::Id,
+    ) -> store::Result<Option<Arc<Versioned<D>>>> {
+        if let Some(cached) = cache.get(&book) {
+            return Ok(Some(cached));
+        }
+        let stored = self.documents.get(id).await?.map(Arc::new);
+        Ok(stored.inspect(|stored| cache.insert(book, stored.clone())))
     }
 
     async fn identify_in_store(
         &self,
-        hash: Digest,
-        owner: Option<AccountId>,
+        credential: &Credential,
+        mut owner: Option<AccountId>,
     ) -> store::Result<Option<KeyHolder>> {
-        let owner = match owner {
-            Some(owner) => owner,
-            None => match self.documents.get::<KeyClaim>(&KeyClaim::of_hash(hash)).await? {
-                Some(claim) => claim.document.account,
-                None => return Ok(None),
-            },
-        };
-        let Some(account) = self.load(owner).await? else { return Ok(None) };
-        self.owners.insert(hash, owner);
-        self.accounts.insert(owner, account.clone());
-        Ok(KeyHolder::find(account, |key| key.hash == hash))
+        if let (None, Credential::Key(hash)) = (owner, credential) {
+            owner = self
+                .documents
+                .get::<KeyClaim>(&KeyClaim::of_hash(*hash))
+                .await?
+                .map(|claim| claim.document.account);
+            owner.inspect(|owner| self.owners.insert(*hash, *owner));
+        }
+        let Some(owner) = owner else { return Ok(None) };
+        self.accounts.remove(&owner);
+        Ok(self
+            .account(owner)
+            .await?
+            .and_then(|account| KeyHolder::find(account, |key| credential.is_of(key))))
     }
 
     /// Reads the store and leaves the cache alone, so that a listing cannot flush it.
@@ -171,18 +322,26 @@ impl Directory {
             let old = self.load(id).await?.ok_or(DirectoryError::NotFound("Account"))?;
             let mut new = Versioned { version: old.version + 1, document: old.document.clone() };
             change(&mut new.document)?;
-            if self.documents.swap(&id, Some(&old), Some(&new.document)).await? {
-                self.forget(id);
-                self.fleet
-                    .announce(Notice::AccountChanged { account: id, version: new.version })
-                    .await;
-                return Ok(Arc::new(new));
+            if !self.documents.swap(&id, Some(&old), Some(&new.document)).await? {
+                continue;
             }
+            self.forget(id);
+            self.fleet.announce(Notice::AccountChanged { account: id, version: new.version }).await;
+            // Reports count only the credits that some key can still spend.
+            let revived = i64::from(new.document.is_active()) - i64::from(old.document.is_active());
+            if revived != 0 {
+                self.ledger.report_money(
+                    id,
+                    revived * self.ledger.book(id).await?.balance().signed(),
+                    0,
+                );
+            }
+            return Ok(Arc::new(new));
         }
         Err(contended().into())
     }
 }
 
 pub fn contended() -> StoreError {
-    StoreError::Unavailable("the account is being changed too often".into())
+    StoreError::Unavailable("a record is being changed too often".into())
 }

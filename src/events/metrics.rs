@@ -87,8 +87,9 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, in_flight: usize) -> String {
+    pub fn render(&self, in_flight: usize, others: &[(&'static str, f64)]) -> String {
         with_local_recorder(&self.recorder, || {
+            others.iter().for_each(|(name, value)| gauge!(*name).set(*value));
             gauge!("paygate_uptime_seconds").set(self.uptime_seconds() as f64);
             gauge!("paygate_inflight_requests").set(in_flight as f64);
         });

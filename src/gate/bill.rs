@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::future::OptionFuture;
+
 use super::reply::Standing;
 use crate::events::ToolCounters;
 use crate::ledger::{Hold, Ledger};
 use crate::model::credits::Credits;
-use crate::model::ledger::{Funds, Outcome};
+use crate::model::ledger::{Outcome, Payment};
 use crate::model::refusal::Refusal;
 use crate::model::usage::{Payer, Status, UsageEvent};
 use crate::upstream::Flight;
@@ -36,11 +38,17 @@ pub struct Line {
     ending: Ending,
 }
 
+/// They end together.
+pub struct Holds {
+    pub own: Hold,
+    pub team: Option<Hold>,
+}
+
 /// Dropped unsettled, it settles as abandoned.
 pub struct Bill {
     ledger: Arc<Ledger>,
     payer: Option<Payer>,
-    hold: Option<Hold>,
+    holds: Option<Holds>,
     lines: Vec<Line>,
     started: Instant,
     /// Why it would have been refused, but for shadow mode.
@@ -78,17 +86,20 @@ impl Bill {
     pub fn new(
         ledger: Arc<Ledger>,
         payer: Option<Payer>,
-        hold: Option<Hold>,
+        holds: Option<Holds>,
         lines: Vec<Line>,
         standing: Option<Standing>,
         shadowed: Option<&Refusal>,
     ) -> Self {
         let shadowed = shadowed.map(|refusal| format!("shadow:{refusal}"));
-        Self { ledger, payer, hold, lines, started: Instant::now(), shadowed, standing }
+        Self { ledger, payer, holds, lines, started: Instant::now(), shadowed, standing }
     }
 
-    pub fn funds(&self) -> Option<Funds> {
-        self.hold.as_ref().map(|hold| hold.funds)
+    pub fn payment(&self) -> Option<Payment> {
+        self.holds.as_ref().map(|holds| Payment {
+            own: holds.own.funds,
+            team: holds.team.as_ref().map(|team| team.funds),
+        })
     }
 
     pub fn flight(&self, line: usize) -> Arc<Flight> {
@@ -120,7 +131,7 @@ impl Bill {
     }
 
     fn close(&mut self) -> Option<impl Future<Output = Option<Outcome>> + use<>> {
-        let (lines, hold) = (std::mem::take(&mut self.lines), self.hold.take());
+        let (lines, hold) = (std::mem::take(&mut self.lines), self.holds.take());
         let (mut amount, mut calls) = (Credits::ZERO, 0);
         for line in &lines {
             line.counters.served(line.paid(), hold.is_some() && line.is_refunded());
@@ -129,16 +140,22 @@ impl Bill {
             }
         }
         let events = lines.iter().map(|line| self.event(line));
-        let Some(hold) = hold else {
+        let Some(Holds { own: hold, team }) = hold else {
             events.for_each(|event| self.ledger.note(event));
             return None;
         };
         if calls == 0 {
             hold.keep(events.collect());
+            team.into_iter().for_each(|team| team.keep(Vec::new()));
             return None;
         }
         let part = hold.funds.part(amount, calls);
-        Some(hold.refund(part, events.collect()))
+        let own = hold.refund(part, events.collect());
+        let team = team.map(|team| {
+            let part = team.funds.part(amount, calls);
+            team.refund(part, Vec::new())
+        });
+        Some(async { tokio::join!(own, OptionFuture::from(team)).0 })
     }
 
     fn event(&self, line: &Line) -> UsageEvent {

@@ -155,7 +155,7 @@ impl Gate {
         } else if !status.is_success() {
             Ending::Unanswered
         } else if response.is_failure() {
-            Ending::Failed { is_refunded: self.terms.refund_on_failure }
+            Ending::Failed { is_refunded: self.terms().refund_on_failure }
         } else {
             Ending::Served
         }
@@ -242,7 +242,7 @@ impl Running {
             }
             Ok(Some(mut event)) => {
                 self.is_resumable |= event.id.is_some();
-                notices::mark_origin(&self.gate.terms.naming, self.server, &mut event);
+                notices::mark_origin(&self.gate.naming, self.server, &mut event);
                 Step::Event(event)
             }
             // The client holds an event id, so it can fetch the answer whatever we do.
@@ -258,10 +258,10 @@ impl Running {
 
     /// The answer to a resumed call goes past us, so it must be one that we need not see.
     fn client_resumes(&self) -> bool {
-        let terms = &self.gate.terms;
+        let terms = &self.gate.terms();
         self.visit.inbound.takes_sse
             && !terms.refund_on_failure
-            && !terms.naming.is_prefixed()
+            && !self.gate.naming.is_prefixed()
             && matches!(self.sequel, Sequel::First(_))
             && self.request.params.get("task").is_none()
     }
@@ -322,7 +322,7 @@ impl Running {
             && let Body::Json(response) = std::mem::replace(&mut reply.body, Body::Empty)
         {
             frame.message = Some(response.into());
-            notices::mark_origin(&self.gate.terms.naming, self.server, &mut frame);
+            notices::mark_origin(&self.gate.naming, self.server, &mut frame);
             return Step::End(Some(frame), reply);
         }
         Step::End(None, reply)
@@ -335,7 +335,7 @@ impl Running {
         let (digest, funds) = match &self.sequel {
             Sequel::Task(id, task) => return gate.task_answered(visit, id, task, response).await,
             Sequel::TaskList => return gate.keep_own_tasks(visit, response).await,
-            Sequel::First(digest) => (*digest, self.bill.funds()),
+            Sequel::First(digest) => (*digest, self.bill.payment()),
             Sequel::Round(round) => {
                 gate.round_ended(visit, round, ending, &self.flight, &mut self.bill).await;
                 (Some(round.call), round.funds)
@@ -362,7 +362,7 @@ impl Running {
                 .await;
         }
         let standing = self.bill.settle_all(self.visit.unanswered()).await;
-        let (id, style) = (self.request.reply_id(), self.gate.terms.denials);
+        let (id, style) = (self.request.reply_id(), self.gate.terms().denials);
         let mut reply = fault.into_reply(id, &self.request.method, self.visit.era, style);
         // Logged here, because the reply's head may have left already.
         if let Some(error) = reply.trouble.take() {

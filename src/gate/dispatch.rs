@@ -23,7 +23,7 @@ pub enum Served {
 
 impl Gate {
     pub async fn post(self: &Arc<Self>, inbound: Inbound, body: Bytes) -> Reply {
-        let style = self.terms.denials;
+        let style = self.terms().denials;
         let rejected = |id, error| {
             Fault::Http(StatusCode::BAD_REQUEST, error).into_reply(id, "", Era::Legacy, style)
         };
@@ -78,24 +78,24 @@ impl Gate {
         let items = match &batch {
             Some(calls) => calls
                 .iter()
-                .map(|params| tool_item(&self.terms, params))
+                .map(|params| tool_item(&self.terms(), params))
                 .collect::<Result<_, _>>()?,
             None if request.method == method::CALL_TOOL => {
-                vec![tool_item(&self.terms, &request.params)?]
+                vec![tool_item(&self.terms(), &request.params)?]
             }
             None => {
                 vec![Item { operation: request.method.clone(), is_tool: false, arguments: None }]
             }
         };
         let round = self.read_round(&mut request)?;
-        let weight = if round.is_some() && !self.terms.is_free(&request.method) {
+        let weight = if round.is_some() && !self.terms().is_free(&request.method) {
             Weight::Round
         } else {
-            weigh(&self.terms, &request.method)
+            weigh(&self.terms(), &request.method)
         };
 
-        let Admission { holder, mut bill } = self.admit(&inbound, &items, weight).await?;
-        let visit = Visit { inbound, era, holder, session, _permit: Some(permit) };
+        let Admission { caller, mut bill } = self.admit(&inbound, &items, weight).await?;
+        let visit = Visit { inbound, era, caller, session, _permit: Some(permit) };
         let prepared = async {
             self.enter_session(&visit).await?;
             match (batch, round) {
@@ -119,7 +119,12 @@ impl Gate {
                 let standing = bill.settle_all(Ending::Unanswered).await;
                 Ok(Reply {
                     standing,
-                    ..fault.into_reply(request.reply_id(), &request.method, era, self.terms.denials)
+                    ..fault.into_reply(
+                        request.reply_id(),
+                        &request.method,
+                        era,
+                        self.terms().denials,
+                    )
                 })
             }
         }
@@ -155,7 +160,7 @@ impl Gate {
     fn ending_of(&self, reply: &Reply) -> Ending {
         match &reply.body {
             super::Body::Json(response) if response.body.is_err() => {
-                Ending::Failed { is_refunded: self.terms.refund_on_failure }
+                Ending::Failed { is_refunded: self.terms().refund_on_failure }
             }
             _ => Ending::Served,
         }

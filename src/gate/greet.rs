@@ -31,7 +31,7 @@ impl Gate {
         request: &Request,
     ) -> Result<Reply, Fault> {
         let servers = &self.parts.upstreams.servers;
-        let (routes, response): (Vec<_>, _) = if self.terms.naming.is_prefixed() {
+        let (routes, response): (Vec<_>, _) = if self.naming.is_prefixed() {
             let greetings = servers
                 .iter()
                 .map(|server| within_patience(self.shake_hands(visit, server, request)));
@@ -75,7 +75,7 @@ impl Gate {
     ) -> Result<(Route, Response), Fault> {
         let greeting = server.greeting(Era::Legacy).await?;
         let is_native = greeting.as_ref().is_none_or(|greeting| greeting.era == Era::Legacy);
-        if is_native && (server.is_http() || server.is_isolated() && visit.holder.is_some()) {
+        if is_native && (server.is_http() || server.is_isolated() && visit.caller.is_some()) {
             return Ok(server.open_session(request.clone(), visit.account()).await?);
         }
         let mut greeting = greeting.unwrap_or_else(|| self.merge(vec![None]));
@@ -90,7 +90,7 @@ impl Gate {
 
     pub(super) async fn discover(&self, request: &Request) -> Result<Served, Fault> {
         let servers = &self.parts.upstreams.servers;
-        let greeting = if self.terms.naming.is_prefixed() {
+        let greeting = if self.naming.is_prefixed() {
             let greetings = servers
                 .iter()
                 .map(|server| within_patience(async { Ok(server.greeting(Era::Modern).await?) }));
@@ -168,7 +168,7 @@ impl Gate {
     pub(super) async fn enter_session(&self, visit: &Visit) -> Result<(), Fault> {
         let Some(session) = &visit.session else { return Ok(()) };
         match self.sessions.enter(session, visit.account()).await {
-            Err(Fault::Denied(_)) if self.terms.shadow => Ok(()),
+            Err(Fault::Denied(_)) if self.terms().shadow => Ok(()),
             other => other,
         }
     }

@@ -13,6 +13,7 @@ use super::{Fault, Gate, Reply, Visit};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
 use crate::mcp::{Era, List, headers};
+use crate::model::rules::Rules;
 use crate::model::terms::Quote;
 use crate::upstream::{Call, Listing, UpstreamError};
 
@@ -27,7 +28,7 @@ impl Gate {
         request: &Request,
         bill: &Bill,
     ) -> Result<Reply, Fault> {
-        let (mut response, items, status, is_sse) = if self.terms.naming.is_prefixed() {
+        let (mut response, items, status, is_sse) = if self.naming.is_prefixed() {
             let (result, items) = self.list_all(visit, list, request, bill).await?;
             (Response::result(request.reply_id(), result), items, StatusCode::OK, false)
         } else {
@@ -45,7 +46,7 @@ impl Gate {
                 list.field(),
                 Json::array(items.into_iter().filter_map(shown).map(Json::from)),
             );
-            if list == List::Tools && visit.holder.is_some() && visit.era == Era::Modern {
+            if list == List::Tools && visit.caller.is_some() && visit.era == Era::Modern {
                 result.set("cacheScope", "private");
             }
         });
@@ -56,7 +57,7 @@ impl Gate {
     /// The price of every tool that is listed or priced, by name.
     pub async fn quotes(&self) -> (Vec<Quote>, Vec<(String, UpstreamError)>) {
         let servers = &self.parts.upstreams.servers;
-        let (mut tools, mut failures) = (self.terms.tools.clone(), Vec::new());
+        let (mut tools, mut failures) = (self.terms().tools.clone(), Vec::new());
         let catalogs = join_all(servers.iter().map(|server| server.catalog(List::Tools))).await;
         let mut listed = BTreeMap::new();
         for (server, catalog) in servers.iter().zip(catalogs) {
@@ -64,8 +65,8 @@ impl Gate {
                 Ok(catalog) => {
                     let names = catalog.iter().filter_map(|tool| tool.str("name"));
                     let names =
-                        names.map(|name| self.terms.naming.join(server.index, &name).into_owned());
-                    listed.extend(names.map(|name| (name.clone(), self.terms.tool(&name))));
+                        names.map(|name| self.naming.join(server.index, &name).into_owned());
+                    listed.extend(names.map(|name| (name.clone(), self.terms().tool(&name))));
                 }
                 Err(error) => failures.push((server.label.clone(), error)),
             }
@@ -73,7 +74,7 @@ impl Gate {
         // A price for a tool that no server has is only worth showing if one did not answer.
         tools.retain(|_, _| !failures.is_empty());
         tools.extend(listed);
-        (tools.iter().map(|(name, pricing)| self.terms.quote(name, pricing)).collect(), failures)
+        (tools.iter().map(|(name, pricing)| self.terms().quote(name, pricing)).collect(), failures)
     }
 
     async fn list_one(
@@ -112,7 +113,7 @@ impl Gate {
         request: &Request,
         bill: &Bill,
     ) -> Result<(Object, Vec<Object>), Fault> {
-        let (servers, naming) = (&self.parts.upstreams.servers, &self.terms.naming);
+        let (servers, naming) = (&self.parts.upstreams.servers, &self.naming);
         let lists = servers
             .iter()
             .map(|server| within_patience(self.list_one(visit, server.index, list, request, bill)));
@@ -161,10 +162,13 @@ impl Gate {
     /// `None` if the caller may not use it.
     fn show_tool(&self, visit: &Visit, mut tool: Object) -> Option<Object> {
         let name = tool.str("name")?.into_owned();
-        if let Some(holder) = visit.holder.as_ref().filter(|_| !self.terms.shadow) {
-            holder.account().policy.check_tool(&name, &self.terms.naming).ok()?;
+        let terms = self.terms();
+        let rules =
+            visit.caller.as_ref().map_or(Rules::without_key(&terms), |caller| caller.rules(&terms));
+        if !terms.shadow {
+            rules.check_tool(&name).ok()?;
         }
-        let quote = Json::of(&self.terms.quote(&name, &self.terms.tool(&name)));
+        let quote = Json::of(&terms.quote(&name, &rules.pricing(&name)));
         tool.edit("_meta", |fields| fields.set(PRICING_META, quote.clone()));
         Some(tool.with("_pricing", quote))
     }

@@ -5,6 +5,7 @@ mod batch;
 mod bill;
 mod call;
 mod cancels;
+mod charge;
 mod dispatch;
 mod greet;
 mod lists;
@@ -29,14 +30,15 @@ pub use self::reply::{Body, Fault, Reply, Standing};
 use self::sessions::{Session, Sessions};
 use crate::auth::Sealer;
 use crate::config::{Limits, Settings};
-use crate::directory::{Directory, KeyHolder};
-use crate::events::Metrics;
+use crate::directory::{Caller, Directory};
+use crate::events::{Audit, Metrics};
 use crate::fleet::{Fleet, Heard, Notice};
 use crate::ledger::Ledger;
 use crate::mcp::Era;
 use crate::model::ids::{AccountId, RequestId};
-use crate::model::secret::Digest;
+use crate::model::naming::Naming;
 use crate::model::terms::Terms;
+use crate::model::token::Credential;
 use crate::store::Documents;
 use crate::upstream::Upstreams;
 
@@ -47,13 +49,15 @@ pub struct Parts {
     pub ledger: Arc<Ledger>,
     pub upstreams: Arc<Upstreams>,
     pub metrics: Arc<Metrics>,
+    pub audit: Arc<Audit>,
     pub sealer: Arc<Sealer>,
     pub fleet: Fleet,
 }
 
 pub struct Gate {
     name: String,
-    terms: Arc<Terms>,
+    terms: parking_lot::RwLock<Arc<Terms>>,
+    naming: Naming,
     limits: Limits,
     parts: Parts,
     sessions: Sessions,
@@ -67,7 +71,7 @@ pub struct Gate {
 pub struct Inbound {
     pub request_id: RequestId,
     pub address: IpAddr,
-    pub credential: Option<Digest>,
+    pub credential: Option<Credential>,
     pub headers: HeaderMap,
     pub takes_sse: bool,
     pub takes_json: bool,
@@ -78,7 +82,7 @@ struct Visit {
     inbound: Inbound,
     era: Era,
     /// `None` if there was no usable key, and none was needed.
-    holder: Option<KeyHolder>,
+    caller: Option<Caller>,
     session: Option<Session>,
     /// Counts it as in flight until its reply has ended.
     _permit: Option<OwnedSemaphorePermit>,
@@ -92,7 +96,7 @@ impl Visit {
     }
 
     fn account(&self) -> Option<AccountId> {
-        self.holder.as_ref().map(|holder| holder.account().id)
+        self.caller.as_ref().map(|caller| caller.account().id)
     }
 }
 
@@ -101,7 +105,8 @@ impl Gate {
         let limits = settings.limits;
         Arc::new(Self {
             name: settings.name.clone(),
-            terms: Arc::new(settings.terms.clone()),
+            terms: Arc::new(settings.terms.clone()).into(),
+            naming: settings.terms.naming.clone(),
             sessions: Sessions::new(&parts, limits.session_idle),
             cancels: Arc::default(),
             calls: Arc::new(Semaphore::new(limits.calls_in_flight)),
@@ -113,7 +118,15 @@ impl Gate {
     }
 
     pub fn terms(&self) -> Arc<Terms> {
-        self.terms.clone()
+        self.terms.read().clone()
+    }
+
+    /// Returns the terms that were in force. Names cannot change, as the servers cannot.
+    pub fn replace_terms(&self, terms: Terms) -> Arc<Terms> {
+        std::mem::replace(
+            &mut self.terms.write(),
+            Arc::new(Terms { naming: self.naming.clone(), ..terms }),
+        )
     }
 
     pub fn in_flight(&self) -> usize {
@@ -148,6 +161,7 @@ impl Gate {
             Heard::Notice(Notice::ServerChanged { server, notification }) => {
                 upstreams.changes().heard(server, notification);
             }
+            Heard::Notice(Notice::Reload { .. } | Notice::Reloaded { .. }) => {}
             Heard::Direct(message) => upstreams.receive(message),
             Heard::Gap => directory.forget_all(),
         }

@@ -24,7 +24,7 @@ impl Gate {
         let visit = match &message {
             Message::Request(notification) => {
                 let era = headers::classify(notification, &inbound.headers)?;
-                let weight = if self.terms.is_free(&notification.method) {
+                let weight = if self.terms().is_free(&notification.method) {
                     Weight::Free
                 } else {
                     Weight::Keyed
@@ -54,12 +54,12 @@ impl Gate {
                 let sent =
                     join_all(servers.map(|server| self.pass_on(&visit, server, message.clone())))
                         .await;
-                if !self.terms.naming.is_prefixed() {
+                if !self.naming.is_prefixed() {
                     sent.into_iter().collect::<Result<(), _>>()?;
                 }
             }
             Message::Response(answer) => {
-                if let Some(server) = take_origin(&self.terms.naming, &mut answer.id) {
+                if let Some(server) = take_origin(&self.naming, &mut answer.id) {
                     self.pass_on(&visit, server, message).await?;
                 }
             }
@@ -81,8 +81,8 @@ impl Gate {
     ) -> Result<Visit, Fault> {
         let session =
             if era == Era::Legacy { self.sessions.unseal(&inbound.headers)? } else { None };
-        let holder = self.admit(&inbound, items, weight).await?.holder;
-        Ok(Visit { inbound, era, holder, session, _permit: None })
+        let caller = self.admit(&inbound, items, weight).await?.caller;
+        Ok(Visit { inbound, era, caller, session, _permit: None })
     }
 
     /// On a shared link, what speaks of one client's connection is dropped.
@@ -118,7 +118,7 @@ impl Gate {
                 self.route(visit, server.index).await?.is_private().then_some(server.index),
             );
         }
-        if !self.terms.naming.is_prefixed() && !private.is_empty() {
+        if !self.naming.is_prefixed() && !private.is_empty() {
             return Ok(Served::ByServer(0, Sequel::First(None)));
         }
         let tell = |server| {

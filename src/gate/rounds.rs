@@ -16,7 +16,7 @@ use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response, RpcError};
 use crate::mcp::method;
 use crate::model::ids::AccountId;
-use crate::model::ledger::Funds;
+use crate::model::ledger::Payment;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::model::usage::{Status, UsageEvent};
@@ -39,7 +39,7 @@ pub struct Round {
     server: usize,
     pub route: Route,
     /// What the first round paid, in case a later one fails.
-    pub funds: Option<Funds>,
+    pub funds: Option<Payment>,
     state: Option<Json>,
 }
 
@@ -64,7 +64,7 @@ impl Round {
         operation: &str,
         server: usize,
         route: Route,
-        funds: Option<Funds>,
+        funds: Option<Payment>,
     ) -> Self {
         Self {
             nonce: Uuid::new_v4(),
@@ -133,7 +133,7 @@ impl Gate {
         if round.account != visit.account() || digest(server, request) != Some(round.call) {
             return Err(bad_state());
         }
-        if visit.holder.is_none() || self.terms.naming.is_prefixed() {
+        if visit.caller.is_none() || self.naming.is_prefixed() {
             tasks::forbid(request);
         }
         // A call that was free gains nothing from a replay, and must not grow the store.
@@ -179,7 +179,7 @@ impl Gate {
             })
         };
         if let Err(error) = undone {
-            tracing::error!(%error, account = %funds.account, "a failed round could not be made good");
+            tracing::error!(%error, account = %funds.own.account, "a failed round could not be made good");
         }
     }
 
@@ -187,10 +187,10 @@ impl Gate {
     pub(super) async fn reverse(
         &self,
         visit: &Visit,
-        funds: Funds,
+        funds: Payment,
         operation: &str,
     ) -> crate::store::Result<crate::model::credits::Credits> {
-        let payer = visit.holder.as_ref().map(|holder| holder.payer());
+        let payer = visit.caller.as_ref().map(|caller| caller.payer());
         let event = UsageEvent::new(payer, operation, Status::Error).because(Some("refund"));
         self.parts.metrics.tool(operation, || false).refunded();
         Ok(self.parts.ledger.reverse(funds, event).await?.balance)

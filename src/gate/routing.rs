@@ -40,9 +40,9 @@ impl Document for AccountChild {
 impl Gate {
     /// Finds the request's server, and rewrites its name for that server.
     pub(super) async fn aim(&self, visit: &Visit, request: &mut Request) -> Result<Served, Fault> {
-        let is_prefixed = self.terms.naming.is_prefixed();
+        let is_prefixed = self.naming.is_prefixed();
         let server = if is_prefixed { Box::pin(self.unprefix(request)).await? } else { 0 };
-        if is_prefixed || visit.holder.is_none() {
+        if is_prefixed || visit.caller.is_none() {
             tasks::forbid(request);
         }
         let digest = (visit.era == Era::Modern).then(|| rounds::digest(server, request)).flatten();
@@ -52,13 +52,13 @@ impl Gate {
     /// The name that a request to this server is billed under.
     pub(super) fn operation(&self, server: usize, request: &Request) -> String {
         match request.params.str("name").filter(|_| request.method == method::CALL_TOOL) {
-            Some(name) => self.terms.naming.join(server, &name).into_owned(),
+            Some(name) => self.naming.join(server, &name).into_owned(),
             None => request.method.clone(),
         }
     }
 
     pub(super) async fn unprefix(&self, request: &mut Request) -> Result<usize, Fault> {
-        if !self.terms.naming.is_prefixed() {
+        if !self.naming.is_prefixed() {
             return Ok(0);
         }
         match request.method.as_str() {
@@ -80,8 +80,7 @@ impl Gate {
     }
 
     fn server_by_name(&self, params: &mut Object) -> Result<usize, Fault> {
-        let (naming, name) =
-            (&self.terms.naming, params.str("name").unwrap_or_default().into_owned());
+        let (naming, name) = (&self.naming, params.str("name").unwrap_or_default().into_owned());
         let Some((server, own)) = naming.split(&name) else {
             let prefixes: Vec<_> =
                 (0..naming.prefixes.len()).map(|server| naming.join(server, "")).collect();
@@ -99,8 +98,7 @@ impl Gate {
     async fn server_by_uri(&self, params: &mut Object) -> Result<usize, Fault> {
         let uri = params.str("uri").unwrap_or_default().into_owned();
         if let Some((prefix, own)) = uri.split_once(URI_SEPARATOR)
-            && let Some(server) =
-                self.terms.naming.prefixes.iter().position(|known| known == prefix)
+            && let Some(server) = self.naming.prefixes.iter().position(|known| known == prefix)
         {
             params.set("uri", own);
             return Ok(server);

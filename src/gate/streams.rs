@@ -54,7 +54,7 @@ impl Gate {
         for source in join_all(sources).await {
             match source {
                 Err(fault)
-                    if !self.terms.naming.is_prefixed() || matches!(fault, Fault::SessionEnded) =>
+                    if !self.naming.is_prefixed() || matches!(fault, Fault::SessionEnded) =>
                 {
                     return Err(fault);
                 }
@@ -91,7 +91,7 @@ impl Gate {
 
     /// Callers without a key may take only half of the streams.
     fn stream_permit(&self, visit: &Visit) -> Result<OwnedSemaphorePermit, Fault> {
-        let reserved = if visit.holder.is_some() { 0 } else { self.limits.streams / 2 };
+        let reserved = if visit.caller.is_some() { 0 } else { self.limits.streams / 2 };
         let has_room = self.streams.available_permits() > reserved && !self.is_draining();
         let permit = has_room.then(|| self.streams.clone().try_acquire_owned().ok()).flatten();
         permit.ok_or(Fault::Busy("this node takes no more streams"))
@@ -142,7 +142,7 @@ impl Gate {
             return Ok(Some(events.map(Some).boxed()));
         }
 
-        let naming = self.terms.naming.clone();
+        let naming = self.naming.clone();
         let resume_from =
             visit.inbound.headers.get(headers::LAST_EVENT_ID).filter(|_| !naming.is_prefixed());
         let listening = async {
@@ -247,7 +247,7 @@ impl Gate {
             filter.set("taskIds", own);
         }
         let first = &self.parts.upstreams.servers[0];
-        let is_native = !self.terms.naming.is_prefixed()
+        let is_native = !self.naming.is_prefixed()
             && first
                 .greeting(Era::Modern)
                 .await?

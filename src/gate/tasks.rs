@@ -11,7 +11,7 @@ use super::{Fault, Gate, Visit};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response, RpcError};
 use crate::mcp::{Era, meta, method};
-use crate::model::ledger::Funds;
+use crate::model::ledger::Payment;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::store::{Document, Versioned};
@@ -28,7 +28,7 @@ pub struct Task {
     operation: String,
     pub route: Route,
     /// What was paid, until it is refunded.
-    funds: Option<Funds>,
+    funds: Option<Payment>,
     expires_at: Time,
 }
 
@@ -42,7 +42,7 @@ impl Document for Task {
 }
 
 impl Task {
-    pub fn new(operation: String, route: Route, funds: Option<Funds>) -> Self {
+    pub fn new(operation: String, route: Route, funds: Option<Payment>) -> Self {
         Self { operation, route, funds, expires_at: Time::now().after(LIFETIME) }
     }
 }
@@ -92,7 +92,7 @@ impl Gate {
         visit: &Visit,
         request: &Request,
     ) -> Result<Served, Fault> {
-        if self.terms.naming.is_prefixed() {
+        if self.naming.is_prefixed() {
             return Err(RpcError::method_not_found().into());
         }
         if request.method == method::LIST_TASKS {
@@ -126,7 +126,7 @@ impl Gate {
         task: &Versioned<Task>,
         response: &Response,
     ) -> Result<(), Fault> {
-        let Some(funds) = task.document.funds.filter(|_| self.terms.refund_on_failure) else {
+        let Some(funds) = task.document.funds.filter(|_| self.terms().refund_on_failure) else {
             return Ok(());
         };
         let Ok(result) = &response.body else { return Ok(()) };

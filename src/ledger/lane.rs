@@ -23,6 +23,9 @@ const BATCH_ENTRIES: usize = 800;
 /// the same time, and the node would have nothing to do.
 const SPLIT_ABOVE: usize = 32;
 
+const GATHER_BELOW: usize = 24;
+const GATHER_TURNS: usize = 8;
+
 /// Past this, new work is refused. Settlements are always taken: open holds bound them.
 const QUEUED_ENTRIES: usize = 50_000;
 
@@ -127,6 +130,7 @@ impl Lane {
                     break;
                 }
             }
+            self.gather(&mut answers).await;
             let (batch, mut waiters) = self.take_batch(node, number, &mut holds);
             // The next batch leaves before the last one's callers wake, so that the store works
             // on the one while the node works on the other.
@@ -140,6 +144,21 @@ impl Lane {
             }
         }
         self.queue.lock().failure = Some(unavailable("the node is stopping"));
+    }
+
+    /// Lets the requests that have already arrived join a small batch, since a script costs as much
+    /// as four more charges. It waits on no timer: a lone call goes after one look at the sockets.
+    async fn gather(&self, answers: &mut Vec<(oneshot::Sender<Answer>, Answer)>) {
+        let mut seen = 0;
+        for _ in 0..GATHER_TURNS {
+            let asked = self.queue.lock().asked;
+            if asked >= GATHER_BELOW || asked == seen && answers.is_empty() {
+                return;
+            }
+            seen = asked;
+            deliver(answers);
+            tokio::task::yield_now().await;
+        }
     }
 
     /// Returns `false` once the lane is closed and empty.

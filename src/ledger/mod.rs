@@ -14,7 +14,7 @@ pub use self::hold::Hold;
 use self::lane::{Lane, Work};
 use self::tally::Tally;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Book, Charge, Credit, Funds, Op, Outcome};
+use crate::model::ledger::{Book, Charge, Credit, CreditKind, Op, Outcome, Payment, Verdict};
 use crate::model::time::Time;
 use crate::model::usage::UsageEvent;
 use crate::store::{Home, Result, Store};
@@ -58,11 +58,57 @@ impl Ledger {
 
     /// After an error the credit may still be applied. A reference makes it safe to ask again.
     pub async fn credit(&self, credit: Credit) -> Result<Outcome> {
-        Ok(self.lane(credit.account).ask(Op::Credit(credit), Vec::new()).await?.0)
+        let (account, sign) =
+            (credit.account, if credit.kind == CreditKind::Withdrawal { -1 } else { 1 });
+        let funded = sign * credit.amount.signed();
+        let (outcome, _) = self.lane(account).ask(Op::Credit(credit), Vec::new()).await?;
+        if outcome.verdict == Verdict::Applied {
+            self.report_money(account, funded, 0);
+        }
+        Ok(outcome)
+    }
+
+    /// Returns whether the book was put in place.
+    pub async fn restore(&self, account: AccountId, book: Book, overwrite: bool) -> Result<bool> {
+        let restoring = self
+            .lane(account)
+            .ask(Op::Restore { account, book: Box::new(book), overwrite }, Vec::new());
+        Ok(restoring.await?.0.verdict == Verdict::Applied)
+    }
+
+    /// Tells the rollups of money that no call's event accounts for.
+    pub fn report_money(&self, account: AccountId, funded: i64, spent: i64) {
+        if (funded, spent) != (0, 0) {
+            self.log(vec![UsageEvent::money_moved(account, funded, spent)]);
+        }
+    }
+
+    /// Logs events of one account as they are.
+    pub fn log(&self, events: Vec<UsageEvent>) {
+        if let Some(first) = events.first() {
+            self.lane_of(first).push(Work::Nothing, events);
+        }
+    }
+
+    /// Returns once all that this node has settled or noted so far is in the store.
+    pub async fn flush(&self) -> Result<()> {
+        self.flush_tally();
+        let barriers = self
+            .lanes
+            .iter()
+            .map(|lane| lane.ask(Op::Charge(Charge::look(AccountId::default(), 0)), Vec::new()));
+        futures_util::future::try_join_all(barriers).await.map(drop)
     }
 
     /// Gives back a charge whose hold has ended. The caller must see that this happens once.
-    pub async fn reverse(&self, funds: Funds, mut event: UsageEvent) -> Result<Outcome> {
+    pub async fn reverse(
+        &self,
+        Payment { own: funds, team }: Payment,
+        mut event: UsageEvent,
+    ) -> Result<Outcome> {
+        if let Some(share) = team {
+            drop(self.lane(share.account).ask(Op::Refund(share), Vec::new()));
+        }
         (event.extra.count, event.extra.refunded) = (Some(0), Some(funds.amount()));
         Ok(self.lane(funds.account).ask(Op::Refund(funds), vec![event]).await?.0)
     }
@@ -72,7 +118,7 @@ impl Ledger {
         let is_busy = self.lane_of(&event).is_backed_up();
         let single = self.tally.lock().offer(event, is_busy);
         if let Some(event) = single {
-            self.lane_of(&event).push(Work::Nothing, vec![event]);
+            self.log(vec![event]);
         }
     }
 
@@ -113,7 +159,7 @@ impl Ledger {
         }
         let events = self.tally.lock().take();
         for event in events {
-            self.lane_of(&event).push(Work::Nothing, vec![event]);
+            self.log(vec![event]);
         }
     }
 

@@ -25,11 +25,7 @@ impl Tally {
             self.singles += 1;
             return Some(event);
         }
-        if let Some(reason) = &mut event.extra.reason
-            && let Some(detail) = reason.find(": ")
-        {
-            reason.truncate(detail);
-        }
+        event.extra.reason = event.short_reason().map(Into::into);
         let kind = |event: &UsageEvent| {
             (event.payer, event.operation.clone(), event.status, event.extra.reason.clone())
         };

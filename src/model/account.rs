@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::ids::{AccountId, KeyId};
+use super::ids::{AccountId, GroupId, KeyId, TeamId};
 use super::policy::Policy;
 use super::refusal::Refusal;
-use super::secret::{Digest, Secret};
+use super::secret::{Digest, Secret, mask};
 use super::time::Time;
 
 /// Keys that one account may have, revoked ones included.
@@ -20,11 +21,62 @@ pub struct Account {
     pub id: AccountId,
     pub namespace: Namespace,
     pub created_at: Time,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub tags: BTreeMap<String, String>,
+    #[serde(default)]
+    pub tags: Tags,
     #[serde(default)]
     pub policy: Policy,
     pub keys: Vec<Key>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub team: Option<TeamId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<GroupId>,
+    /// Kept here, so that a revocation changes the version of the account's rules.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub revoked_tokens: Vec<RevokedToken>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RevokedToken {
+    pub fingerprint: Digest,
+    pub expires_at: Time,
+    pub revoked_at: Time,
+    pub reason: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct Tags(pub BTreeMap<String, String>);
+
+/// A null value takes the tag away.
+pub type TagChanges = BTreeMap<String, Option<String>>;
+
+impl Tags {
+    const MAX: usize = 50;
+    const MAX_CHARS: usize = 100;
+
+    pub fn merged(&self, changes: &TagChanges) -> Result<Self, String> {
+        let mut tags = self.0.clone();
+        for (name, value) in changes {
+            match value {
+                Some(value) => tags.insert(name.clone(), value.clone()),
+                None => tags.remove(name),
+            };
+        }
+        tags.try_into().map_err(|error| format!("tags: {error}"))
+    }
+}
+
+impl TryFrom<BTreeMap<String, String>> for Tags {
+    type Error = String;
+
+    fn try_from(tags: BTreeMap<String, String>) -> Result<Self, String> {
+        let is_long = |text: &String| text.chars().count() > Self::MAX_CHARS;
+        if tags.len() > Self::MAX || tags.keys().chain(tags.values()).any(is_long) {
+            return Err(format!("at most {}, of {} characters each", Self::MAX, Self::MAX_CHARS));
+        }
+        Ok(Self(tags))
+    }
 }
 
 /// A credential of an account. The secret itself is never kept.
@@ -40,12 +92,15 @@ pub struct Key {
     pub state: KeyState,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alias: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum KeyState {
     Active,
+    Suspended,
     Revoked,
 }
 
@@ -55,10 +110,22 @@ impl Account {
             id: AccountId::random(),
             namespace: Namespace::default(),
             created_at: now,
-            tags: BTreeMap::new(),
+            tags: Tags::default(),
             policy: Policy::default(),
             keys: Vec::new(),
+            team: None,
+            group: None,
+            revoked_tokens: Vec::new(),
         }
+    }
+
+    /// The key that reports name the account by: its newest that is not revoked, if any.
+    pub fn main_key(&self) -> Option<&Key> {
+        self.keys.iter().rfind(|key| key.is_active()).or(self.keys.last())
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.keys.iter().any(Key::is_active)
     }
 }
 
@@ -73,7 +140,20 @@ impl Key {
             created_at: now,
             state: KeyState::Active,
             expires_at: None,
+            alias: None,
         }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.state != KeyState::Revoked
+    }
+
+    pub fn masked(&self) -> String {
+        mask(&self.prefix, &self.suffix)
+    }
+
+    pub fn shown_prefix(&self) -> String {
+        format!("{}...", self.prefix)
     }
 
     pub fn is_expired(&self, now: Time) -> bool {
@@ -83,15 +163,24 @@ impl Key {
     pub fn check_usable(&self, now: Time) -> Result<(), Refusal> {
         match self.state {
             KeyState::Revoked => Err(Refusal::InvalidKey),
-            KeyState::Active if self.is_expired(now) => Err(Refusal::KeyExpired),
+            _ if self.is_expired(now) => Err(Refusal::KeyExpired),
+            KeyState::Suspended => Err(Refusal::KeySuspended),
             KeyState::Active => Ok(()),
         }
     }
 }
 
 /// A tenant: lower-case letters, digits and hyphens, at most 50.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(from = "String")]
 pub struct Namespace(String);
+
+/// As in paygate-mcp, a name that is not valid means the default.
+impl From<String> for Namespace {
+    fn from(text: String) -> Self {
+        Self::parse(&text).unwrap_or_default()
+    }
+}
 
 impl Namespace {
     pub fn parse(text: &str) -> Option<Self> {

@@ -11,7 +11,7 @@ pub const ID_BYTES: usize = 12;
 
 /// Text that is not an id of the expected kind.
 #[derive(Debug, thiserror::Error)]
-#[error("expected an id of the form {0} followed by 24 hex digits")]
+#[error("expected an id of the form {0} followed by hex digits")]
 pub struct BadId(&'static str);
 
 pub fn write_hex(bytes: &[u8], digits: &mut [u8]) {
@@ -22,10 +22,10 @@ pub fn write_hex(bytes: &[u8], digits: &mut [u8]) {
 }
 
 macro_rules! random_id {
-    ($(#[$doc:meta])* $name:ident, $prefix:literal) => {
+    ($(#[$doc:meta])* $name:ident, $prefix:literal, $bytes:expr) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-        pub struct $name(pub [u8; ID_BYTES]);
+        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(pub [u8; $bytes]);
 
         impl $name {
             pub fn random() -> Self {
@@ -34,7 +34,7 @@ macro_rules! random_id {
 
             /// Calls `with` on the id's text, which is built without allocating.
             pub fn with_text<T>(&self, with: impl FnOnce(&str) -> T) -> T {
-                let mut text = [0; $prefix.len() + ID_BYTES * 2];
+                let mut text = [0; $prefix.len() + $bytes * 2];
                 let (prefix, digits) = text.split_at_mut($prefix.len());
                 prefix.copy_from_slice($prefix.as_bytes());
                 write_hex(&self.0, digits);
@@ -59,7 +59,7 @@ macro_rules! random_id {
 
             fn from_str(text: &str) -> Result<Self, BadId> {
                 let digits = text.strip_prefix($prefix).ok_or(BadId($prefix))?;
-                let mut bytes = [0; ID_BYTES];
+                let mut bytes = [0; $bytes];
                 hex::decode_to_slice(digits, &mut bytes).map_err(|_| BadId($prefix))?;
                 Ok(Self(bytes))
             }
@@ -81,17 +81,45 @@ macro_rules! random_id {
 
 random_id! {
     /// Names an account, which holds credits and policy.
-    AccountId, "acct_"
+    AccountId, "acct_", ID_BYTES
 }
 
 random_id! {
     /// Names a key without revealing it.
-    KeyId, "key_"
+    KeyId, "key_", ID_BYTES
 }
 
 random_id! {
     /// Names a client's MCP session. The id that the client holds is this and more, sealed.
-    SessionId, "sess_"
+    SessionId, "sess_", ID_BYTES
+}
+
+random_id! {
+    /// Names a team.
+    TeamId, "team_", 8
+}
+
+random_id! {
+    /// Names a group.
+    GroupId, "grp_", 8
+}
+
+impl TeamId {
+    /// The book that counts what the team spends.
+    pub fn book(self) -> AccountId {
+        shared_book(self.0, *b"team")
+    }
+}
+
+impl GroupId {
+    /// A book that holds nothing but the version of the group's rules.
+    pub fn book(self) -> AccountId {
+        shared_book(self.0, *b"grup")
+    }
+}
+
+fn shared_book(id: [u8; 8], kind: [u8; 4]) -> AccountId {
+    AccountId(std::array::from_fn(|index| if index < 8 { id[index] } else { kind[index - 8] }))
 }
 
 /// Names one run of one process. A restarted node is a new node.

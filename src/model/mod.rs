@@ -3,12 +3,17 @@
 pub mod account;
 pub mod credits;
 pub mod ids;
+pub mod key_record;
 pub mod ledger;
 pub mod naming;
 pub mod policy;
 pub mod pricing;
 pub mod refusal;
+pub mod rules;
+mod schema;
 pub mod secret;
+pub mod sharing;
 pub mod terms;
 pub mod time;
+pub mod token;
 pub mod usage;

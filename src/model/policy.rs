@@ -6,19 +6,14 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::credits::Credits;
-use super::naming::Naming;
-use super::refusal::Refusal;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Policy {
     /// Empty allows every tool.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub allowed_tools: Vec<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub denied_tools: Vec<String>,
     /// Empty allows every address.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub ip_allowlist: Vec<AddressRange>,
     /// Credits over the account's lifetime; 0 is no limit.
     pub spending_limit: Credits,
@@ -29,27 +24,8 @@ pub struct Policy {
     pub auto_topup: Option<AutoTopUp>,
 }
 
-impl Policy {
-    pub fn check_address(&self, address: IpAddr) -> Result<(), Refusal> {
-        let allowed = self.ip_allowlist.is_empty()
-            || self.ip_allowlist.iter().any(|range| range.contains(address));
-        allowed.then_some(()).ok_or(Refusal::AddressNotAllowed)
-    }
-
-    pub fn check_tool(&self, tool: &str, naming: &Naming) -> Result<(), Refusal> {
-        let listed = |names: &[String]| names.iter().any(|name| naming.canonical(name) == tool);
-        if !self.allowed_tools.is_empty() && !listed(&self.allowed_tools) {
-            return Err(Refusal::ToolNotAllowed(tool.into()));
-        }
-        if listed(&self.denied_tools) {
-            return Err(Refusal::ToolDenied(tool.into()));
-        }
-        Ok(())
-    }
-}
-
 /// Limits by UTC day and month; 0 is no limit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Quota {
     #[serde(alias = "dailyCalls")]
@@ -63,7 +39,7 @@ pub struct Quota {
 }
 
 /// Adds `amount` when a charge leaves the balance under `threshold`.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct AutoTopUp {
     pub threshold: Credits,

@@ -8,16 +8,33 @@ use serde_json::Number;
 use super::credits::Credits;
 
 /// The operator's terms for one tool.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct ToolPricing {
     /// Absent means the default price.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub credits_per_call: Option<Credits>,
-    pub credits_per_kb_input: SizeRate,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub credits_per_kb_input: Option<SizeRate>,
     /// On top of the global limit; 0 is none.
+    #[serde(skip_serializing_if = "is_zero")]
     pub rate_limit_per_min: u32,
     /// Needs no key. Only a tool that costs nothing can be public.
+    #[serde(skip)]
     pub public: bool,
+}
+
+impl ToolPricing {
+    /// Each is a window in an account's book, and Lua can unpack only so many values at once.
+    pub const MAX_LIMITED: usize = 400;
+
+    pub fn size_rate(&self) -> SizeRate {
+        self.credits_per_kb_input.unwrap_or_default()
+    }
+}
+
+fn is_zero(limit: &u32) -> bool {
+    *limit == 0
 }
 
 /// Credits a KB of arguments. It may be a fraction, so it is a decimal.

@@ -1,6 +1,7 @@
 //! Why a call is refused. Clients match on these texts, so they do not change.
 
 use super::credits::Credits;
+use super::ledger::Counter;
 use super::usage::Status;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -11,12 +12,16 @@ pub enum Refusal {
     InvalidKey,
     #[error("api_key_expired")]
     KeyExpired,
+    #[error("key_suspended")]
+    KeySuspended,
     #[error("ip_not_allowed: IP not in allowlist")]
     AddressNotAllowed,
     #[error("tool_not_allowed: {0} not in allowedTools")]
     ToolNotAllowed(String),
     #[error("tool_denied: {0} is in deniedTools")]
     ToolDenied(String),
+    #[error("token_tool_not_allowed: {0} not in scoped token allowedTools")]
+    OutOfScope(String),
     #[error("rate_limited: {limit} calls/min exceeded")]
     RateLimited { limit: u32 },
     #[error("tool_rate_limited: {tool} limited to {limit} calls/min")]
@@ -33,6 +38,8 @@ pub enum Refusal {
     DailyCredits { used: i64, need: Credits, limit: i64 },
     #[error("monthly_credit_quota_exceeded: {used}+{need} would exceed {limit} credits/month")]
     MonthlyCredits { used: i64, need: Credits, limit: i64 },
+    #[error("{}", self.reason())]
+    Team(Counter),
 }
 
 impl Refusal {
@@ -42,6 +49,13 @@ impl Refusal {
             Self::MissingKey => "missing_api_key",
             Self::InvalidKey => "invalid_api_key",
             Self::KeyExpired => "api_key_expired",
+            Self::KeySuspended => "key_suspended",
+            Self::OutOfScope(_) => "token_tool_not_allowed",
+            Self::Team(Counter::Spent) => "team_budget_exceeded",
+            Self::Team(Counter::DayCalls) => "team_daily_call_limit",
+            Self::Team(Counter::MonthCalls) => "team_monthly_call_limit",
+            Self::Team(Counter::DayCredits) => "team_daily_credit_limit",
+            Self::Team(Counter::MonthCredits) => "team_monthly_credit_limit",
             Self::AddressNotAllowed => "ip_not_allowed",
             Self::ToolNotAllowed(_) => "tool_not_allowed",
             Self::ToolDenied(_) => "tool_denied",
@@ -58,7 +72,7 @@ impl Refusal {
 
     /// Whether the caller has failed to show a key that they may use.
     pub fn is_about_the_key(&self) -> bool {
-        self.hides_the_balance() || *self == Self::AddressNotAllowed
+        self.hides_the_balance() || matches!(self, Self::AddressNotAllowed | Self::KeySuspended)
     }
 
     pub fn hides_the_balance(&self) -> bool {

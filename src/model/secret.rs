@@ -10,14 +10,18 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 pub struct Secret(String);
 
 impl Secret {
-    /// `pg_` and 48 hex digits.
     pub fn new_api_key() -> Self {
-        Self(format!("pg_{}", hex::encode(rand::random::<[u8; 24]>())))
+        Self::api_key_from(Digest(rand::random()))
     }
 
-    /// `admin_` and 32 hex digits.
-    pub fn new_admin_key() -> Self {
-        Self(format!("admin_{}", hex::encode(rand::random::<[u8; 16]>())))
+    /// `pg_` and 48 hex digits.
+    pub fn api_key_from(seed: Digest) -> Self {
+        Self(format!("pg_{}", hex::encode(&seed.0[..24])))
+    }
+
+    /// The prefix and 32 hex digits.
+    pub fn new_admin_key(prefix: &str) -> Self {
+        Self(format!("{prefix}{}", hex::encode(rand::random::<[u8; 16]>())))
     }
 
     pub fn expose(&self) -> &str {
@@ -39,10 +43,18 @@ impl Secret {
         self.0.chars().skip(if length >= 32 { length - 4 } else { length }).collect()
     }
 
+    pub fn masked(&self) -> String {
+        mask(&self.prefix(), &self.suffix())
+    }
+
     /// Whether a client could send this in a header and have it arrive unchanged.
     pub fn fits_a_header(&self) -> bool {
         !self.0.is_empty() && self.0.bytes().all(|byte| byte.is_ascii_graphic())
     }
+}
+
+pub fn mask(prefix: &str, suffix: &str) -> String {
+    format!("{prefix:.7}...{suffix}")
 }
 
 impl From<String> for Secret {
@@ -88,9 +100,16 @@ impl Serialize for Digest {
 
 impl<'de> Deserialize<'de> for Digest {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}
+
+impl std::str::FromStr for Digest {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut hash = [0; 32];
-        hex::decode_to_slice(String::deserialize(deserializer)?, &mut hash)
-            .map_err(de::Error::custom)?;
+        hex::decode_to_slice(text, &mut hash).map_err(|_| "must be 64 hex digits")?;
         Ok(Self(hash))
     }
 }

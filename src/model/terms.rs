@@ -55,7 +55,7 @@ pub enum DenialStyle {
 }
 
 /// A tool's price as clients are told it.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Quote {
     pub name: String,
@@ -77,19 +77,19 @@ impl Terms {
         argument_bytes: impl FnOnce() -> usize,
     ) -> Credits {
         let base = pricing.credits_per_call.unwrap_or(self.default_price);
-        if pricing.credits_per_kb_input.is_zero() {
+        if pricing.size_rate().is_zero() {
             return base;
         }
-        base.saturating_add(pricing.credits_per_kb_input.surcharge(argument_bytes()))
+        base.saturating_add(pricing.size_rate().surcharge(argument_bytes()))
     }
 
     pub fn quote(&self, name: &str, pricing: &ToolPricing) -> Quote {
         Quote {
             name: name.into(),
             credits_per_call: pricing.credits_per_call.unwrap_or(self.default_price),
-            credits_per_kb_input: pricing.credits_per_kb_input,
+            credits_per_kb_input: pricing.size_rate(),
             rate_limit_per_min: pricing.rate_limit_per_min,
-            pricing_model: if pricing.credits_per_kb_input.is_zero() { "flat" } else { "dynamic" },
+            pricing_model: if pricing.size_rate().is_zero() { "flat" } else { "dynamic" },
         }
     }
 

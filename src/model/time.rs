@@ -33,6 +33,19 @@ impl Time {
         Self::from_millis(day.saturating_mul(86_400_000))
     }
 
+    pub fn from_hour(hour: i64) -> Self {
+        Self::from_millis(hour.saturating_mul(3_600_000))
+    }
+
+    /// Hours since 1970.
+    pub fn hour(self) -> i64 {
+        self.0 / 3_600_000
+    }
+
+    pub fn before(self, span: Duration) -> Self {
+        Self::from_millis(self.0.saturating_sub(span.as_millis().try_into().unwrap_or(i64::MAX)))
+    }
+
     pub fn millis(self) -> i64 {
         self.0
     }

@@ -36,6 +36,9 @@ pub struct Extra {
     /// Credits of an earlier event that this one gives back.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refunded: Option<Credits>,
+    /// Not a call: a change to what its namespace has been given, and has spent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub moved: Option<[i64; 2]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -53,6 +56,10 @@ pub enum Status {
 }
 
 impl Status {
+    pub fn was_allowed(self) -> bool {
+        matches!(self, Self::Ok | Self::Error)
+    }
+
     const ALL: [Self; 5] =
         [Self::Ok, Self::Error, Self::Denied, Self::RateLimited, Self::PaymentRequired];
 }
@@ -84,6 +91,21 @@ impl UsageEvent {
         self.extra.reason =
             reason.map(|text| text[..text.floor_char_boundary(Self::MAX_REASON_BYTES)].into());
         self
+    }
+
+    pub fn money_moved(account: AccountId, funded: i64, spent: i64) -> Self {
+        let extra = Extra { count: Some(0), moved: Some([funded, spent]), ..Extra::default() };
+        Self { extra, ..Self::new(Some(Payer(account, KeyId::default())), "", Status::Ok) }
+    }
+
+    /// What it adds to the credits spent.
+    pub fn net_credits(&self) -> i64 {
+        self.credits.signed() - self.extra.refunded.unwrap_or_default().signed()
+    }
+
+    /// The reason without its figures.
+    pub fn short_reason(&self) -> Option<&str> {
+        self.extra.reason.as_deref()?.split(": ").next()
     }
 
     pub fn count(&self) -> u64 {

@@ -9,19 +9,20 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::task::JoinSet;
-use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 pub use self::listener::Listener;
-use crate::api::{Api, App};
+use crate::api::{Api, App, Reloads};
 use crate::auth::{Admins, Sealer};
-use crate::config::Settings;
-use crate::directory::{Directory, DirectoryError, NewKey};
-use crate::events::{Metrics, retention};
-use crate::fleet::Fleet;
+use crate::config::{Flags, Settings};
+use crate::directory::{Directory, DirectoryError};
+use crate::events::{Audit, Metrics, Rollups, retention};
+use crate::fleet::{Fleet, Heard};
 use crate::gate::{Gate, Parts};
 use crate::ledger::Ledger;
 use crate::mcp::{Era, List};
-use crate::model::account::Account;
+use crate::migrate::{MigrateError, Predecessor};
+use crate::model::account::{Account, Key};
 use crate::model::time::Time;
 use crate::store::{self, Documents, StoreError};
 use crate::upstream::{Server, UpstreamError, Upstreams};
@@ -45,6 +46,8 @@ pub enum StartError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Directory(#[from] DirectoryError),
+    #[error(transparent)]
+    Migrate(#[from] MigrateError),
 }
 
 /// All of a node but its listener.
@@ -56,7 +59,7 @@ pub struct Node {
 }
 
 impl Node {
-    pub async fn start(settings: Settings) -> Result<Self, StartError> {
+    pub async fn start(settings: Settings, flags: Flags) -> Result<Self, StartError> {
         let store = store::open(&settings.store).await?;
         let documents = Documents::new(store.clone());
         let (fleet, mut inbox) = Fleet::join(store.clone()).await?;
@@ -64,34 +67,55 @@ impl Node {
         let directory = Arc::new(Directory::new(store.clone(), ledger.clone(), fleet.clone()));
         let upstreams = Arc::new(Upstreams::new(&settings, &fleet)?);
         let metrics = Arc::new(Metrics::new());
+        let sealer = Arc::new(Sealer::load(&documents).await?);
+        let audit = Arc::new(Audit::new(store.clone(), settings.audit_retention));
+        let rollups = Arc::new(Rollups::new(store.clone(), directory.clone(), ledger.clone()));
         let parts = Parts {
-            sealer: Arc::new(Sealer::load(&documents).await?),
+            sealer: sealer.clone(),
+            audit: audit.clone(),
             documents: documents.clone(),
             directory: directory.clone(),
             ledger: ledger.clone(),
             upstreams: upstreams.clone(),
             metrics: metrics.clone(),
-            fleet,
+            fleet: fleet.clone(),
         };
         let gate = Gate::new(&settings, parts);
-        let admins = Admins::new(documents, settings.admin_key.as_ref());
+        let admins = Admins::new(documents.clone(), ledger.clone());
+        if let Some(path) = &settings.old_state {
+            Predecessor::import_once(path, &documents, &directory, &admins).await?;
+        }
+        let reloads = Reloads::default();
         let app = Arc::new(App {
             settings,
             store,
             ledger,
             directory,
             admins,
-            gate: gate.clone(),
+            gate,
             metrics,
+            sealer,
+            rollups,
+            audit,
+            fleet,
+            flags,
+            reloads,
         });
 
-        let mut chores = JoinSet::new();
+        let (mut chores, listener) = (JoinSet::new(), app.clone());
         chores.spawn(async move {
             while let Some(heard) = inbox.next().await {
-                gate.hear(heard);
+                let for_the_gate = match heard {
+                    Heard::Notice(notice) => {
+                        listener.hear_of_reload(notice).await.map(Heard::Notice)
+                    }
+                    other => Some(other),
+                };
+                for_the_gate.into_iter().for_each(|heard| listener.gate.hear(heard));
             }
         });
-        chores.spawn(tidy(app.clone(), upstreams.clone()));
+        chores.spawn(tidy_upstreams(upstreams.clone()));
+        chores.spawn(tidy_store(app.clone()));
         Ok(Self { app, upstreams, chores })
     }
 
@@ -129,7 +153,7 @@ impl Node {
 
     pub async fn import_keys(&self) -> Result<(), StartError> {
         for (secret, credits) in self.app.settings.import_keys.clone() {
-            let key = NewKey { secret, name: "imported".into(), expires_at: None };
+            let key = Key::new(&secret, "imported".into(), Time::now());
             self.app.directory.open_account(Account::new(Time::now()), key, credits).await?;
         }
         Ok(())
@@ -163,15 +187,26 @@ impl Node {
     }
 }
 
-async fn tidy(app: Arc<App>, upstreams: Arc<Upstreams>) {
-    let mut tick = interval(retention::INTERVAL);
-    tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
+async fn tidy_upstreams(upstreams: Arc<Upstreams>) {
     loop {
-        tick.tick().await;
+        sleep(Duration::from_secs(1)).await;
         upstreams.tidy();
-        if let Err(error) = retention::trim(&*app.store, app.settings.retention, Time::now()).await
-        {
-            tracing::debug!(%error, "could not trim the usage log");
+    }
+}
+
+/// Each of these is safe for every node to do at once.
+async fn tidy_store(app: Arc<App>) {
+    loop {
+        let (now, retention) = (Time::now(), app.settings.retention);
+        let outcomes = [
+            app.directory.finish_stranded_transfers(now).await,
+            app.rollups.catch_up().await,
+            retention::trim(&*app.store, retention, now).await,
+            app.audit.trim(now).await,
+        ];
+        if let Some(Err(error)) = outcomes.into_iter().find(Result::is_err) {
+            tracing::warn!(%error, "upkeep of the store is put off");
         }
+        sleep(Rollups::INTERVAL).await;
     }
 }

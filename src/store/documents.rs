@@ -75,6 +75,29 @@ impl Documents {
         }
     }
 
+    /// Writes a record, as it was dumped, of a kind that has no index entries and no rules.
+    pub async fn copy(
+        &self,
+        kind: String,
+        id: String,
+        body: bytes::Bytes,
+        lifetime: Option<Duration>,
+    ) -> Result<()> {
+        let key = RecordKey { kind: kind.into(), id, rules_of: None };
+        let expected = self.0.read(&key).await?.map_or(0, |old| old.version);
+        self.0
+            .write(Write {
+                key,
+                expected,
+                body: Some(body),
+                lifetime,
+                unindex: Vec::new(),
+                index: Vec::new(),
+            })
+            .await
+            .map(drop)
+    }
+
     /// Replaces `old` with `new`. Returns `false` if `old` is no longer what is stored.
     pub async fn swap<D: Document>(
         &self,
@@ -104,5 +127,5 @@ impl Documents {
 }
 
 fn key_of<D: Document>(id: &D::Id) -> RecordKey {
-    RecordKey { kind: D::KIND, id: id.to_string(), rules_of: D::rules_of(id) }
+    RecordKey { kind: D::KIND.into(), id: id.to_string(), rules_of: D::rules_of(id) }
 }

@@ -7,6 +7,7 @@ mod contract;
 mod documents;
 mod redis;
 mod sqlite;
+mod totals;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,9 +17,11 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 
 pub use self::documents::{Document, Documents, Versioned};
+pub use self::redis::{PredecessorData, read_predecessor};
+pub use self::totals::{Addition, Leaders, Row, Table};
 use crate::config::StoreLocation;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Batch, Book, Outcome};
+use crate::model::ledger::{Batch, Book, Outcome, Reference};
 use crate::model::secret::Digest;
 
 /// Raised, with a migration, whenever stored data changes shape.
@@ -67,6 +70,8 @@ pub trait Store: Send + Sync {
     /// Up to `limit` entries of an index that sort after `after`, in byte order.
     async fn list(&self, index: &str, after: &str, limit: usize) -> Result<Vec<String>>;
 
+    async fn count(&self, index: &str) -> Result<u64>;
+
     /// One outcome for each of the batch's operations.
     async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<Vec<Outcome>>;
 
@@ -75,17 +80,34 @@ pub trait Store: Send + Sync {
     /// Forgets a node that will send no more batches, unless it still has holds.
     async fn retire(&self, node: NodeId) -> Result<()>;
 
-    /// The number of usage events ever written to a partition.
-    async fn log_length(&self, partition: usize) -> Result<u64>;
+    /// Adds one event to a log that is not written by batches, and keeps only its last `keep`.
+    async fn append(&self, log: Log, event: Bytes, keep: u64) -> Result<()>;
 
-    /// Up to `limit` entries of the usage log that end after event number `after`.
-    async fn read_log(&self, partition: usize, after: u64, limit: usize) -> Result<Vec<LogEntry>>;
+    /// The number of events ever written to a log.
+    async fn log_length(&self, log: Log) -> Result<u64>;
+
+    /// Up to `limit` entries that end after event number `after`.
+    async fn read_log(&self, log: Log, after: u64, limit: usize) -> Result<Vec<LogEntry>>;
 
     /// Drops the entries that end at or before event number `through`.
-    async fn trim_log(&self, partition: usize, through: u64) -> Result<()>;
+    async fn trim_log(&self, log: Log, through: u64) -> Result<()>;
 
-    /// Says whether anyone was listening.
-    async fn publish(&self, audience: Audience, message: Bytes) -> Result<bool>;
+    /// Empty until something has been added.
+    async fn totals_cursor(&self, partition: usize) -> Result<String>;
+
+    /// Returns `false` if the cursor is somewhere else.
+    async fn add_totals(&self, partition: usize, addition: Addition) -> Result<bool>;
+
+    /// A name may come once from each partition.
+    async fn totals(&self, table: &str) -> Result<Vec<(String, Row)>>;
+
+    async fn leaders(&self, ranking: &str, limit: usize) -> Result<Leaders>;
+
+    /// Sends every record, receipt and table. It may hold up all other use of the store.
+    async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()>;
+
+    /// Says how many were listening.
+    async fn publish(&self, audience: Audience, message: Bytes) -> Result<usize>;
 
     /// Every message for `node` or the fleet from now on, its own included.
     async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>>;
@@ -119,7 +141,7 @@ impl From<AccountId> for Home {
 
 #[derive(Clone, Debug)]
 pub struct RecordKey {
-    kind: &'static str,
+    kind: std::borrow::Cow<'static, str>,
     id: String,
     /// The account whose rules this record holds. A write raises their version in its book.
     rules_of: Option<AccountId>,
@@ -160,7 +182,39 @@ pub struct IndexEntry {
     pub entry: String,
 }
 
-/// The usage events of one batch.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Log {
+    /// Written with the batches of one partition.
+    Usage(usize),
+    Audit,
+    /// Failed sign-ins, kept apart so that they cannot push anything out of the audit log.
+    SignIns,
+}
+
+impl Log {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Usage(_) => "usage",
+            Self::Audit => "audit",
+            Self::SignIns => "sign-ins",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum Dumped {
+    Record {
+        kind: String,
+        id: String,
+        body: Bytes,
+        lifetime: Option<Duration>,
+    },
+    Receipt(AccountId, Reference),
+    /// Some of a table's rows.
+    Table(Table),
+}
+
+/// The events that were written together.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LogEntry {
     /// The number of the last of them, counted from the start of the partition's log.
@@ -181,7 +235,7 @@ pub enum Delivery {
     Gap,
 }
 
-#[derive(Clone, Copy, Debug, serde::Serialize)]
+#[derive(Clone, Copy, Debug, serde::Serialize, schemars::JsonSchema)]
 pub struct Links {
     pub connected: bool,
     pub pubsub: bool,

@@ -10,6 +10,7 @@
 #[macro_use]
 mod harness;
 
+mod admin_wire;
 mod bad_input;
 mod batch;
 mod billing;
@@ -18,12 +19,19 @@ mod cli;
 mod conformance;
 mod durability;
 mod eras;
+mod key_files;
 mod keys;
 mod limits;
+mod money;
+mod moving_in;
 mod official_clients;
 mod origins;
+mod reload;
 mod remote;
+mod reports;
+mod roles;
 mod rounds_and_tasks;
 mod servers;
 mod sessions;
+mod sharing;
 mod streaming;

@@ -3,7 +3,7 @@
 use bytes::BufMut;
 
 use super::funds::{Funds, get_figure};
-use super::op::{Charge, Counter, Credit, Outcome, Verdict, WindowStanding, WindowUse};
+use super::op::{Charge, Counter, Credit, CreditKind, Outcome, Verdict, WindowStanding, WindowUse};
 use super::window::Window;
 use crate::model::credits::Credits;
 use crate::model::time::Time;
@@ -29,7 +29,7 @@ pub struct Book {
     pub month: i64,
     pub month_calls: i64,
     pub month_credits: i64,
-    windows: Vec<Window>,
+    pub windows: Vec<Window>,
 }
 
 /// What is remembered of a credit that had a reference.
@@ -66,7 +66,7 @@ impl Book {
     pub fn charge(&mut self, charge: &Charge, now: Time) -> Outcome {
         let second = self.second(now);
         let verdict = self.judge(charge);
-        let mut held = None;
+        let (mut held, top_ups) = (None, self.day_top_ups);
         if verdict == Verdict::Applied && charge.takes_anything() {
             self.take_places(charge, now);
             held = charge.opens_hold().then(|| self.take_funds(charge));
@@ -78,7 +78,7 @@ impl Book {
             }
             _ => charge.windows.last().map(|wanted| self.standing(wanted, second, 1)),
         };
-        Outcome { window, held, ..self.outcome(verdict) }
+        Outcome { window, held, topped_up: self.day_top_ups > top_ups, ..self.outcome(verdict) }
     }
 
     /// Undoes a charge, except for its places in the windows.
@@ -108,12 +108,35 @@ impl Book {
                 self.outcome(Verdict::ReferenceConflict)
             };
         }
-        let added = self.fund(credit.amount, credit.free);
-        self.outcome(if added { Verdict::Applied } else { Verdict::Overflow })
+        let verdict = match credit.kind {
+            CreditKind::Withdrawal if credit.amount > self.balance() => {
+                Verdict::InsufficientCredits
+            }
+            CreditKind::Withdrawal => {
+                let (amount, free) =
+                    (credit.amount.signed(), credit.amount.signed().min(self.free));
+                (self.free, self.paid, self.funded) =
+                    (self.free - free, self.paid - (amount - free), self.funded - amount);
+                Verdict::Applied
+            }
+            kind if self.fund(credit.amount, kind == CreditKind::Free) => Verdict::Applied,
+            _ => Verdict::Overflow,
+        };
+        self.outcome(verdict)
+    }
+
+    /// Unless it is to overwrite, it leaves alone a book that has had money or calls.
+    pub fn restore(&mut self, imported: &Self, overwrite: bool, now: Time) -> Outcome {
+        if !overwrite && (self.funded > 0 || self.last_used > 0) {
+            return self.outcome(Verdict::Repeat);
+        }
+        *self = Self { rules: self.rules, ..imported.clone() };
+        self.advance(now);
+        self.outcome(Verdict::Applied)
     }
 
     pub fn outcome(&self, verdict: Verdict) -> Outcome {
-        Outcome { verdict, balance: self.balance(), window: None, held: None }
+        Outcome { verdict, balance: self.balance(), window: None, held: None, topped_up: false }
     }
 
     fn judge(&self, charge: &Charge) -> Verdict {
@@ -127,7 +150,7 @@ impl Book {
         if !charge.opens_hold() {
             return Verdict::Applied;
         }
-        if charge.amount > self.balance() {
+        if !charge.on_credit && charge.amount > self.balance() {
             return Verdict::InsufficientCredits;
         }
         let (amount, calls) = (charge.amount.signed(), i64::from(charge.calls));

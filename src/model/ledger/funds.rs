@@ -17,6 +17,13 @@ pub struct Funds {
     pub month: i64,
 }
 
+/// What a call took from its account, and from its team's budget.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Payment {
+    pub own: Funds,
+    pub team: Option<Funds>,
+}
+
 impl Funds {
     pub fn amount(&self) -> Credits {
         Credits::clamped(self.free + self.paid)

@@ -9,8 +9,8 @@ mod op;
 mod window;
 
 pub use book::{Book, Receipt};
-pub use funds::Funds;
+pub use funds::{Funds, Payment};
 pub use op::{
-    Batch, Caps, Charge, Counter, Credit, Op, Outcome, Reference, Verdict, WindowName,
+    Batch, Caps, Charge, Counter, Credit, CreditKind, Op, Outcome, Reference, Verdict, WindowName,
     WindowStanding, WindowUse,
 };

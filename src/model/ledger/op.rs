@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::book::Book;
 use super::funds::Funds;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, NodeId};
@@ -34,6 +35,12 @@ pub enum Op {
     /// Gives back all or part of a charge.
     Refund(Funds),
     Credit(Credit),
+    /// Puts an imported book in place, under the rules that the account already has.
+    Restore {
+        account: AccountId,
+        book: Box<Book>,
+        overwrite: bool,
+    },
 }
 
 impl Op {
@@ -42,6 +49,7 @@ impl Op {
             Self::Charge(charge) => charge.account,
             Self::Refund(funds) => funds.account,
             Self::Credit(credit) => credit.account,
+            Self::Restore { account, .. } => *account,
         }
     }
 }
@@ -58,6 +66,8 @@ pub struct Charge {
     /// Checked in order; the last is the one reported.
     pub windows: Vec<WindowUse>,
     pub top_up: Option<AutoTopUp>,
+    /// Needs no balance, so only its caps bound it.
+    pub on_credit: bool,
 }
 
 impl Charge {
@@ -71,6 +81,7 @@ impl Charge {
             caps: Caps::default(),
             windows: Vec::new(),
             top_up: None,
+            on_credit: false,
         }
     }
 
@@ -143,9 +154,17 @@ pub struct WindowUse {
 pub struct Credit {
     pub account: AccountId,
     pub amount: Credits,
-    /// Free credits are spent before paid ones.
-    pub free: bool,
+    pub kind: CreditKind,
     pub reference: Option<Reference>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CreditKind {
+    Paid,
+    /// Spent before paid credits.
+    Free,
+    /// Takes the amount out, as the first half of a transfer.
+    Withdrawal,
 }
 
 /// Makes an operation happen once, however often it is asked for.
@@ -167,12 +186,14 @@ pub struct Outcome {
     pub window: Option<WindowStanding>,
     /// What the charge took, if it opened a hold.
     pub held: Option<Funds>,
+    /// Whether the charge set off its auto top-up.
+    pub topped_up: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     Applied,
-    /// Done before, under the same reference.
+    /// Done before: the reference is known, or the book to restore is in use.
     Repeat,
     /// The account's rules have changed since the charge was worked out.
     StaleRules,

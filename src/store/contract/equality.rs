@@ -11,7 +11,7 @@ use proptest::{option, sample};
 use super::*;
 use crate::model::credits::Credits;
 use crate::model::ledger::{
-    Caps, Charge, Credit, Funds, Reference, Verdict, WindowName, WindowUse,
+    Caps, Charge, Credit, CreditKind, Funds, Reference, Verdict, WindowName, WindowUse,
 };
 use crate::model::policy::AutoTopUp;
 use crate::model::secret::Digest;
@@ -23,6 +23,7 @@ const NOBODY: AccountId = AccountId([0; 12]);
 enum Move {
     Charge(Charge),
     Credit(Credit),
+    Restore { paid: Credits, overwrite: bool },
     Refund { hold: sample::Index, amount: Credits },
 }
 
@@ -52,10 +53,20 @@ fn charge() -> impl Strategy<Value = Charge> {
         caps,
         [window(0), window(1), window(2)],
         option::weighted(0.2, top_up),
+        prop::bool::weighted(0.1),
     );
-    fields.prop_map(|(is_stale, amount, calls, caps, windows, top_up)| {
+    fields.prop_map(|(is_stale, amount, calls, caps, windows, top_up, on_credit)| {
         let windows = windows.into_iter().flatten().collect();
-        Charge { account: NOBODY, rules: is_stale.into(), amount, calls, caps, windows, top_up }
+        Charge {
+            account: NOBODY,
+            rules: is_stale.into(),
+            amount,
+            calls,
+            caps,
+            windows,
+            top_up,
+            on_credit,
+        }
     })
 }
 
@@ -67,10 +78,11 @@ fn credit() -> impl Strategy<Value = Credit> {
             lifetime,
         },
     );
-    (amount(), any::<bool>(), option::of(reference)).prop_map(|(amount, free, reference)| Credit {
+    let kind = sample::select(&[CreditKind::Paid, CreditKind::Free, CreditKind::Withdrawal][..]);
+    (amount(), kind, option::of(reference)).prop_map(|(amount, kind, reference)| Credit {
         account: NOBODY,
         amount,
-        free,
+        kind,
         reference,
     })
 }
@@ -81,7 +93,7 @@ fn step() -> impl Strategy<Value = Step> {
         6 => charge().prop_map(Move::Charge),
         3 => credit().prop_map(Move::Credit),
         2 => (any::<sample::Index>(), amount()).prop_map(|(hold, amount)| Move::Refund { hold, amount }),
-
+        1 => (amount(), prop::bool::weighted(0.2)).prop_map(|(paid, overwrite)| Move::Restore { paid, overwrite }),
     ];
     (pause, vec((0..2usize, any_move), 0..6))
 }
@@ -108,6 +120,12 @@ async fn play(
                         .iter_mut()
                         .for_each(|reference| reference.name.0[..12].copy_from_slice(&account.0));
                     batch.ops.push(Op::Credit(Credit { account, ..credit }));
+                }
+                Move::Restore { paid, overwrite } => {
+                    let (paid, mut book) = (paid.signed(), Book::default());
+                    book.advance(Time::from_millis(now));
+                    (book.paid, book.funded) = (paid, paid);
+                    batch.ops.push(Op::Restore { account, book: Box::new(book), overwrite });
                 }
                 Move::Refund { .. } if holds.is_empty() => {}
                 Move::Refund { hold, amount } => {

@@ -6,7 +6,7 @@ use super::*;
 use crate::model::account::Account;
 use crate::model::credits::Credits;
 use crate::model::ledger::{
-    Caps, Charge, Counter, Credit, Reference, Verdict, WindowName, WindowUse,
+    Caps, Charge, Counter, Credit, CreditKind, Reference, Verdict, WindowName, WindowUse,
 };
 use crate::model::secret::Digest;
 
@@ -14,8 +14,8 @@ fn at(text: &str) -> Time {
     text.parse().unwrap()
 }
 
-fn credit(account: AccountId, amount: u32, free: bool) -> Op {
-    Op::Credit(Credit { account, amount: amount.into(), free, reference: None })
+fn credit(account: AccountId, amount: u32, kind: CreditKind) -> Op {
+    Op::Credit(Credit { account, amount: amount.into(), kind, reference: None })
 }
 
 fn call(account: AccountId, amount: u32) -> Charge {
@@ -25,7 +25,7 @@ fn call(account: AccountId, amount: u32) -> Charge {
 on_each_store! {
     async fn free_credits_go_first_and_are_refunded_to_where_it_came_from(bench) {
         let (account, now) = (AccountId::random(), Time::now());
-        bench.send(&bench.batch(now, vec![credit(account, 3, true), credit(account, 10, false)])).await;
+        bench.send(&bench.batch(now, vec![credit(account, 3, CreditKind::Free), credit(account, 10, CreditKind::Paid)])).await;
 
         let funds = bench.apply(now, Op::Charge(call(account, 5))).await.held.unwrap();
         let book = bench.book(account).await;
@@ -38,13 +38,13 @@ on_each_store! {
 
     async fn a_batch_sent_again_gets_the_same_answer_and_changes_nothing(bench) {
         let account = AccountId::random();
-        let ops = vec![credit(account, 10, false), Op::Charge(call(account, 4))];
+        let ops = vec![credit(account, 10, CreditKind::Paid), Op::Charge(call(account, 4))];
         let batch = Batch { events: "{}\n".into(), event_count: 1, ..bench.batch(Time::now(), ops) };
 
         assert_eq!(bench.send(&batch).await, bench.send(&batch).await);
 
         assert_eq!(bench.book(account).await.balance(), 6.into());
-        assert_eq!(bench.store.log_length(bench.partition(account)).await.unwrap(), 1);
+        assert_eq!(bench.store.log_length(Log::Usage(bench.partition(account))).await.unwrap(), 1);
     }
 
     async fn a_charge_under_old_rules_is_refused(bench) {
@@ -92,7 +92,7 @@ on_each_store! {
             let account = AccountId::random();
             let pay = async |time, fingerprint| {
                 let reference = Some(Reference { name: Digest::of(&account.0), fingerprint, lifetime });
-                bench.apply(time, Op::Credit(Credit { account, amount: 5.into(), free: false, reference })).await
+                bench.apply(time, Op::Credit(Credit { account, amount: 5.into(), kind: CreditKind::Paid, reference })).await
             };
             pay(now, [1; 8]).await;
 
@@ -106,9 +106,9 @@ on_each_store! {
 #[tokio::test]
 async fn redis_refuses_a_batch_that_was_overtaken_and_forgets_a_node_that_has_left() {
     let (bench, account) = (Bench::redis(1).await, AccountId::random());
-    let late = bench.batch(Time::now(), vec![credit(account, 5, false)]);
+    let late = bench.batch(Time::now(), vec![credit(account, 5, CreditKind::Paid)]);
     bench.send(&late).await;
-    bench.apply(Time::now(), credit(account, 1, false)).await;
+    bench.apply(Time::now(), credit(account, 1, CreditKind::Paid)).await;
 
     assert!(bench.store.apply(0, Arc::new(late)).await.is_err());
 

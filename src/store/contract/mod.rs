@@ -16,12 +16,13 @@ macro_rules! on_each_store {
 mod equality;
 mod ledger;
 mod records;
+mod totals;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use self::redis_server::RedisServer;
-use super::{Documents, Home, Store};
+use super::{Documents, Home, Log, Store};
 use crate::config::{RedisSettings, StoreLocation};
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{Batch, Book, Op, Outcome};

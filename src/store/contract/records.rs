@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::*;
 use crate::config::Retention;
-use crate::events::retention;
+use crate::events::{Rollups, retention};
 use crate::model::usage::{Status, UsageEvent};
 use crate::store::{self, Audience, Delivery, Document, IndexEntry};
 
@@ -45,7 +45,14 @@ async fn log(bench: &Bench, at: Time, count: u32) {
 }
 
 async fn entry_ends(bench: &Bench, after: u64) -> Vec<u64> {
-    bench.store.read_log(0, after, 100).await.unwrap().iter().map(|entry| entry.end).collect()
+    bench
+        .store
+        .read_log(Log::Usage(0), after, 100)
+        .await
+        .unwrap()
+        .iter()
+        .map(|entry| entry.end)
+        .collect()
 }
 
 on_each_store! {
@@ -98,6 +105,9 @@ on_each_store! {
         }
         assert_eq!(entry_ends(&bench, 5).await, [8, 12, 16]);
 
+        retention::trim(&*bench.store, keep, start.after(9 * day)).await.unwrap();
+        assert_eq!(entry_ends(&bench, 0).await, [4, 8, 12, 16], "the rollups have counted none");
+        Rollups::skip_log(&*bench.store).await.unwrap();
         retention::trim(&*bench.store, keep, start).await.unwrap();
         assert_eq!(entry_ends(&bench, 0).await, [8, 12, 16]);
         retention::trim(&*bench.store, keep, start.after(5 * day)).await.unwrap();
@@ -105,15 +115,26 @@ on_each_store! {
         retention::trim(&*bench.store, keep, start.after(9 * day)).await.unwrap();
 
         log(&bench, start, 2).await;
-        assert_eq!((entry_ends(&bench, 0).await, bench.store.log_length(0).await.unwrap()), (vec![18], 18));
+        assert_eq!((entry_ends(&bench, 0).await, bench.store.log_length(Log::Usage(0)).await.unwrap()), (vec![18], 18));
+    }
+
+    async fn an_appended_log_keeps_its_last_events_and_its_numbering(bench) {
+        for number in 1..=5 {
+            bench.store.append(Log::Audit, number.to_string().into(), 2).await.unwrap();
+        }
+
+        let kept = bench.store.read_log(Log::Audit, 0, 9).await.unwrap();
+
+        let kept: Vec<_> = kept.iter().map(|entry| (entry.end, &entry.events[..])).collect();
+        assert_eq!(kept, [(4, &b"4"[..]), (5, &b"5"[..])]);
     }
 
     async fn the_bus_reaches_the_fleet_or_one_node(bench) {
         let mut inbox = bench.store.subscribe(bench.node).await.unwrap();
 
-        assert!(!bench.store.publish(Audience::Node(NodeId::random()), "lost".into()).await.unwrap());
+        assert_eq!(bench.store.publish(Audience::Node(NodeId::random()), "lost".into()).await.unwrap(), 0);
         for audience in [Audience::Node(bench.node), Audience::Fleet] {
-            assert!(bench.store.publish(audience, (&b"\xff\0"[..]).into()).await.unwrap());
+            assert_eq!(bench.store.publish(audience, (&b"\xff\0"[..]).into()).await.unwrap(), 1);
             assert_eq!(inbox.recv().await, Some(Delivery::Message(audience, (&b"\xff\0"[..]).into())));
         }
     }

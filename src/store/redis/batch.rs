@@ -13,15 +13,16 @@ use crate::model::ledger::{
     WindowUse,
 };
 use crate::model::time::Time;
+use crate::store::Log;
 
 /// The script's keys and arguments.
 pub fn pack(batch: &Batch, partition: &Partition) -> (Vec<Key>, Vec<Value>) {
     let mut keys = Vec::with_capacity(5 + batch.ops.len());
     keys.extend([
         partition.holds(batch.node),
-        partition.log(),
+        partition.log(Log::Usage(0)),
         partition.nodes(),
-        partition.log_length(),
+        partition.log_length(Log::Usage(0)),
         partition.last_reply(batch.node),
     ]);
     // Lua counts from 1.
@@ -56,9 +57,18 @@ pub fn pack(batch: &Batch, partition: &Partition) -> (Vec<Key>, Vec<Value>) {
                 open(3);
                 let reference = credit.reference.as_ref().map_or(0, |reference| {
                     let name = reference.name;
-                    *references.entry(name).or_insert_with(|| declare(partition.reference(name)))
+                    *references
+                        .entry((account, name))
+                        .or_insert_with(|| declare(partition.reference(account, name)))
                 });
                 put_credit(&mut out, credit, reference);
+            }
+            Op::Restore { book, overwrite, .. } => {
+                open(4);
+                let packed = book.clone().pack();
+                out.put_u8((*overwrite).into());
+                out.put_u32_le(packed.len() as u32);
+                out.put_slice(&packed);
             }
         }
     }
@@ -78,7 +88,7 @@ fn put_charge(out: &mut Vec<u8>, charge: &Charge) {
     out.put_f64_le(charge.rules as f64);
     out.put_f64_le(charge.amount.get() as f64);
     out.put_f64_le(charge.calls.into());
-    let flags = [has_caps, charge.top_up.is_some(), charge.takes_anything()];
+    let flags = [has_caps, charge.top_up.is_some(), charge.on_credit, charge.takes_anything()];
     out.put_u8(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)));
     let no_window = WindowUse { name: WindowName::ALL_CALLS, limit: 0, take: 0 };
     let (last, others) = charge.windows.split_last().unwrap_or((&no_window, &[]));
@@ -105,7 +115,7 @@ fn put_credit(out: &mut Vec<u8>, credit: &Credit, reference_key: u16) {
     let reference = credit.reference.as_ref();
     let lifetime = reference.and_then(|reference| reference.lifetime).unwrap_or_default();
     out.put_f64_le(credit.amount.get() as f64);
-    out.put_u8(credit.free.into());
+    out.put_u8(credit.kind as u8);
     out.put_u16_le(reference_key);
     out.put_slice(&reference.map_or([0; 8], |reference| reference.fingerprint));
     out.put_f64_le(lifetime.as_millis() as f64);
@@ -138,7 +148,7 @@ fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
         _ => return None,
     };
     let Op::Charge(charge) = op else {
-        return Some(Outcome { verdict, balance, window: None, held: None });
+        return Some(Outcome { verdict, balance, window: None, held: None, topped_up: false });
     };
 
     let reported = match verdict {
@@ -146,7 +156,7 @@ fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
         _ => charge.windows.last(),
     };
     let window = reported.map(|window| WindowStanding::new(window.limit, total, reset));
-    Some(Outcome { verdict, balance, window, held })
+    Some(Outcome { verdict, balance, window, held, topped_up: held.is_some() && index == 1 })
 }
 
 /// The end of an outcome. The outer `None` is a fault; the inner one is no hold.

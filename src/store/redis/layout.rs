@@ -6,7 +6,7 @@ use fred::util::redis_keyslot;
 
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::secret::Digest;
-use crate::store::{Audience, Home, RecordKey};
+use crate::store::{Audience, Home, Log, RecordKey};
 
 const SLOTS: usize = 16384;
 
@@ -35,6 +35,10 @@ impl Layout {
         &self.0
     }
 
+    pub fn of_log(&self, log: Log) -> &Partition {
+        &self.0[if let Log::Usage(partition) = log { partition } else { 0 }]
+    }
+
     pub fn of(&self, home: Home) -> &Partition {
         &self.0[home.partition(self.0.len())]
     }
@@ -53,8 +57,8 @@ impl Partition {
         account.with_text(|account| [&self.prefix, "book:", account].concat().into())
     }
 
-    pub fn reference(&self, name: Digest) -> Key {
-        self.key(format_args!("ref:{name}"))
+    pub fn reference(&self, account: AccountId, name: Digest) -> Key {
+        self.key(format_args!("ref:{account}:{name}"))
     }
 
     pub fn holds(&self, node: NodeId) -> Key {
@@ -69,12 +73,24 @@ impl Partition {
         self.key(format_args!("nodes"))
     }
 
-    pub fn log(&self) -> Key {
-        self.key(format_args!("usage"))
+    pub fn log(&self, log: Log) -> Key {
+        self.key(format_args!("log:{}", log.name()))
     }
 
-    pub fn log_length(&self) -> Key {
-        self.key(format_args!("usage:length"))
+    pub fn log_length(&self, log: Log) -> Key {
+        self.key(format_args!("log:{}:length", log.name()))
+    }
+
+    pub fn mark(&self, write: uuid::Uuid) -> Key {
+        self.key(format_args!("mark:{write}"))
+    }
+
+    pub fn totals_cursor(&self) -> Key {
+        self.key(format_args!("cursor"))
+    }
+
+    pub fn table(&self, name: &str, is_ranking: bool) -> Key {
+        self.key(format_args!("{}:{name}", if is_ranking { "ranking" } else { "table" }))
     }
 
     fn key(&self, name: std::fmt::Arguments<'_>) -> Key {

@@ -5,8 +5,11 @@
 mod batch;
 mod bus;
 mod connection;
+mod dump;
 mod layout;
+mod predecessor;
 mod script;
+mod totals;
 
 use std::sync::Arc;
 
@@ -24,9 +27,10 @@ use tokio::sync::mpsc;
 use uuid::Uuid;
 
 use self::layout::{Layout, META};
+pub use self::predecessor::{PredecessorData, read_predecessor};
 use super::{
-    Audience, Delivery, FORMAT, Links, LogEntry, Record, RecordKey, Result, Store, StoreError,
-    Write,
+    Addition, Audience, Delivery, Dumped, FORMAT, Leaders, Links, Log, LogEntry, Record, RecordKey,
+    Result, Row, Store, StoreError, Write,
 };
 use crate::config::RedisSettings;
 use crate::model::ids::{AccountId, NodeId};
@@ -38,6 +42,8 @@ pub struct RedisStore {
     layout: Layout,
     ledger: Script,
     write_record: Script,
+    append: Script,
+    add_totals: Script,
 }
 
 /// Written by the first node to start, and obeyed by all the others.
@@ -56,6 +62,8 @@ impl RedisStore {
             client,
             subscriber: connection::connect(settings).await?,
             layout: Layout::new(partitions),
+            append: script::compile(include_str!("../../../lua/append.lua")),
+            add_totals: script::compile(include_str!("../../../lua/add_totals.lua")),
             ledger: script::compile(include_str!("../../../lua/ledger.lua")),
             write_record: script::compile(include_str!("../../../lua/write_record.lua")),
         })
@@ -133,8 +141,18 @@ impl Store for RedisStore {
         let pages: Vec<Vec<String>> = try_join_all(pages).await?;
         let mut entries = pages.concat();
         entries.sort_unstable();
+        entries.dedup();
         entries.truncate(limit);
         Ok(entries)
+    }
+
+    async fn count(&self, index: &str) -> Result<u64> {
+        let sizes = self
+            .layout
+            .all()
+            .iter()
+            .map(|partition| self.client.zcard::<u64, _>(partition.index(index)));
+        Ok(try_join_all(sizes).await?.into_iter().sum())
     }
 
     async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<Vec<Outcome>> {
@@ -163,30 +181,61 @@ impl Store for RedisStore {
         Ok(())
     }
 
-    async fn log_length(&self, partition: usize) -> Result<u64> {
-        let length: Option<u64> =
-            self.client.get(self.layout.all()[partition].log_length()).await?;
+    async fn append(&self, log: Log, event: Bytes, keep: u64) -> Result<()> {
+        let partition = self.layout.of_log(log);
+        let keys =
+            vec![partition.log(log), partition.log_length(log), partition.mark(Uuid::new_v4())];
+        let args = vec![Value::Bytes(event), keep.to_string().into()];
+        Ok(self.append.evalsha_with_reload(&self.client, keys, args).await?)
+    }
+
+    async fn log_length(&self, log: Log) -> Result<u64> {
+        let length: Option<u64> = self.client.get(self.layout.of_log(log).log_length(log)).await?;
         Ok(length.unwrap_or(0))
     }
 
-    async fn read_log(&self, partition: usize, after: u64, limit: usize) -> Result<Vec<LogEntry>> {
-        let (log, first) = (self.layout.all()[partition].log(), (after + 1).to_string());
+    async fn read_log(&self, log: Log, after: u64, limit: usize) -> Result<Vec<LogEntry>> {
+        let (log, first) = (self.layout.of_log(log).log(log), (after + 1).to_string());
         let entries: Vec<Value> = self.client.xrange(log, first, "+", Some(limit as u64)).await?;
         let read = |entry: Value| {
             let (id, (_, events)): (String, (String, Bytes)) = entry.convert().ok()?;
             Some(LogEntry { end: id.split('-').next()?.parse().ok()?, events })
         };
         let entries = entries.into_iter().map(read).collect::<Option<_>>();
-        entries.ok_or_else(|| StoreError::corrupt("usage log"))
+        entries.ok_or_else(|| StoreError::corrupt("log"))
     }
 
-    async fn trim_log(&self, partition: usize, through: u64) -> Result<()> {
-        let log = self.layout.all()[partition].log();
+    async fn trim_log(&self, log: Log, through: u64) -> Result<()> {
+        let log = self.layout.of_log(log).log(log);
         Ok(self.client.xtrim(log, ("MINID", "=", (through + 1).to_string())).await?)
     }
 
-    async fn publish(&self, audience: Audience, message: Bytes) -> Result<bool> {
-        Ok(self.client.publish::<u64, _, _>(layout::channel(audience), message).await? > 0)
+    async fn totals_cursor(&self, partition: usize) -> Result<String> {
+        let cursor: Option<String> =
+            self.client.get(self.layout.all()[partition].totals_cursor()).await?;
+        Ok(cursor.unwrap_or_default())
+    }
+
+    async fn add_totals(&self, partition: usize, addition: Addition) -> Result<bool> {
+        self.add(partition, addition).await
+    }
+
+    async fn totals(&self, table: &str) -> Result<Vec<(String, Row)>> {
+        let shares =
+            self.layout.all().iter().map(|partition| self.rows(partition.table(table, false)));
+        Ok(try_join_all(shares).await?.concat())
+    }
+
+    async fn leaders(&self, ranking: &str, limit: usize) -> Result<Leaders> {
+        self.best(ranking, limit).await
+    }
+
+    async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()> {
+        self.dump_all(sink).await
+    }
+
+    async fn publish(&self, audience: Audience, message: Bytes) -> Result<usize> {
+        Ok(self.client.publish(layout::channel(audience), message).await?)
     }
 
     async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>> {

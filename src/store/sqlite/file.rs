@@ -35,7 +35,7 @@ fn create_private(path: &Path) -> std::io::Result<()> {
 
 fn prepare(mut connection: Connection) -> Result<Connection> {
     connection.busy_timeout(LOCK_WAIT)?;
-    connection.set_prepared_statement_cache_capacity(32);
+    connection.set_prepared_statement_cache_capacity(64);
     connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
 
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Exclusive)?;

@@ -10,7 +10,7 @@ use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::ledger::{Batch, Book, Credit, Funds, Op, Outcome, Receipt, Verdict};
 use crate::model::time::Time;
-use crate::store::{Result, StoreError};
+use crate::store::{Log, Result, StoreError};
 
 pub fn apply(db: &Connection, batch: &Batch) -> Result<Vec<Outcome>> {
     let now = batch.at.unwrap_or_else(Time::now);
@@ -28,6 +28,9 @@ pub fn apply(db: &Connection, batch: &Batch) -> Result<Vec<Outcome>> {
         };
         let outcome = match op {
             Op::Charge(charge) => book.charge(charge, now),
+            Op::Restore { book: imported, overwrite, .. } => {
+                book.restore(imported, *overwrite, now)
+            }
             Op::Refund(funds) => book.refund(funds),
             Op::Credit(credit) => credit_once(db, book, credit, now)?,
         };
@@ -50,7 +53,7 @@ pub fn apply(db: &Connection, batch: &Batch) -> Result<Vec<Outcome>> {
         &Funds::pack_all(outcomes.iter().filter_map(|outcome| outcome.held.as_ref())),
     )?;
     if batch.event_count > 0 {
-        log::append(db, &batch.events, batch.event_count)?;
+        log::append(db, Log::Usage(0), &batch.events, batch.event_count)?;
     }
     Ok(outcomes)
 }
@@ -98,18 +101,25 @@ fn credit_once(db: &Connection, book: &mut Book, credit: &Credit, now: Time) -> 
     let Some(reference) = &credit.reference else { return Ok(book.credit(credit, None)) };
     let mut select = db.prepare_cached(
         "SELECT fingerprint, balance FROM receipts
-         WHERE reference = ? AND (expires_at IS NULL OR expires_at > ?)",
+         WHERE account = ? AND reference = ? AND (expires_at IS NULL OR expires_at > ?)",
     )?;
-    let earlier = select.query_row(params![reference.name.0, now.millis()], |row| {
-        Ok(Receipt { fingerprint: row.get(0)?, balance: Credits::clamped(row.get(1)?) })
-    });
+    let earlier = select
+        .query_row(params![credit.account.0, reference.name.0, now.millis()], |row| {
+            Ok(Receipt { fingerprint: row.get(0)?, balance: Credits::clamped(row.get(1)?) })
+        });
     let outcome = book.credit(credit, earlier.optional()?);
     if outcome.verdict == Verdict::Applied {
         let expiry = reference.lifetime.map(|lifetime| now.after(lifetime).millis());
         db.prepare_cached("DELETE FROM receipts WHERE expires_at <= ?")?
             .execute([Time::now().millis()])?;
-        db.prepare_cached("INSERT OR REPLACE INTO receipts VALUES (?, ?, ?, ?)")?.execute(
-            params![reference.name.0, reference.fingerprint, outcome.balance.signed(), expiry],
+        db.prepare_cached("INSERT OR REPLACE INTO receipts VALUES (?, ?, ?, ?, ?)")?.execute(
+            params![
+                credit.account.0,
+                reference.name.0,
+                reference.fingerprint,
+                outcome.balance.signed(),
+                expiry
+            ],
         )?;
     }
     Ok(outcome)

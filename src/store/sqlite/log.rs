@@ -1,38 +1,42 @@
-//! The usage log.
+//! The logs.
 
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, OptionalExtension, params};
 
-use crate::store::{LogEntry, Result};
+use crate::store::{Log, LogEntry, Result};
 
-pub fn length(db: &Connection) -> Result<u64> {
+pub fn length(db: &Connection, log: Log) -> Result<u64> {
+    let mut select = db.prepare_cached("SELECT length FROM log_lengths WHERE log = ?")?;
+    let length: Option<i64> = select.query_row([log.name()], |row| row.get(0)).optional()?;
+    Ok(length.unwrap_or(0).cast_unsigned())
+}
+
+/// Returns the log's new length.
+pub fn append(db: &Connection, log: Log, events: &[u8], count: u32) -> Result<u64> {
+    let last = length(db, log)? + u64::from(count);
+    let values = params![log.name(), last.cast_signed()];
+    db.prepare_cached("INSERT OR REPLACE INTO log_lengths VALUES (?, ?)")?.execute(values)?;
+    db.prepare_cached("INSERT INTO logs VALUES (?, ?, ?)")?.execute(params![
+        log.name(),
+        last.cast_signed(),
+        events
+    ])?;
+    Ok(last)
+}
+
+pub fn read(db: &Connection, log: Log, after: u64, limit: usize) -> Result<Vec<LogEntry>> {
     let mut select = db.prepare_cached(
-        "SELECT coalesce((SELECT max(last) FROM usage), events) FROM usage_trimmed",
+        "SELECT last, events FROM logs WHERE log = ? AND last > ? ORDER BY last LIMIT ?",
     )?;
-    Ok(select.query_row([], |row| row.get::<_, i64>(0))?.cast_unsigned())
-}
-
-pub fn append(db: &Connection, events: &[u8], count: u32) -> Result<()> {
-    let last = length(db)?.cast_signed() + i64::from(count);
-    db.prepare_cached("INSERT INTO usage VALUES (?, ?)")?.execute(params![last, events])?;
-    Ok(())
-}
-
-pub fn read(db: &Connection, after: u64, limit: usize) -> Result<Vec<LogEntry>> {
-    let mut select =
-        db.prepare_cached("SELECT last, events FROM usage WHERE last > ? ORDER BY last LIMIT ?")?;
-    let entries = select.query_map([after.cast_signed(), limit as i64], |row| {
-        let (last, events): (i64, Vec<u8>) = row.try_into()?;
-        Ok(LogEntry { end: last.cast_unsigned(), events: events.into() })
-    })?;
+    let entries =
+        select.query_map(params![log.name(), after.cast_signed(), limit as i64], |row| {
+            let (last, events): (i64, Vec<u8>) = row.try_into()?;
+            Ok(LogEntry { end: last.cast_unsigned(), events: events.into() })
+        })?;
     Ok(entries.collect::<rusqlite::Result<_>>()?)
 }
 
-pub fn trim(db: &Connection, through: u64) -> Result<()> {
-    db.prepare_cached(
-        "UPDATE usage_trimmed
-         SET events = coalesce((SELECT max(last) FROM usage WHERE last <= ?), events)",
-    )?
-    .execute([through.cast_signed()])?;
-    db.prepare_cached("DELETE FROM usage WHERE last <= ?")?.execute([through.cast_signed()])?;
+pub fn trim(db: &Connection, log: Log, through: u64) -> Result<()> {
+    db.prepare_cached("DELETE FROM logs WHERE log = ? AND last <= ?")?
+        .execute(params![log.name(), through.cast_signed()])?;
     Ok(())
 }

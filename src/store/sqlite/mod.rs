@@ -1,9 +1,11 @@
 //! The store on SQLite: one file, one process, and one thread that owns the connection.
 
+mod dump;
 mod file;
 mod ledger;
 mod log;
 mod records;
+mod totals;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,8 +17,8 @@ use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    Audience, BUS_BACKLOG, Delivery, Links, LogEntry, Record, RecordKey, Result, Store, StoreError,
-    Write,
+    Addition, Audience, BUS_BACKLOG, Delivery, Dumped, Leaders, Links, Log, LogEntry, Record,
+    RecordKey, Result, Row, Store, StoreError, Write,
 };
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{Batch, Book, Op, Outcome};
@@ -73,7 +75,8 @@ impl Database {
         {
             return Ok(outcomes.clone());
         }
-        let brings_money = batch.ops.iter().any(|op| matches!(op, Op::Credit(_)));
+        let brings_money =
+            batch.ops.iter().any(|op| matches!(op, Op::Credit(_) | Op::Restore { .. }));
         let survives = if brings_money { Survives::PowerLoss } else { Survives::ProcessCrash };
         let outcomes = self.commit(survives, |db| ledger::apply(db, batch))?;
         self.last_batch = Some((batch.node, batch.number, outcomes.clone()));
@@ -151,6 +154,11 @@ impl Store for SqliteStore {
         self.run(move |database| records::list(&database.connection, &index, &after, limit)).await
     }
 
+    async fn count(&self, index: &str) -> Result<u64> {
+        let index = index.to_owned();
+        self.run(move |database| records::count(&database.connection, &index)).await
+    }
+
     async fn apply(&self, _partition: usize, batch: Arc<Batch>) -> Result<Vec<Outcome>> {
         self.run(move |database| database.apply(&batch)).await
     }
@@ -171,28 +179,61 @@ impl Store for SqliteStore {
         .await
     }
 
-    async fn log_length(&self, _partition: usize) -> Result<u64> {
-        self.run(|database| log::length(&database.connection)).await
+    async fn append(&self, name: Log, event: Bytes, keep: u64) -> Result<()> {
+        let append = move |db: &Connection| {
+            log::trim(db, name, log::append(db, name, &event, 1)?.saturating_sub(keep))
+        };
+        self.run(move |database| database.commit(Survives::ProcessCrash, append)).await
     }
 
-    async fn read_log(&self, _partition: usize, after: u64, limit: usize) -> Result<Vec<LogEntry>> {
-        self.run(move |database| log::read(&database.connection, after, limit)).await
+    async fn log_length(&self, name: Log) -> Result<u64> {
+        self.run(move |database| log::length(&database.connection, name)).await
     }
 
-    async fn trim_log(&self, _partition: usize, through: u64) -> Result<()> {
+    async fn read_log(&self, name: Log, after: u64, limit: usize) -> Result<Vec<LogEntry>> {
+        self.run(move |database| log::read(&database.connection, name, after, limit)).await
+    }
+
+    async fn trim_log(&self, name: Log, through: u64) -> Result<()> {
         self.run(move |database| {
-            database.commit(Survives::ProcessCrash, |db| log::trim(db, through))
+            database.commit(Survives::ProcessCrash, |db| log::trim(db, name, through))
         })
         .await
     }
 
-    async fn publish(&self, audience: Audience, message: Bytes) -> Result<bool> {
+    async fn totals_cursor(&self, _partition: usize) -> Result<String> {
+        self.run(|database| totals::cursor(&database.connection)).await
+    }
+
+    async fn add_totals(&self, _partition: usize, addition: Addition) -> Result<bool> {
+        self.run(move |database| {
+            database.commit(Survives::ProcessCrash, |db| totals::add(db, &addition))
+        })
+        .await
+    }
+
+    async fn totals(&self, table: &str) -> Result<Vec<(String, Row)>> {
+        let table = table.to_owned();
+        self.run(move |database| totals::read(&database.connection, &table)).await
+    }
+
+    async fn leaders(&self, ranking: &str, limit: usize) -> Result<Leaders> {
+        let ranking = ranking.to_owned();
+        self.run(move |database| totals::leaders(&database.connection, &ranking, limit)).await
+    }
+
+    async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()> {
+        self.run(move |database| dump::dump(&database.connection, &sink)).await
+    }
+
+    async fn publish(&self, audience: Audience, message: Bytes) -> Result<usize> {
         let subscribers = self.subscribers.lock().clone();
-        let mut heard = false;
+        let mut heard = 0;
         for (node, subscriber) in subscribers {
             if [Audience::Fleet, Audience::Node(node)].contains(&audience) {
-                heard |=
-                    subscriber.send(Delivery::Message(audience, message.clone())).await.is_ok();
+                heard += usize::from(
+                    subscriber.send(Delivery::Message(audience, message.clone())).await.is_ok(),
+                );
             }
         }
         Ok(heard)

@@ -48,7 +48,7 @@ pub fn write(db: &Connection, write: &Write) -> Result<bool> {
             .execute([&entry.index, &entry.entry])?;
     }
     for entry in &write.index {
-        db.prepare_cached("INSERT OR IGNORE INTO index_entries VALUES (?, ?)")?
+        db.prepare_cached("INSERT INTO index_entries VALUES (?, ?) ON CONFLICT DO NOTHING")?
             .execute([&entry.index, &entry.entry])?;
     }
     Ok(true)
@@ -60,4 +60,9 @@ pub fn list(db: &Connection, index: &str, after: &str, limit: usize) -> Result<V
     )?;
     let entries = select.query_map(params![index, after, limit as i64], |row| row.get(0))?;
     Ok(entries.collect::<rusqlite::Result<_>>()?)
+}
+
+pub fn count(db: &Connection, index: &str) -> Result<u64> {
+    let mut select = db.prepare_cached("SELECT entries FROM index_sizes WHERE name = ?")?;
+    Ok(select.query_row([index], |row| row.get(0)).optional()?.map_or(0, i64::cast_unsigned))
 }

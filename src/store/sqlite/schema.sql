@@ -14,22 +14,48 @@ CREATE TABLE index_entries (
     PRIMARY KEY (name, entry)
 ) STRICT, WITHOUT ROWID;
 
+-- Counting an index's entries would take time in proportion to them.
+CREATE TABLE index_sizes (name TEXT PRIMARY KEY, entries INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+CREATE TRIGGER index_grows AFTER INSERT ON index_entries BEGIN
+    INSERT INTO index_sizes VALUES (new.name, 1) ON CONFLICT DO UPDATE SET entries = entries + 1;
+END;
+CREATE TRIGGER index_shrinks AFTER DELETE ON index_entries BEGIN
+    UPDATE index_sizes SET entries = entries - 1 WHERE name = old.name;
+    DELETE FROM index_sizes WHERE name = old.name AND entries = 0;
+END;
+
 CREATE TABLE books (account BLOB PRIMARY KEY, book BLOB NOT NULL) STRICT, WITHOUT ROWID;
 
 -- The open holds of each batch.
 CREATE TABLE holds (batch INTEGER PRIMARY KEY, funds BLOB NOT NULL) STRICT;
 
 CREATE TABLE receipts (
-    reference BLOB PRIMARY KEY,
+    account BLOB NOT NULL,
+    reference BLOB NOT NULL,
     fingerprint BLOB NOT NULL,
     balance INTEGER NOT NULL,
-    expires_at INTEGER
+    expires_at INTEGER,
+    PRIMARY KEY (account, reference)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX receipts_by_expiry ON receipts (expires_at) WHERE expires_at IS NOT NULL;
 
 -- `last` is the number of the entry's last event.
-CREATE TABLE usage (last INTEGER PRIMARY KEY, events BLOB NOT NULL) STRICT;
+CREATE TABLE logs (log TEXT NOT NULL, last INTEGER NOT NULL, events BLOB NOT NULL, PRIMARY KEY (log, last)) STRICT;
+CREATE TABLE log_lengths (log TEXT PRIMARY KEY, length INTEGER NOT NULL) STRICT, WITHOUT ROWID;
 
--- How many events have been trimmed, so that numbering goes on when the log is empty.
-CREATE TABLE usage_trimmed (events INTEGER NOT NULL) STRICT;
-INSERT INTO usage_trimmed VALUES (0);
+CREATE TABLE totals (
+    name TEXT NOT NULL,
+    row TEXT NOT NULL,
+    a NUMERIC NOT NULL,
+    b NUMERIC NOT NULL,
+    c NUMERIC NOT NULL,
+    is_ranking INTEGER NOT NULL,
+    expires_at INTEGER,
+    PRIMARY KEY (name, row)
+) WITHOUT ROWID;
+CREATE INDEX rankings ON totals (name, a) WHERE is_ranking;
+CREATE INDEX totals_by_expiry ON totals (expires_at) WHERE expires_at IS NOT NULL;
+CREATE TABLE totals_sizes (name TEXT PRIMARY KEY, rows INTEGER NOT NULL, expires_at INTEGER) STRICT, WITHOUT ROWID;
+CREATE INDEX totals_sizes_by_expiry ON totals_sizes (expires_at) WHERE expires_at IS NOT NULL;
+CREATE TABLE totals_cursor (cursor TEXT NOT NULL) STRICT;
+INSERT INTO totals_cursor VALUES ('');

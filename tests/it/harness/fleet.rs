@@ -138,6 +138,38 @@ impl Fleet {
         self.with_key(created["key"].as_str().unwrap())
     }
 
+    pub async fn admin_with_role(&self, role: &str) -> Client {
+        let made = self.admin().post("/admin/keys", json!({"name": role, "role": role})).await;
+        self.anonymous().with_header("x-admin-key", made.expect(201)["key"].as_str().unwrap())
+    }
+
+    /// Returns the new team's id.
+    pub async fn team(&self, settings: Value, members: &[&Client]) -> String {
+        let made = self.admin().post("/teams", merged(json!({"name": "team"}), settings)).await;
+        let id = made.expect(201)["team"]["id"].as_str().unwrap().to_owned();
+        for member in members {
+            self.admin()
+                .post("/teams/assign", json!({"teamId": id, "key": member.key()}))
+                .await
+                .expect(200);
+        }
+        id
+    }
+
+    /// Returns the new group's id.
+    pub async fn group(&self, settings: Value, member: &Client) -> String {
+        let made = self
+            .admin()
+            .post("/groups", merged(json!({"name": member.key()[..12]}), settings))
+            .await;
+        let id = made.expect(201)["id"].as_str().unwrap().to_owned();
+        self.admin()
+            .post("/groups/assign", json!({"groupId": id, "key": member.key()}))
+            .await
+            .expect(200);
+        id
+    }
+
     pub async fn get(&self, path: &str) -> Answer {
         self.admin().send(Method::GET, path, String::new()).await
     }

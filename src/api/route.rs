@@ -1,0 +1,259 @@
+//! A route is declared once. Its dispatch, its access check and its OpenAPI entry all come from
+//! that, and from the types of its handler.
+
+use std::marker::PhantomData;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::request::Parts;
+use http::{Method, StatusCode};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::App;
+use super::error::{ApiError, ApiResult};
+use super::extract::{parse_json, parse_query, read_body};
+use crate::auth::{AdminKey, Role, SignInError};
+use crate::config::Limits;
+use crate::directory::Operation;
+use crate::events::AuditEvent;
+use crate::model::secret::Digest;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Anyone,
+    /// A caller's own key.
+    Key,
+    Role(Role),
+}
+
+/// What every handler is given beside its input.
+pub struct Ctx {
+    pub app: Arc<App>,
+    pub parts: Parts,
+    pub admin: Option<AdminKey>,
+    /// Added to the message of each audit event.
+    pub audit_suffix: &'static str,
+    body: Bytes,
+}
+
+/// What a handler returns.
+pub trait Output: IntoResponse {
+    const STATUS: StatusCode = StatusCode::OK;
+    type Body: JsonSchema;
+}
+
+pub struct Created<T>(pub T);
+
+/// A response made by hand, whose JSON form is a `T`.
+pub struct Made<T>(Response, PhantomData<fn() -> T>);
+
+type Handler = Box<dyn Fn(Ctx) -> BoxFuture<'static, ApiResult<Response>> + Send + Sync>;
+type Describe = fn(&mut SchemaGenerator) -> (Schema, Schema);
+
+pub struct Route {
+    pub method: Method,
+    pub path: &'static str,
+    pub access: Access,
+    pub summary: &'static str,
+    pub status: StatusCode,
+    /// The schemas of the input and of the output.
+    pub describe: Describe,
+    pub body_limit: fn(&Limits) -> usize,
+    /// Turns another form of body into JSON.
+    pub convert: Option<fn(Bytes) -> ApiResult<Bytes>>,
+    handler: Handler,
+}
+
+impl Route {
+    /// The input is the query of a GET, and otherwise the JSON body.
+    pub fn new<I, O, F>(
+        method: Method,
+        path: &'static str,
+        access: Access,
+        summary: &'static str,
+        handler: fn(Ctx, I) -> F,
+    ) -> Self
+    where
+        I: DeserializeOwned + JsonSchema + 'static,
+        O: Output + 'static,
+        F: Future<Output = ApiResult<O>> + Send + 'static,
+    {
+        let handler = move |ctx: Ctx| {
+            let input = match ctx.parts.method {
+                Method::GET | Method::HEAD => parse_query(&ctx.parts.uri),
+                _ => parse_json(&ctx.body, ctx.app.settings.limits.json_depth),
+            };
+            match input {
+                Ok(input) => handler(ctx, input).map(|output| output.map(O::into_response)).boxed(),
+                Err(error) => std::future::ready(Err(error)).boxed(),
+            }
+        };
+        Self {
+            method,
+            path,
+            access,
+            summary,
+            status: O::STATUS,
+            describe: |generator| (I::json_schema(generator), generator.subschema_for::<O::Body>()),
+            body_limit: |limits| limits.body_bytes,
+            convert: None,
+            handler: Box::new(handler),
+        }
+    }
+
+    pub fn importing(self, convert: fn(Bytes) -> ApiResult<Bytes>) -> Self {
+        Self { convert: Some(convert), body_limit: |limits| limits.import_bytes, ..self }
+    }
+
+    pub async fn serve(
+        &self,
+        app: Arc<App>,
+        request: Request,
+        address: IpAddr,
+    ) -> ApiResult<Response> {
+        let (parts, body) = request.into_parts();
+        let admin = match self.access {
+            Access::Role(needed) => Some(sign_in(&app, &parts, address, needed).await?),
+            Access::Anyone | Access::Key => None,
+        };
+        let limits = &app.settings.limits;
+        let mut body = read_body(body, (self.body_limit)(limits), limits.headers).await?;
+        if let Some(convert) = self.convert {
+            body = convert(body)?;
+        }
+        (self.handler)(Ctx { app, parts, admin, body, audit_suffix: "" }).await
+    }
+}
+
+async fn sign_in(app: &App, parts: &Parts, address: IpAddr, needed: Role) -> ApiResult<AdminKey> {
+    let missing = || ApiError::new(StatusCode::UNAUTHORIZED, "Missing X-Admin-Key header");
+    let signed_in = app
+        .admins
+        .sign_in(parts.headers.get("x-admin-key").ok_or_else(missing)?.as_bytes(), address)
+        .await;
+    if matches!(signed_in, Err(SignInError::Invalid)) {
+        let message = format!("Admin sign-in failed on {}", parts.uri.path());
+        app.audit
+            .record(AuditEvent::new(
+                "admin.auth_failed",
+                "unknown",
+                message,
+                serde_json::json!({"address": address}),
+            ))
+            .await;
+    }
+    let admin = signed_in?;
+    if admin.role < needed {
+        return Err(ApiError::role_too_low(needed, admin.role));
+    }
+    Ok(admin)
+}
+
+impl Ctx {
+    pub fn actor(&self) -> &str {
+        self.admin.as_ref().map_or("unknown", |admin| &admin.mask)
+    }
+
+    pub async fn audit(&self, kind: &str, message: String, metadata: serde_json::Value) {
+        self.app
+            .audit
+            .record(AuditEvent::new(kind, self.actor(), message + self.audit_suffix, metadata))
+            .await;
+    }
+
+    pub async fn audit_once(
+        &self,
+        operation: Operation,
+        kind: &str,
+        message: String,
+        metadata: serde_json::Value,
+    ) {
+        if !operation.is_repeat() {
+            self.audit(kind, message, metadata).await;
+        }
+    }
+
+    /// Reads the body again, for other fields than the handler's input has.
+    pub fn reread<T: DeserializeOwned>(&self) -> ApiResult<T> {
+        parse_json(&self.body, usize::MAX)
+    }
+
+    /// The same for each repeat of a request that has an `Idempotency-Key`.
+    pub async fn operation(&self) -> ApiResult<Operation> {
+        let header = |name| self.parts.headers.get(name).map(|value| value.as_bytes());
+        let Some((key, admin)) = header("idempotency-key").zip(header("x-admin-key")) else {
+            return Ok(Operation::once());
+        };
+        // Parsed and written again, so that spacing and the order of fields do not count.
+        let mut body: serde_json::Value = self.reread()?;
+        body.sort_all_objects();
+        let request = Digest::of(format!("{} {body}", self.parts.uri.path()).as_bytes());
+        Ok(self.app.directory.operation(admin, key, request).await?)
+    }
+}
+
+impl<T: Serialize + JsonSchema> Output for Json<T> {
+    type Body = T;
+}
+
+impl<T: Serialize + JsonSchema> Output for Created<T> {
+    const STATUS: StatusCode = StatusCode::CREATED;
+    type Body = T;
+}
+
+impl<T: Serialize> IntoResponse for Created<T> {
+    fn into_response(self) -> Response {
+        (StatusCode::CREATED, Json(self.0)).into_response()
+    }
+}
+
+impl<T> Made<T> {
+    pub fn from(response: impl IntoResponse) -> Self {
+        Self(response.into_response(), PhantomData)
+    }
+}
+
+impl<T: JsonSchema> Output for Made<T> {
+    type Body = T;
+}
+
+impl<T> IntoResponse for Made<T> {
+    fn into_response(self) -> Response {
+        self.0
+    }
+}
+
+/// For a route that takes nothing.
+#[derive(serde::Deserialize, JsonSchema)]
+pub struct Nothing {}
+
+/// A result, with a sentence for a person to read.
+#[derive(Serialize, JsonSchema)]
+pub struct Said<T> {
+    #[serde(flatten)]
+    pub result: T,
+    pub message: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Done {
+    ok: bool,
+}
+
+pub type Reply<T> = ApiResult<Json<Said<T>>>;
+
+pub fn said<T>(result: T, message: impl Into<String>) -> Reply<T> {
+    Ok(Json(Said { result, message: message.into() }))
+}
+
+pub fn done(message: &str) -> Reply<Done> {
+    said(Done { ok: true }, message)
+}

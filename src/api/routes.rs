@@ -1,0 +1,86 @@
+//! Every route but `/mcp`, and who may use it.
+
+use http::Method;
+
+use super::route::{Access, Route};
+use super::{
+    admins, audit, balance, groups, key_files, key_policy, keys, money, openapi, pricing, reload,
+    reports, service, teams, templates, tokens,
+};
+use crate::auth::Role;
+
+const ANYONE: Access = Access::Anyone;
+const VIEWER: Access = Access::Role(Role::Viewer);
+const ADMIN: Access = Access::Role(Role::Admin);
+const SUPER: Access = Access::Role(Role::SuperAdmin);
+const GET: Method = Method::GET;
+const POST: Method = Method::POST;
+
+#[rustfmt::skip]
+pub fn all() -> Vec<Route> {
+    vec![
+        Route::new(GET, "/", ANYONE, "List the routes", service::index),
+        Route::new(GET, "/health", ANYONE, "This node's state", service::health),
+        Route::new(GET, "/metrics", ANYONE, "Prometheus metrics", service::metrics),
+        Route::new(GET, "/openapi.json", ANYONE, "This API's description", openapi::document),
+        Route::new(GET, "/pricing", ANYONE, "The price of each tool", pricing::pricing),
+        Route::new(GET, "/.well-known/mcp-payment", ANYONE, "How this server bills", pricing::payment_metadata),
+        Route::new(GET, "/balance", Access::Key, "A key's own credits and limits", balance::balance),
+
+        Route::new(GET, "/keys", VIEWER, "List keys", keys::list),
+        Route::new(POST, "/keys", ADMIN, "Create a key", keys::create),
+        Route::new(POST, "/keys/search", VIEWER, "Find keys by their tags", keys::search),
+        Route::new(GET, "/keys/expiring", VIEWER, "List the keys that expire soon", keys::expiring),
+        Route::new(POST, "/keys/clone", ADMIN, "Create a key with another's settings", keys::clone),
+        Route::new(POST, "/keys/rotate", ADMIN, "Replace a key's secret", keys::rotate),
+        Route::new(POST, "/keys/revoke", ADMIN, "Revoke a key", key_policy::revoke),
+        Route::new(POST, "/keys/suspend", ADMIN, "Suspend a key", key_policy::suspend),
+        Route::new(POST, "/keys/resume", ADMIN, "Resume a suspended key", key_policy::resume),
+        Route::new(POST, "/keys/alias", ADMIN, "Set or clear a key's alias", key_policy::alias),
+        Route::new(POST, "/keys/expiry", ADMIN, "Set or clear a key's expiry", key_policy::expiry),
+        Route::new(POST, "/keys/acl", ADMIN, "Set the tools that an account may call", key_policy::acl),
+        Route::new(POST, "/keys/quota", ADMIN, "Set or remove an account's quota", key_policy::quota),
+        Route::new(POST, "/keys/tags", ADMIN, "Change an account's tags", key_policy::tags),
+        Route::new(POST, "/keys/ip", ADMIN, "Set an account's allowed addresses", key_policy::addresses),
+        Route::new(POST, "/keys/auto-topup", ADMIN, "Set or disable auto top-up", key_policy::auto_top_up),
+        Route::new(POST, "/limits", ADMIN, "Set an account's spending limit", key_policy::spending_limit),
+        Route::new(POST, "/topup", ADMIN, "Add credits", money::top_up),
+        Route::new(POST, "/keys/transfer", ADMIN, "Move credits between accounts", money::transfer),
+        Route::new(POST, "/keys/bulk", ADMIN, "Create, top up and revoke many keys", money::bulk),
+        Route::new(GET, "/keys/export", ADMIN, "Export keys as JSON or CSV", key_files::export),
+        Route::new(POST, "/keys/import", ADMIN, "Import keys from JSON or CSV", key_files::import).importing(key_files::to_json),
+        Route::new(GET, "/keys/templates", VIEWER, "List templates", templates::list),
+        Route::new(POST, "/keys/templates", ADMIN, "Create or change a template", templates::put),
+        Route::new(POST, "/keys/templates/delete", ADMIN, "Delete a template", templates::delete),
+
+        Route::new(GET, "/teams", VIEWER, "List teams", teams::list),
+        Route::new(POST, "/teams", ADMIN, "Create a team", teams::create),
+        Route::new(POST, "/teams/update", ADMIN, "Change a team", teams::update),
+        Route::new(POST, "/teams/delete", ADMIN, "Delete a team", teams::delete),
+        Route::new(POST, "/teams/assign", ADMIN, "Put an account in a team", teams::assign),
+        Route::new(POST, "/teams/remove", ADMIN, "Take an account out of a team", teams::remove),
+        Route::new(GET, "/teams/usage", VIEWER, "A team's spending, by member", teams::usage),
+        Route::new(GET, "/groups", VIEWER, "List groups", groups::list),
+        Route::new(POST, "/groups", ADMIN, "Create a group", groups::create),
+        Route::new(POST, "/groups/update", ADMIN, "Change a group", groups::update),
+        Route::new(POST, "/groups/delete", ADMIN, "Delete a group", groups::delete),
+        Route::new(POST, "/groups/assign", ADMIN, "Put an account in a group", groups::assign),
+        Route::new(POST, "/groups/remove", ADMIN, "Take an account out of its group", groups::remove),
+        Route::new(POST, "/tokens", ADMIN, "Create a scoped token", tokens::create),
+        Route::new(POST, "/tokens/revoke", ADMIN, "Revoke a scoped token", tokens::revoke),
+        Route::new(GET, "/tokens/revoked", VIEWER, "List revoked tokens", tokens::revoked),
+        Route::new(GET, "/admin/keys", SUPER, "List admin keys", admins::list),
+        Route::new(POST, "/admin/keys", SUPER, "Create an admin key", admins::create),
+        Route::new(POST, "/admin/keys/revoke", SUPER, "Revoke an admin key", admins::revoke),
+
+        Route::new(GET, "/status", VIEWER, "Keys, totals and settings", reports::status),
+        Route::new(GET, "/usage", VIEWER, "Export usage events as JSON or CSV", reports::usage),
+        Route::new(GET, "/keys/usage", VIEWER, "One account's usage", reports::key_usage),
+        Route::new(GET, "/analytics", VIEWER, "Traffic over time", reports::analytics),
+        Route::new(GET, "/namespaces", VIEWER, "Totals by namespace", reports::namespaces),
+        Route::new(GET, "/audit", VIEWER, "Search the audit log", audit::query),
+        Route::new(GET, "/audit/export", VIEWER, "Export the audit log as JSON or CSV", audit::export),
+        Route::new(GET, "/audit/stats", VIEWER, "Count the audit log", audit::stats),
+        Route::new(POST, "/config/reload", ADMIN, "Have every node read its config file again", reload::reload),
+    ]
+}

@@ -1,0 +1,149 @@
+//! Copies one of our stores into an empty one, which may have another number of partitions.
+
+use std::borrow::Borrow;
+use std::str::FromStr;
+
+use futures_util::future::try_join_all;
+use tokio::sync::mpsc;
+
+use super::{MigrateError, Opened, Result};
+use crate::config::StoreLocation;
+use crate::directory::{KeyIndex, Transfer};
+use crate::events::Rollups;
+use crate::model::account::Account;
+use crate::model::credits::Credits;
+use crate::model::ids::{AccountId, GroupId, TeamId};
+use crate::model::ledger::{Credit, CreditKind};
+use crate::model::secret::Digest;
+use crate::model::sharing::{Group, Team, Template};
+use crate::model::usage::UsageEvent;
+use crate::store::{Addition, Document, Dumped, Log};
+
+const AT_ONCE: usize = 128;
+const ENTRIES_A_READ: usize = 100;
+
+pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
+    if from == to {
+        return Err(MigrateError::Refused("--from and --to are the same store".into()));
+    }
+    let source = Opened::new(from).await?;
+    source.refuse_if_in_use(from).await?;
+    let target = Opened::new(to).await?;
+    target.refuse_if_in_use(to).await?;
+    if target.directory.count_keys(&KeyIndex::All(None)).await? > 0 {
+        return Err(MigrateError::Refused(format!(
+            "{to} already holds keys; copy into an empty store"
+        )));
+    }
+    Rollups::new(source.store.clone(), source.directory.clone(), source.ledger.clone())
+        .catch_up()
+        .await?;
+
+    let (sender, mut dumped) = mpsc::channel(AT_ONCE);
+    let (mut books, mut receipts, mut tables) = (Vec::new(), Vec::new(), Vec::new());
+    let writing = async {
+        let mut chunk = Vec::new();
+        while dumped.recv_many(&mut chunk, AT_ONCE).await > 0 {
+            let mut records = Vec::new();
+            for one in chunk.drain(..) {
+                match one {
+                    Dumped::Receipt(account, reference) => receipts.push((account, reference)),
+                    Dumped::Table(table) => tables.push(table),
+                    record => records.push(copy_record(&target, record)),
+                }
+            }
+            books.extend(try_join_all(records).await?.into_iter().flatten());
+        }
+        Result::Ok(())
+    };
+    tokio::try_join!(async { Ok(source.store.dump(sender).await?) }, writing)?;
+
+    for accounts in books.chunks(AT_ONCE) {
+        let copies = accounts.iter().zip(source.store.books(accounts).await?);
+        try_join_all(copies.map(|(account, book)| target.ledger.restore(*account, book, true)))
+            .await?;
+    }
+    for receipts in receipts.chunks(AT_ONCE) {
+        let spend = |(account, reference): &(AccountId, _)| {
+            target.ledger.credit(Credit {
+                account: *account,
+                amount: Credits::ZERO,
+                kind: CreditKind::Paid,
+                reference: Some(Clone::clone(reference)),
+            })
+        };
+        try_join_all(receipts.iter().map(spend)).await?;
+    }
+    let cursor = target.store.totals_cursor(0).await?;
+    for tables in tables.chunks(AT_ONCE) {
+        // The cursor moves and moves back, so that a step which is sent twice is added once.
+        let away = format!("{cursor}:copying");
+        target
+            .store
+            .add_totals(
+                0,
+                Addition { from: cursor.clone(), to: away.clone(), tables: tables.into() },
+            )
+            .await?;
+        target
+            .store
+            .add_totals(0, Addition { from: away, to: cursor.clone(), tables: Vec::new() })
+            .await?;
+    }
+    copy_logs(&source, &target).await?;
+    Rollups::skip_log(&*target.store).await?;
+
+    let keys = target.directory.count_keys(&KeyIndex::All(None)).await?;
+    source.close().await?;
+    target.close().await?;
+    Ok(format!("Copied {keys} keys, with their books, settings and history."))
+}
+
+/// Returns the book that the record has, if it has one.
+async fn copy_record(target: &Opened, record: Dumped) -> Result<Option<AccountId>> {
+    let Dumped::Record { kind, id, body, lifetime } = record else { return Ok(None) };
+    match kind.as_str() {
+        Account::KIND => rewrite::<Account, AccountId>(target, &id, &body).await,
+        Team::KIND => rewrite::<Team, TeamId>(target, &id, &body).await,
+        Group::KIND => rewrite::<Group, GroupId>(target, &id, &body).await,
+        Template::KIND => rewrite::<Template, String>(target, &id, &body).await,
+        Transfer::KIND => rewrite::<Transfer, Digest>(target, &id, &body).await,
+        _ => Ok(target.documents.copy(kind, id, body, lifetime).await.map(|()| None)?),
+    }
+}
+
+/// For the kinds that have index entries or rules, which must be worked out for the new store.
+async fn rewrite<D: Document, Id: FromStr + Borrow<D::Id>>(
+    target: &Opened,
+    id: &str,
+    body: &[u8],
+) -> Result<Option<AccountId>> {
+    let unreadable = || MigrateError::Refused(format!("the {} record {id} is unreadable", D::KIND));
+    let (id, document): (Id, D) = (
+        id.parse().map_err(|_| unreadable())?,
+        serde_json::from_slice(body).map_err(|_| unreadable())?,
+    );
+    let old = target.documents.get::<D>(id.borrow()).await?;
+    target.documents.swap(id.borrow(), old.as_ref(), Some(&document)).await?;
+    Ok(D::rules_of(id.borrow()))
+}
+
+async fn copy_logs(source: &Opened, target: &Opened) -> Result<()> {
+    for log in (0..source.store.partitions()).map(Log::Usage).chain([Log::Audit, Log::SignIns]) {
+        let mut after = 0;
+        while let entries @ [.., last] =
+            &source.store.read_log(log, after, ENTRIES_A_READ).await?[..]
+        {
+            for entry in entries {
+                match log {
+                    Log::Usage(_) => UsageEvent::unpack_all(&entry.events)
+                        .for_each(|event| target.ledger.log(vec![event])),
+                    _ => target.store.append(log, entry.events.clone(), u32::MAX.into()).await?,
+                }
+            }
+            target.ledger.flush().await?;
+            after = last.end;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,98 @@
+//! Moving in from paygate-mcp, and moving between stores.
+
+mod copy;
+mod predecessor;
+
+use std::path::Path;
+use std::sync::Arc;
+
+pub use self::predecessor::Predecessor;
+use crate::auth::Admins;
+use crate::config::StoreLocation;
+use crate::directory::{Directory, DirectoryError};
+use crate::events::Rollups;
+use crate::fleet::{Fleet, Inbox};
+use crate::ledger::Ledger;
+use crate::store::{self, Audience, Documents, Store, StoreError};
+
+#[derive(Debug, thiserror::Error)]
+pub enum MigrateError {
+    #[error("{0}")]
+    Refused(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Directory(#[from] DirectoryError),
+}
+
+type Result<T> = std::result::Result<T, MigrateError>;
+
+pub enum Source<'a> {
+    StateFile(&'a Path),
+    Store(&'a StoreLocation),
+}
+
+/// A store with the services that know its documents, but no gate.
+struct Opened {
+    store: Arc<dyn Store>,
+    documents: Documents,
+    ledger: Arc<Ledger>,
+    directory: Arc<Directory>,
+    _inbox: Inbox,
+}
+
+impl Opened {
+    async fn new(location: &StoreLocation) -> Result<Self> {
+        let store = store::open(location).await?;
+        let (fleet, _inbox) = Fleet::join(store.clone()).await?;
+        let ledger = Ledger::start(store.clone(), fleet.node);
+        let directory = Arc::new(Directory::new(store.clone(), ledger.clone(), fleet));
+        Ok(Self { documents: Documents::new(store.clone()), store, ledger, directory, _inbox })
+    }
+
+    /// A SQLite file that is in use cannot be opened at all.
+    async fn refuse_if_in_use(&self, location: &StoreLocation) -> Result<()> {
+        let others = self.store.publish(Audience::Fleet, "{}".into()).await?.saturating_sub(1);
+        match others {
+            0 => Ok(()),
+            _ => Err(MigrateError::Refused(format!(
+                "{others} node(s) are using {location}; stop them first"
+            ))),
+        }
+    }
+
+    async fn close(self) -> Result<()> {
+        Rollups::new(self.store.clone(), self.directory, self.ledger.clone()).refresh().await?;
+        self.ledger.close().await;
+        self.store.close().await;
+        Ok(())
+    }
+}
+
+/// Returns a sentence that says what was moved.
+pub async fn migrate(from: Source<'_>, to: &StoreLocation) -> Result<String> {
+    let predecessor = match from {
+        Source::StateFile(path) => Predecessor::read_files(path)?,
+        Source::Store(StoreLocation::File(path)) if !path.is_file() => {
+            return Err(MigrateError::Refused(format!("{} does not exist", path.display())));
+        }
+        Source::Store(location @ StoreLocation::Redis(redis)) => {
+            match store::read_predecessor(redis).await? {
+                found if found.is_beside_ours && location != to => {
+                    return copy::copy(location, to).await;
+                }
+                found if found.keys.is_empty() => {
+                    return Err(MigrateError::Refused(format!("{location} holds nothing to move")));
+                }
+                found => Predecessor::from_redis(found)?,
+            }
+        }
+        Source::Store(location) => return copy::copy(location, to).await,
+    };
+    let target = Opened::new(to).await?;
+    let moved = predecessor
+        .import(&target.directory, &Admins::new(target.documents.clone(), target.ledger.clone()))
+        .await;
+    target.close().await?;
+    moved
+}

@@ -1,0 +1,191 @@
+//! What paygate-mcp stored, in its JSON files or in Redis. The originals are only read.
+
+use std::collections::HashMap;
+use std::io::ErrorKind;
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{MigrateError, Result};
+use crate::auth::{AdminKey, Admins, Role};
+use crate::config::text;
+use crate::directory::{Directory, ImportMode, Imported};
+use crate::model::key_record::KeyRecord;
+use crate::model::secret::Secret;
+use crate::model::sharing::{Group, Template};
+use crate::model::time::Time;
+use crate::store::{Document, Documents, PredecessorData};
+
+pub struct Predecessor {
+    keys: Vec<KeyRecord>,
+    groups: Vec<Group>,
+    templates: Vec<Template>,
+    admins: Vec<OldAdminKey>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct OldAdminKey {
+    key: Secret,
+    name: String,
+    role: Role,
+    created_at: Time,
+    created_by: String,
+    active: bool,
+}
+
+#[derive(Default, Deserialize)]
+struct GroupsFile {
+    groups: Vec<(String, Group)>,
+    assignments: Vec<(String, String)>,
+}
+
+/// Marks a store that has taken in its state file, so that later starts leave that alone.
+#[derive(Serialize, Deserialize)]
+struct ImportedAt(Time);
+
+impl Document for ImportedAt {
+    const KIND: &'static str = "imported";
+    type Id = str;
+}
+
+impl Predecessor {
+    /// `path` and the files beside it that share its name.
+    pub fn read_files(path: &Path) -> Result<Self> {
+        let beside = |name| {
+            path.with_file_name(format!(
+                "{}-{name}.json",
+                path.file_stem().unwrap_or_default().to_string_lossy()
+            ))
+        };
+        let missing = || MigrateError::Refused(format!("{} does not exist", path.display()));
+        let keys: Vec<(String, Value)> = read_json(path)?.ok_or_else(missing)?;
+        let groups: Option<GroupsFile> = read_json(&beside("groups"))?;
+        let templates: Vec<(String, Template)> =
+            read_json(&beside("templates"))?.unwrap_or_default();
+        let GroupsFile { groups, assignments } = groups.unwrap_or_default();
+        Ok(Self {
+            keys: read_keys(keys, &assignments.into_iter().collect())?,
+            groups: groups.into_iter().map(|(_, group)| group).collect(),
+            templates: templates.into_iter().map(|(_, template)| template).collect(),
+            admins: read_json(&beside("admin"))?.unwrap_or_default(),
+        })
+    }
+
+    pub fn from_redis(found: PredecessorData) -> Result<Self> {
+        let typed = |fields: HashMap<String, String>| {
+            KeyRecord::typed(
+                fields
+                    .into_iter()
+                    .filter(|(_, text)| !text.is_empty())
+                    .map(|(name, text)| (name, text.into()))
+                    .collect(),
+            )
+        };
+        let keys = found
+            .keys
+            .into_iter()
+            .map(|fields| (fields.get("key").cloned().unwrap_or_default(), typed(fields)))
+            .collect();
+        let group = |fields| {
+            serde_json::from_value(typed(fields))
+                .map_err(|error| MigrateError::Refused(format!("a group is unreadable: {error}")))
+        };
+        Ok(Self {
+            keys: read_keys(keys, &found.assignments)?,
+            groups: found.groups.into_iter().map(group).collect::<Result<_>>()?,
+            templates: Vec::new(),
+            admins: Vec::new(),
+        })
+    }
+
+    /// Does nothing if it has been done before, or if there is no such file.
+    pub async fn import_once(
+        path: &Path,
+        documents: &Documents,
+        directory: &Directory,
+        admins: &Admins,
+    ) -> Result<()> {
+        if path.exists() && documents.get::<ImportedAt>("state-file").await?.is_none() {
+            let moved = Self::read_files(path)?.import(directory, admins).await?;
+            documents.create("state-file", &ImportedAt(Time::now())).await?;
+            tracing::info!(from = %path.display(), "{moved}");
+        }
+        Ok(())
+    }
+
+    /// What is there already is left alone, so an import that was cut off can be run again.
+    pub async fn import(self, directory: &Directory, admins: &Admins) -> Result<String> {
+        for group in self.groups.iter().filter(|group| group.active) {
+            if directory.group(&group.id.to_string()).await.is_err() {
+                directory.create_group(group.clone()).await?;
+            }
+        }
+        for template in &self.templates {
+            directory
+                .put_template(&template.name, |old| Ok(old.unwrap_or(template).clone()))
+                .await?;
+        }
+        for old in &self.admins {
+            let mut key = AdminKey::new(&old.key, &old.name, old.role, &old.created_by);
+            (key.created_at, key.active) = (old.created_at, old.active);
+            admins.add(&key).await?;
+        }
+        let outcomes = directory.import(&self.keys, ImportMode::Skip).await?;
+        for (index, (status, remark)) in outcomes.iter().enumerate() {
+            match (status, remark) {
+                (Imported::Error, why) => {
+                    return Err(MigrateError::Refused(format!(
+                        "key {}: {}",
+                        index + 1,
+                        why.clone().unwrap_or_default()
+                    )));
+                }
+                (_, Some(remark)) => {
+                    tracing::warn!(key = index + 1, remark, "a key came in less than whole")
+                }
+                _ => {}
+            }
+        }
+        let keys = outcomes.iter().filter(|(status, _)| *status == Imported::Imported).count();
+        let (groups, templates, admins) =
+            (self.groups.len(), self.templates.len(), self.admins.len());
+        Ok(format!(
+            "Imported {keys} keys, {groups} groups, {templates} templates and {admins} admin keys from paygate-mcp."
+        ))
+    }
+}
+
+/// A key's own `group` field can be out of date; the assignments decide.
+fn read_keys(
+    keys: Vec<(String, Value)>,
+    assignments: &HashMap<String, String>,
+) -> Result<Vec<KeyRecord>> {
+    let read = |(index, (key, fields)): (usize, (String, Value))| {
+        let record = KeyRecord::read(&fields)
+            .map_err(|why| MigrateError::Refused(format!("key {}: {why}", index + 1)))?;
+        Ok(KeyRecord {
+            group: assignments.get(&key).and_then(|group| group.parse().ok()),
+            key: Some(key.into()),
+            ..record
+        })
+    };
+    keys.into_iter().enumerate().map(read).collect()
+}
+
+/// serde's own message could quote a key, so only the place is given.
+fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    let refused = |why: &dyn std::fmt::Display| {
+        MigrateError::Refused(format!("cannot import {}: {why}", path.display()))
+    };
+    let bytes = match std::fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        bytes => bytes.map_err(|error| refused(&error))?,
+    };
+    let parsed = serde_json::from_str(&text::decode(&bytes).map_err(|error| refused(&error))?);
+    parsed.map(Some).map_err(|error| {
+        refused(&format_args!("at line {}, it is not what paygate-mcp writes", error.line()))
+    })
+}

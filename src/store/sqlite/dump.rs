@@ -1,0 +1,52 @@
+//! Everything that a copy needs and cannot reach through an index.
+
+use std::time::Duration;
+
+use rusqlite::Connection;
+use tokio::sync::mpsc;
+
+use crate::model::ids::AccountId;
+use crate::model::ledger::Reference;
+use crate::model::secret::Digest;
+use crate::model::time::Time;
+use crate::store::{Dumped, Result, Table};
+
+type Reader = fn(&rusqlite::Row<'_>, Option<Duration>) -> rusqlite::Result<Dumped>;
+
+pub fn dump(db: &Connection, sink: &mpsc::Sender<Dumped>) -> Result<()> {
+    let sources: [(&str, Reader); 3] = [
+        ("kind, id, body FROM records", |row, lifetime| {
+            Ok(Dumped::Record {
+                kind: row.get(1)?,
+                id: row.get(2)?,
+                body: row.get::<_, Vec<u8>>(3)?.into(),
+                lifetime,
+            })
+        }),
+        ("account, reference, fingerprint FROM receipts", |row, lifetime| {
+            Ok(Dumped::Receipt(
+                AccountId(row.get(1)?),
+                Reference { name: Digest(row.get(2)?), fingerprint: row.get(3)?, lifetime },
+            ))
+        }),
+        ("name, is_ranking, row, a, b, c FROM totals", |row, lifetime| {
+            let rows = vec![(row.get(3)?, [row.get(4)?, row.get(5)?, row.get(6)?])];
+            Ok(Dumped::Table(Table { name: row.get(1)?, is_ranking: row.get(2)?, lifetime, rows }))
+        }),
+    ];
+    let now = Time::now();
+    for (source, read) in sources {
+        let mut select = db.prepare(&format!(
+            "SELECT expires_at, {source} WHERE expires_at IS NULL OR expires_at > ?"
+        ))?;
+        let mut rows = select.query([now.millis()])?;
+        while let Some(row) = rows.next()? {
+            let lifetime =
+                row.get::<_, Option<i64>>(0)?.map(|expiry| Time::from_millis(expiry).since(now));
+            if sink.blocking_send(read(row, lifetime)?).is_err() {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,69 @@
+//! Tables of totals, and rankings.
+
+use rusqlite::{Connection, OptionalExtension, params};
+
+use crate::model::time::Time;
+use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW};
+use crate::store::{Addition, Leaders, Result, Row};
+
+/// Expired rows removed with each addition.
+const SWEPT_ROWS: i64 = 5000;
+
+pub fn cursor(db: &Connection) -> Result<String> {
+    Ok(db.prepare_cached("SELECT cursor FROM totals_cursor")?.query_row([], |row| row.get(0))?)
+}
+
+pub fn add(db: &Connection, addition: &Addition) -> Result<bool> {
+    let mut advance = db.prepare_cached("UPDATE totals_cursor SET cursor = ? WHERE cursor = ?")?;
+    if advance.execute([&addition.to, &addition.from])? == 0 {
+        return Ok(false);
+    }
+    let now = Time::now();
+    let mut update = db.prepare_cached(
+        "UPDATE totals SET a = a + ?3, b = b + ?4, c = c + ?5 WHERE name = ?1 AND row = ?2",
+    )?;
+    let mut insert = db.prepare_cached(
+        "INSERT INTO totals VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+         ON CONFLICT DO UPDATE SET a = a + ?3, b = b + ?4, c = c + ?5",
+    )?;
+    let mut grow = db.prepare_cached(
+        "INSERT INTO totals_sizes VALUES (?, 1, ?) ON CONFLICT DO UPDATE SET rows = rows + 1 RETURNING rows",
+    )?;
+    for table in &addition.tables {
+        let expiry = table.lifetime.map(|lifetime| now.after(lifetime).millis());
+        for (name, [a, b, c]) in &table.rows {
+            if update.execute(params![table.name, name, a, b, c])? == 0 {
+                let rows: i64 = grow.query_row(params![table.name, expiry], |row| row.get(0))?;
+                let name =
+                    if table.is_ranking || rows <= MAX_ROWS as i64 { name } else { OVERFLOW_ROW };
+                insert.execute(params![table.name, name, a, b, c, table.is_ranking, expiry])?;
+            }
+        }
+    }
+    for sweep in [
+        "DELETE FROM totals WHERE (name, row) IN (SELECT name, row FROM totals WHERE expires_at <= ? LIMIT ?)",
+        "DELETE FROM totals_sizes WHERE name IN (SELECT name FROM totals_sizes WHERE expires_at <= ? LIMIT ?)",
+    ] {
+        db.prepare_cached(sweep)?.execute([now.millis(), SWEPT_ROWS])?;
+    }
+    Ok(true)
+}
+
+pub fn read(db: &Connection, table: &str) -> Result<Vec<(String, Row)>> {
+    let mut select = db.prepare_cached("SELECT row, a, b, c FROM totals WHERE name = ?")?;
+    let rows = select
+        .query_map([table], |row| Ok((row.get(0)?, [row.get(1)?, row.get(2)?, row.get(3)?])))?;
+    Ok(rows.collect::<rusqlite::Result<_>>()?)
+}
+
+pub fn leaders(db: &Connection, ranking: &str, limit: usize) -> Result<Leaders> {
+    let mut select = db.prepare_cached(
+        "SELECT row FROM totals INDEXED BY rankings WHERE name = ? AND is_ranking ORDER BY a DESC LIMIT ?",
+    )?;
+    let names = select
+        .query_map(params![ranking, limit as i64], |row| row.get(0))?
+        .collect::<rusqlite::Result<_>>()?;
+    let mut size = db.prepare_cached("SELECT rows FROM totals_sizes WHERE name = ?")?;
+    let out_of: Option<i64> = size.query_row([ranking], |row| row.get(0)).optional()?;
+    Ok(Leaders { names, out_of: out_of.unwrap_or(0).cast_unsigned() })
+}
