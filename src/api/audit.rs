@@ -59,7 +59,13 @@ async fn matching(ctx: &Ctx, query: &AuditQuery) -> ApiResult<Vec<AuditEvent>> {
     Ok(events)
 }
 
-list_of!(AuditPage { events: AuditEvent, total: usize, offset: usize, limit: usize });
+list_of!(AuditPage {
+    events: AuditEvent,
+    older_calls_omitted: bool,
+    total: usize,
+    offset: usize,
+    limit: usize
+});
 
 pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditPage>> {
     let read = |(at, id): (&str, &str)| Some((at.parse::<i64>().ok()?, id.parse::<u64>().ok()?));
@@ -71,7 +77,7 @@ pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditPage>> {
         matching(&ctx, &query).await?,
         query.limit.map_or(DEFAULT_LIMIT, |limit| MAX_LIMIT.min(limit.get() as usize)),
     );
-    let head = json!({"total": events.len(), "offset": query.offset, "limit": limit});
+    let head = json!({"total": events.len(), "offset": query.offset, "limit": limit, "olderCallsOmitted": ctx.app.audit.omits_calls().await?});
 
     let is_unread = |event: &AuditEvent| {
         before.is_none_or(|before| (event.timestamp.millis(), event.id) < before)
@@ -85,7 +91,7 @@ pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditPage>> {
     Ok(Made::from(paging::listed(Page { items, cursor }).into_object(head, "events")))
 }
 
-list_of!(AuditExport { events: AuditEvent });
+list_of!(AuditExport { events: AuditEvent, older_calls_omitted: bool });
 
 pub async fn export(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditExport>> {
     let mut items = matching(&ctx, &query).await?;
@@ -93,10 +99,12 @@ pub async fn export(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditExport>>
         items.reverse();
     }
     let events = paging::listed(Page { items, cursor: None });
-    Ok(Made::from(match query.format {
-        Format::Json => events.into_object(json!({}), "events"),
+    let omitted = ctx.app.audit.omits_calls().await?;
+    let export = match query.format {
+        Format::Json => events.into_object(json!({"olderCallsOmitted": omitted}), "events"),
         Format::Csv => events.into_csv("paygate-audit.csv", COLUMNS),
-    }))
+    };
+    Ok(Made::from(([("x-older-calls-omitted", omitted.to_string())], export)))
 }
 
 #[derive(Serialize, JsonSchema)]

@@ -101,15 +101,19 @@ pub fn read(text: &str, keys: &[&str], columns: &[&'static str]) -> Result<Vec<R
 }
 
 fn cells(header: &[Option<&str>], record: &StringRecord) -> Result<Map<String, Value>, String> {
-    if record.iter().skip(header.len()).any(|cell| !cell.is_empty()) {
+    if record.len() < header.len() || record.iter().skip(header.len()).any(|cell| !cell.is_empty())
+    {
         return Err(format!("it has {} cells, but the header has {}", record.len(), header.len()));
+    }
+    if record.iter().next_back().is_some_and(|last| last.contains('\n')) {
+        return Err("its last cell runs on over other lines; is a quote left open?".into());
     }
     let unguarded = |cell: &str| {
         let guarded = cell
             .strip_prefix('\'')
             .filter(|rest| rest.trim_start_matches(['\'', ' ']).starts_with(FORMULA_STARTS));
-        Value::from(guarded.unwrap_or(cell))
+        Value::from(Some(guarded.unwrap_or(cell)).filter(|text| !text.is_empty()))
     };
-    let named = header.iter().zip(record).filter(|(_, cell)| !cell.is_empty());
+    let named = header.iter().zip(record);
     Ok(named.filter_map(|(column, cell)| Some(((*column)?.to_owned(), unguarded(cell)))).collect())
 }

@@ -14,7 +14,7 @@ use super::extract::parse_query;
 use super::paging::{self, Format, list_of};
 use super::route::{Ctx, Made};
 use crate::config::text;
-use crate::directory::{ImportMode, Imported, KeyIndex};
+use crate::directory::{ImportMode, ImportStatus, KeyIndex};
 use crate::model::key_record::KeyRecord;
 use crate::model::time::Time;
 
@@ -38,6 +38,7 @@ const COLUMNS: &[&str] = &[
     "suspended",
     "alias",
     "group",
+    "team",
     "allowedTools",
     "deniedTools",
     "ipAllowlist",
@@ -120,7 +121,7 @@ struct RowReport {
     line: Option<u64>,
     key: String,
     name: Option<String>,
-    status: Imported,
+    status: ImportStatus,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -150,28 +151,22 @@ pub async fn import(ctx: Ctx, body: Import) -> ApiResult<Json<ImportReport>> {
         )));
     }
     let mode = body.mode.or(parse_query::<ModeInQuery>(&ctx.parts.uri)?.mode).unwrap_or_default();
-    // A repeat must not put back credits that have been spent since the first time.
-    let is_repeat = ctx.operation().await?.is_repeat();
+    let operation = ctx.operation().await?;
     let rows: Vec<_> = body.keys.iter().map(read_row).collect();
     let readable: Vec<_> = rows.iter().flatten().cloned().collect();
-    let mut outcomes = ctx
-        .app
-        .directory
-        .import(&readable, if is_repeat { ImportMode::Skip } else { mode })
-        .await?
-        .into_iter();
+    let mut outcomes = ctx.app.directory.import(&readable, mode, operation).await?.into_iter();
 
     let report = |(index, (row, sent)): (usize, (Result<KeyRecord, String>, &Value))| {
         let (status, remark) = row.map_or_else(
-            |fault| (Imported::Error, Some(fault)),
-            |_| outcomes.next().unwrap_or((Imported::Error, None)),
+            |fault| (ImportStatus::Error, Some(fault)),
+            |_| outcomes.next().unwrap_or((ImportStatus::Error, None)),
         );
         let prefix = sent["key"]
             .as_str()
             .map(|key| crate::model::secret::Secret::from(key.to_owned()).prefix() + "...");
         let key = prefix.or(sent["keyPrefix"].as_str().map(Into::into)).unwrap_or_default();
         let (error, warning) =
-            if status == Imported::Error { (remark, None) } else { (None, remark) };
+            if status == ImportStatus::Error { (remark, None) } else { (None, remark) };
         RowReport {
             index,
             line: sent["_line"].as_u64(),
@@ -183,9 +178,13 @@ pub async fn import(ctx: Ctx, body: Import) -> ApiResult<Json<ImportReport>> {
         }
     };
     let results: Vec<_> = rows.into_iter().zip(&body.keys).enumerate().map(report).collect();
-    let [imported, overwritten, skipped, errors] =
-        [Imported::Imported, Imported::Overwritten, Imported::Skipped, Imported::Error]
-            .map(|status| results.iter().filter(|row| row.status == status).count());
+    let [imported, overwritten, skipped, errors] = [
+        ImportStatus::Imported,
+        ImportStatus::Overwritten,
+        ImportStatus::Skipped,
+        ImportStatus::Error,
+    ]
+    .map(|status| results.iter().filter(|row| row.status == status).count());
     let counts = json!({"imported": imported, "overwritten": overwritten, "skipped": skipped, "errors": errors});
     ctx.audit(
         "keys.imported",

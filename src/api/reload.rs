@@ -55,7 +55,9 @@ impl App {
                 .fleet
                 .announce_soon(Notice::Reloaded { request, report: self.reload(path).await }),
             Notice::Reloaded { request, report } => {
-                drop(self.reloads.0.lock().get(&request).map(|waiting| waiting.try_send(report)))
+                if let Some(waiting) = self.reloads.0.lock().get(&request) {
+                    let _ = waiting.try_send(report);
+                }
             }
             other => return Some(other),
         }

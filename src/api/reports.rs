@@ -27,6 +27,7 @@ use crate::model::time::Time;
 use crate::model::usage::UsageEvent;
 
 const STATUS_KEYS: Option<NonZeroU32> = NonZeroU32::new(1000);
+const STATUS_NAMESPACES: Option<NonZeroU32> = NonZeroU32::new(100);
 const RECENT_EVENTS: usize = 50;
 
 /// How far back in each partition a key's recent events are looked for.
@@ -47,6 +48,9 @@ pub struct Status {
     usage: StatusUsage,
     event_count: i64,
     namespaces: Vec<NamespaceTotals>,
+    /// For `/namespaces`, if there are more.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    namespaces_cursor: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     filtered_namespace: Option<Namespace>,
     config: StatusConfig,
@@ -100,6 +104,7 @@ pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<Status>> {
                 .add(summary.tally());
         }
     }
+    let namespaces = namespace_page(&ctx, STATUS_NAMESPACES, None).await?;
     let summary = app.rollups.summary(namespace.as_ref()).await?;
     Ok(Json(Status {
         name: app.settings.name.clone(),
@@ -109,7 +114,8 @@ pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<Status>> {
         next_cursor: page.cursor,
         event_count: summary.total_calls,
         usage: StatusUsage { summary, per_key },
-        namespaces: namespace_page(&ctx, query.limit.or(STATUS_KEYS), None).await?.items,
+        namespaces: namespaces.items,
+        namespaces_cursor: namespaces.cursor,
         filtered_namespace: namespace,
         config: StatusConfig {
             default_credits_per_call: terms.default_price,

@@ -195,7 +195,10 @@ impl Ctx {
         // Parsed and written again, so that spacing and the order of fields do not count.
         let mut body: serde_json::Value = self.reread()?;
         body.sort_all_objects();
-        let request = Digest::of(format!("{} {body}", self.parts.uri.path()).as_bytes());
+        let uri = &self.parts.uri;
+        let request = Digest::of(
+            format!("{}?{} {body}", uri.path(), uri.query().unwrap_or_default()).as_bytes(),
+        );
         Ok(self.app.directory.operation(admin, key, request).await?)
     }
 }

@@ -48,7 +48,7 @@ pub struct AdminKey {
     pub last_used_at: Option<Time>,
     last_used_from: Option<IpAddr>,
     /// Generated or configured at a start, and so replaced by the next that is configured.
-    is_bootstrap: bool,
+    pub is_bootstrap: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -120,8 +120,12 @@ impl Admins {
                 !keys.iter().any(AdminKey::is_super_admin)
             };
             if is_needed {
-                keys.retain(|known| !known.is_bootstrap);
+                // Kept, so that a node which still has the old one cannot bring it back.
+                keys.iter_mut().for_each(|known| known.active &= !known.is_bootstrap);
+                make_room(keys)?;
                 keys.push(key.clone());
+            } else if keys.iter().any(|known| known.hash == key.hash && !known.active) {
+                tracing::warn!("the configured admin key was revoked or replaced, and stays so");
             }
             Ok(is_needed)
         };
@@ -196,11 +200,7 @@ impl Admins {
     /// A key that is known already is left as it is.
     pub async fn add(&self, key: &AdminKey) -> Result<()> {
         self.change(|keys| {
-            if keys.len() >= MAX_KEYS {
-                let too_many =
-                    || DirectoryError::Invalid(format!("There are at most {MAX_KEYS} admin keys"));
-                keys.remove(keys.iter().position(|key| !key.active).ok_or_else(too_many)?);
-            }
+            make_room(keys)?;
             keys.extend(
                 Some(key.clone()).filter(|key| keys.iter().all(|known| known.hash != key.hash)),
             );
@@ -243,4 +243,14 @@ impl Admins {
         }
         Err(contended().into())
     }
+}
+
+/// A full keyring forgets its oldest revoked key.
+fn make_room(keys: &mut Vec<AdminKey>) -> Result<()> {
+    if keys.len() >= MAX_KEYS {
+        let too_many =
+            || DirectoryError::Invalid(format!("There are at most {MAX_KEYS} admin keys"));
+        keys.remove(keys.iter().position(|key| !key.active).ok_or_else(too_many)?);
+    }
+    Ok(())
 }

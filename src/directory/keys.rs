@@ -41,10 +41,14 @@ impl Directory {
     /// Stores the key: in the account that it is already claimed for, or else in `account`, which
     /// is created if need be.
     pub async fn place(&self, mut account: Account, mut key: Key) -> Result<KeyHolder> {
-        self.claim(&mut account.id, &mut key).await?;
+        let is_new = self.claim(&mut account.id, &mut key).await?;
         let id = account.id;
         account.keys = vec![key.clone()];
         let stored = Arc::new(self.documents.get_or_create(&id, account).await?);
+        // A known key that a full account lacks may be one that it revoked and has forgotten.
+        if !is_new && stored.document.keys.len() >= MAX_KEYS {
+            key.state = KeyState::Revoked;
+        }
         if let Some(holder) = KeyHolder::find(stored, |stored| stored.id == key.id) {
             return Ok(holder);
         }
@@ -198,17 +202,20 @@ impl Directory {
         Ok(Page::new(entries.iter().map(|entry| Namespace::parse(entry)), &entries, limit))
     }
 
-    /// Claims the key for `account`. If it was claimed before, that claim's ids are taken over.
-    async fn claim(&self, account: &mut AccountId, key: &mut Key) -> Result<()> {
+    /// Claims the key for `account`. If it was claimed before, that claim's ids are taken over
+    /// and the answer is `false`.
+    async fn claim(&self, account: &mut AccountId, key: &mut Key) -> Result<bool> {
         let ours = KeyClaim { account: *account, key: key.id };
-        let claim = self
-            .documents
-            .get_or_create(KeyClaim::of_hash(key.hash).as_str(), ours)
-            .await?
-            .document;
+        let name = KeyClaim::of_hash(key.hash);
+        let is_new = self.documents.create(name.as_str(), &ours).await?;
+        let claim = if is_new {
+            ours
+        } else {
+            self.documents.get_or_create(name.as_str(), ours).await?.document
+        };
         (*account, key.id) = (claim.account, claim.key);
         self.documents.create(KeyClaim::of_id(key.id).as_str(), &claim).await?;
-        Ok(())
+        Ok(is_new)
     }
 }
 

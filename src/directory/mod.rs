@@ -16,7 +16,7 @@ use quick_cache::sync::Cache;
 
 use self::documents::KeyClaim;
 pub use self::documents::{KeyIndex, at as cursor_at};
-pub use self::import::{ImportMode, Imported};
+pub use self::import::{ImportMode, ImportStatus};
 pub use self::money::{Operation, Transfer};
 use crate::fleet::{Fleet, Notice};
 use crate::ledger::Ledger;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::documents::at;
-use super::{Directory, DirectoryError, Result};
+use super::{ATTEMPTS, Directory, DirectoryError, Result, contended};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::ledger::{Credit, CreditKind, Outcome, Reference, Verdict};
@@ -85,6 +85,15 @@ impl Operation {
         Secret::api_key_from(self.derive("key"))
     }
 
+    fn reference(self, purpose: &str) -> Option<Reference> {
+        let lifetime = Some(2 * IDEMPOTENCY_LIFETIME);
+        self.is_repeatable.then(|| Reference {
+            name: self.derive(purpose),
+            fingerprint: [0; 8],
+            lifetime,
+        })
+    }
+
     fn derive(self, purpose: &str) -> Digest {
         Digest::of(&[&self.seed.0, purpose.as_bytes()].concat())
     }
@@ -120,13 +129,35 @@ impl Directory {
         credits: Credits,
         operation: Operation,
     ) -> Result<Outcome> {
-        let lifetime = Some(2 * IDEMPOTENCY_LIFETIME);
-        let reference = operation.is_repeatable.then(|| Reference {
-            name: operation.derive("top-up"),
-            fingerprint: [0; 8],
-            lifetime,
-        });
-        self.move_credits(account, credits, CreditKind::Paid, reference).await
+        self.move_credits(account, credits, CreditKind::Paid, operation.reference("top-up")).await
+    }
+
+    /// Moves the difference, so that what calls take or give back meanwhile still counts.
+    /// With no `balance`, it only marks the operation as done. Returns what it added.
+    pub(super) async fn set_balance(
+        &self,
+        account: AccountId,
+        balance: Option<Credits>,
+        operation: Operation,
+    ) -> Result<i64> {
+        for _ in 0..ATTEMPTS {
+            let now = self.ledger.book(account).await?.balance();
+            let more = balance.unwrap_or(now).signed() - now.signed();
+            let kind = if more < 0 { CreditKind::Withdrawal } else { CreditKind::Paid };
+            match self
+                .move_credits(
+                    account,
+                    Credits::clamped(more.abs()),
+                    kind,
+                    operation.reference("balance"),
+                )
+                .await
+            {
+                Err(DirectoryError::Invalid(_)) if more < 0 => {}
+                moved => return Ok(if moved?.verdict == Verdict::Applied { more } else { 0 }),
+            }
+        }
+        Err(contended().into())
     }
 
     /// Returns what the debit and the credit left.

@@ -126,6 +126,13 @@ impl Directory {
             .ok_or(DirectoryError::NotFound("Group"))
     }
 
+    pub async fn has_group(&self, id: GroupId) -> Result<bool> {
+        match self.group(&id.to_string()).await {
+            Err(DirectoryError::NotFound(_)) => Ok(false),
+            found => found.map(|_| true),
+        }
+    }
+
     pub async fn create_group(&self, group: Group) -> Result<Group> {
         self.claim_group_name(group.id, &group.name).await?;
         self.rewrite(&group.id, |_| Ok(group.clone())).await

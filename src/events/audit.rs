@@ -1,7 +1,7 @@
 //! The audit log.
 //!
-//! Admin actions, failed sign-ins and calls are kept apart and joined when read, so that traffic
-//! cannot push an admin's action out.
+//! Admin actions, failed sign-ins, auto top-ups and calls are kept apart and joined when read, so
+//! that traffic cannot push an admin's action out.
 
 use std::sync::Arc;
 
@@ -20,8 +20,8 @@ const MAX_METADATA_BYTES: usize = 8192;
 const CALLS_SHOWN: usize = 2000;
 const ENTRIES_A_READ: usize = 500;
 
-/// Added to an event's number in its own log, which keeps ids apart.
-const SIGN_IN_IDS: u64 = 1 << 39;
+/// Each log has its own range of ids.
+const IDS_A_LOG: u64 = 1 << 39;
 const CALL_IDS: u64 = 1 << 44;
 
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
@@ -84,11 +84,10 @@ impl Audit {
 
     /// The action has happened whether or not this works, so a failure is only logged.
     pub async fn record(&self, event: AuditEvent) {
-        let is_sign_in = event.kind == "admin.auth_failed";
-        let (log, keep) = if is_sign_in {
-            (Log::SignIns, SIGN_INS_KEPT)
-        } else {
-            (Log::Audit, self.retention.events)
+        let (log, keep) = match event.kind.as_str() {
+            "admin.auth_failed" => (Log::SignIns, SIGN_INS_KEPT),
+            "key.auto_topped_up" => (Log::TopUps, self.retention.events),
+            _ => (Log::Audit, self.retention.events),
         };
         tracing::info!(kind = event.kind, actor = event.actor, detail = event.message, "audit");
         let entry = serde_json::to_vec(&event).unwrap_or_default();
@@ -100,7 +99,7 @@ impl Audit {
     /// All that is kept, oldest first. The latest calls are among them if `usage` is given.
     pub async fn read(&self, usage: Option<&Rollups>) -> Result<Vec<AuditEvent>> {
         let mut events = Vec::new();
-        for (log, first_id) in [(Log::Audit, 0), (Log::SignIns, SIGN_IN_IDS)] {
+        for (log, first_id) in Log::AUDITED.into_iter().zip((0..).map(|index| index * IDS_A_LOG)) {
             let mut after = 0;
             while let entries @ [.., last] =
                 &self.store.read_log(log, after, ENTRIES_A_READ).await?[..]
@@ -125,8 +124,16 @@ impl Audit {
         Ok(events)
     }
 
+    /// Whether there have been more calls than [`Self::read`] looks at.
+    pub async fn omits_calls(&self) -> Result<bool> {
+        let lengths = (0..self.store.partitions())
+            .map(|partition| self.store.log_length(Log::Usage(partition)));
+        Ok(futures_util::future::try_join_all(lengths).await?.iter().sum::<u64>()
+            > CALLS_SHOWN as u64)
+    }
+
     pub async fn trim(&self, now: Time) -> Result<()> {
-        for log in [Log::Audit, Log::SignIns] {
+        for log in Log::AUDITED {
             let has_expired = |entry: &[u8]| {
                 serde_json::from_slice(entry)
                     .is_ok_and(|event: AuditEvent| event.timestamp.after(self.retention.age) <= now)

@@ -123,9 +123,12 @@ impl Gate {
 
     /// Returns the terms that were in force. Names cannot change, as the servers cannot.
     pub fn replace_terms(&self, terms: Terms) -> Arc<Terms> {
+        let rename =
+            |(name, pricing): (String, _)| (self.naming.canonical(&name).into_owned(), pricing);
+        let tools = terms.tools.into_iter().map(rename).collect();
         std::mem::replace(
             &mut self.terms.write(),
-            Arc::new(Terms { naming: self.naming.clone(), ..terms }),
+            Arc::new(Terms { naming: self.naming.clone(), tools, ..terms }),
         )
     }
 

@@ -17,10 +17,30 @@ use crate::model::ledger::{Credit, CreditKind};
 use crate::model::secret::Digest;
 use crate::model::sharing::{Group, Team, Template};
 use crate::model::usage::UsageEvent;
-use crate::store::{Addition, Document, Dumped, Log};
+use crate::store::{Addition, Document, Documents, Dumped, Log};
 
 const AT_ONCE: usize = 128;
 const ENTRIES_A_READ: usize = 100;
+
+const COPYING: &str = "copy";
+
+/// Stands in a store from the first write of a copy to the last.
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Copying {}
+
+impl Document for Copying {
+    const KIND: &'static str = "unfinished";
+    type Id = str;
+}
+
+pub async fn refuse_if_half_copied(documents: &Documents) -> Result<()> {
+    let advice =
+        "the store holds a copy that did not finish; empty it and run `paygate migrate` again";
+    documents
+        .get::<Copying>(COPYING)
+        .await?
+        .map_or(Ok(()), |_| Err(MigrateError::Refused(advice.into())))
+}
 
 pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     if from == to {
@@ -30,6 +50,8 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     source.refuse_if_in_use(from).await?;
     let target = Opened::new(to).await?;
     target.refuse_if_in_use(to).await?;
+    refuse_if_half_copied(&source.documents).await?;
+    refuse_if_half_copied(&target.documents).await?;
     if target.directory.count_keys(&KeyIndex::All(None)).await? > 0 {
         return Err(MigrateError::Refused(format!(
             "{to} already holds keys; copy into an empty store"
@@ -39,6 +61,7 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
         .catch_up()
         .await?;
 
+    let mark = target.documents.get_or_create(COPYING, Copying {}).await?;
     let (sender, mut dumped) = mpsc::channel(AT_ONCE);
     let (mut books, mut receipts, mut tables) = (Vec::new(), Vec::new(), Vec::new());
     let writing = async {
@@ -94,6 +117,7 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     Rollups::skip_log(&*target.store).await?;
 
     let keys = target.directory.count_keys(&KeyIndex::All(None)).await?;
+    target.documents.swap(COPYING, Some(&mark), None).await?;
     source.close().await?;
     target.close().await?;
     Ok(format!("Copied {keys} keys, with their books, settings and history."))
@@ -129,7 +153,7 @@ async fn rewrite<D: Document, Id: FromStr + Borrow<D::Id>>(
 }
 
 async fn copy_logs(source: &Opened, target: &Opened) -> Result<()> {
-    for log in (0..source.store.partitions()).map(Log::Usage).chain([Log::Audit, Log::SignIns]) {
+    for log in (0..source.store.partitions()).map(Log::Usage).chain(Log::AUDITED) {
         let mut after = 0;
         while let entries @ [.., last] =
             &source.store.read_log(log, after, ENTRIES_A_READ).await?[..]

@@ -6,6 +6,8 @@ mod predecessor;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use self::copy::refuse_if_half_copied;
+use self::predecessor::ImportedAt;
 pub use self::predecessor::Predecessor;
 use crate::auth::Admins;
 use crate::config::StoreLocation;
@@ -13,7 +15,10 @@ use crate::directory::{Directory, DirectoryError};
 use crate::events::Rollups;
 use crate::fleet::{Fleet, Inbox};
 use crate::ledger::Ledger;
+use crate::model::time::Time;
 use crate::store::{self, Audience, Documents, Store, StoreError};
+
+const IN_PLACE: &str = "redis";
 
 #[derive(Debug, thiserror::Error)]
 pub enum MigrateError {
@@ -79,6 +84,9 @@ pub async fn migrate(from: Source<'_>, to: &StoreLocation) -> Result<String> {
         Source::Store(location @ StoreLocation::Redis(redis)) => {
             match store::read_predecessor(redis).await? {
                 found if found.is_beside_ours && location != to => {
+                    if !found.keys.is_empty() {
+                        refuse_unless_imported(location).await?;
+                    }
                     return copy::copy(location, to).await;
                 }
                 found if found.keys.is_empty() => {
@@ -93,6 +101,17 @@ pub async fn migrate(from: Source<'_>, to: &StoreLocation) -> Result<String> {
     let moved = predecessor
         .import(&target.directory, &Admins::new(target.documents.clone(), target.ledger.clone()))
         .await;
+    if moved.is_ok() && matches!(from, Source::Store(source) if source == to) {
+        target.documents.create(IN_PLACE, &ImportedAt(Time::now())).await?;
+    }
     target.close().await?;
     moved
+}
+
+async fn refuse_unless_imported(location: &StoreLocation) -> Result<()> {
+    let store = store::open(location).await?;
+    let imported = Documents::new(store.clone()).get::<ImportedAt>(IN_PLACE).await?;
+    store.close().await;
+    let advice = "also holds keys of paygate-mcp, which a copy would leave behind; first migrate with it as both --from and --to";
+    imported.map(drop).ok_or_else(|| MigrateError::Refused(format!("{location} {advice}")))
 }

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::{MigrateError, Result};
 use crate::auth::{AdminKey, Admins, Role};
 use crate::config::text;
-use crate::directory::{Directory, ImportMode, Imported};
+use crate::directory::{Directory, ImportMode, ImportStatus, Operation};
 use crate::model::key_record::KeyRecord;
 use crate::model::secret::Secret;
 use crate::model::sharing::{Group, Template};
@@ -42,9 +42,9 @@ struct GroupsFile {
     assignments: Vec<(String, String)>,
 }
 
-/// Marks a store that has taken in its state file, so that later starts leave that alone.
+/// Marks a store that has taken in its state file, or the old keys in its own Redis.
 #[derive(Serialize, Deserialize)]
-struct ImportedAt(Time);
+pub(super) struct ImportedAt(pub Time);
 
 impl Document for ImportedAt {
     const KIND: &'static str = "imported";
@@ -119,7 +119,7 @@ impl Predecessor {
     /// What is there already is left alone, so an import that was cut off can be run again.
     pub async fn import(self, directory: &Directory, admins: &Admins) -> Result<String> {
         for group in self.groups.iter().filter(|group| group.active) {
-            if directory.group(&group.id.to_string()).await.is_err() {
+            if !directory.has_group(group.id).await? {
                 directory.create_group(group.clone()).await?;
             }
         }
@@ -131,12 +131,13 @@ impl Predecessor {
         for old in &self.admins {
             let mut key = AdminKey::new(&old.key, &old.name, old.role, &old.created_by);
             (key.created_at, key.active) = (old.created_at, old.active);
+            key.is_bootstrap = old.created_by == "bootstrap";
             admins.add(&key).await?;
         }
-        let outcomes = directory.import(&self.keys, ImportMode::Skip).await?;
+        let outcomes = directory.import(&self.keys, ImportMode::Skip, Operation::once()).await?;
         for (index, (status, remark)) in outcomes.iter().enumerate() {
             match (status, remark) {
-                (Imported::Error, why) => {
+                (ImportStatus::Error, why) => {
                     return Err(MigrateError::Refused(format!(
                         "key {}: {}",
                         index + 1,
@@ -149,7 +150,7 @@ impl Predecessor {
                 _ => {}
             }
         }
-        let keys = outcomes.iter().filter(|(status, _)| *status == Imported::Imported).count();
+        let keys = outcomes.iter().filter(|(status, _)| *status == ImportStatus::Imported).count();
         let (groups, templates, admins) =
             (self.groups.len(), self.templates.len(), self.admins.len());
         Ok(format!(

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::account::{Account, Key, KeyState, Namespace, Tags};
 use super::credits::Credits;
-use super::ids::{AccountId, GroupId, KeyId};
+use super::ids::{AccountId, GroupId, KeyId, TeamId};
 use super::ledger::Book;
 use super::policy::{AddressRange, AutoTopUp, Quota};
 use super::secret::{Digest, Secret};
@@ -43,17 +43,19 @@ pub struct KeyRecord {
     pub allowed_tools: Option<Vec<String>>,
     pub denied_tools: Option<Vec<String>>,
     pub ip_allowlist: Option<Vec<AddressRange>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<Quota>,
     pub auto_topup: Option<AutoTopUp>,
     pub tags: Option<Tags>,
     pub namespace: Option<Namespace>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub group: Option<GroupId>,
+    pub team: Option<TeamId>,
     #[serde(flatten)]
     pub counters: Counters,
     pub auto_topup_today_count: u32,
     pub auto_topup_last_reset_day: Option<String>,
+    /// The fields that were sent as null, or as an empty cell.
+    #[serde(skip)]
+    pub cleared: Vec<String>,
 }
 
 /// What has been used in the current UTC day and month.
@@ -119,6 +121,8 @@ impl KeyRecord {
             tags: Some(account.tags.clone()),
             namespace: Some(account.namespace.clone()),
             group: account.group,
+            team: account.team,
+            cleared: Vec::new(),
             counters: Counters::of(book, now),
             auto_topup_today_count: book.day_top_ups as u32,
             auto_topup_last_reset_day: Some(day_of(now)),
@@ -133,7 +137,14 @@ impl KeyRecord {
         if !fields["key"].is_string() && !fields["key"].is_null() {
             return Err("key: must be text".into());
         }
-        serde_path_to_error::deserialize(fields).map_err(|error| error.to_string())
+        let record: Self =
+            serde_path_to_error::deserialize(fields).map_err(|error| error.to_string())?;
+        let nulls = fields.as_object().into_iter().flatten().filter(|(_, value)| value.is_null());
+        Ok(Self { cleared: nulls.map(|(name, _)| name.clone()).collect(), ..record })
+    }
+
+    pub fn unless_cleared<T>(&self, field: &str, old: Option<T>) -> Option<T> {
+        old.filter(|_| self.cleared.iter().all(|name| name != field))
     }
 
     /// Gives types to fields that a CSV file or a Redis hash has as text. What cannot be read is
@@ -204,7 +215,7 @@ impl KeyRecord {
 
     pub fn write_key(&self, key: &mut Key) {
         key.name = self.name.clone().unwrap_or(key.name.clone());
-        key.expires_at = self.expires_at.or(key.expires_at);
+        key.expires_at = self.expires_at.or(self.unless_cleared("expiresAt", key.expires_at));
         key.state = match (
             self.active.unwrap_or(key.is_active()),
             self.suspended.unwrap_or(key.state == KeyState::Suspended),
@@ -222,24 +233,18 @@ impl KeyRecord {
         replace(&mut policy.ip_allowlist, &self.ip_allowlist);
         replace(&mut policy.spending_limit, &self.spending_limit);
         replace(&mut account.tags, &self.tags);
-        (policy.quota, policy.auto_topup) =
-            (self.quota.or(policy.quota), self.auto_topup.or(policy.auto_topup));
+        policy.quota = self.quota.or(self.unless_cleared("quota", policy.quota));
+        policy.auto_topup = self.auto_topup.or(self.unless_cleared("autoTopup", policy.auto_topup));
     }
 
-    /// `old` with this record's figures in it. Counters of a past day or month are dropped.
-    pub fn book(&self, old: &Book, now: Time) -> Result<Book, String> {
-        let (mut book, counters) = (old.clone(), &self.counters);
+    /// A book with this record's figures. Counters of a past day or month are dropped.
+    pub fn book(&self, now: Time) -> Result<Book, String> {
+        let (mut book, counters) = (Book::default(), &self.counters);
         book.advance(now);
-        if let Some(credits) = self.credits {
-            (book.free, book.paid) = (0, credits.signed());
-        }
-        book.spent = self.total_spent.map_or(book.spent, Credits::signed);
-        book.calls = self.total_calls.map_or(book.calls, Credits::signed);
-        book.last_used = self
-            .last_used_at
-            .filter(|_| book.last_used == 0)
-            .map_or(book.last_used, |at| at.min(now).millis());
-        book.funded = book.free + book.paid + book.spent;
+        [book.paid, book.spent, book.calls] = [self.credits, self.total_spent, self.total_calls]
+            .map(|figure| figure.unwrap_or_default().signed());
+        book.last_used = self.last_used_at.map_or(0, |at| at.min(now).millis());
+        book.funded = book.paid + book.spent;
         if counters.quota_last_reset_day == Some(day_of(now)) {
             (book.day_calls, book.day_credits) = (
                 counters.quota_daily_calls.signed(),

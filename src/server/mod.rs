@@ -21,7 +21,7 @@ use crate::fleet::{Fleet, Heard};
 use crate::gate::{Gate, Parts};
 use crate::ledger::Ledger;
 use crate::mcp::{Era, List};
-use crate::migrate::{MigrateError, Predecessor};
+use crate::migrate::{MigrateError, Predecessor, refuse_if_half_copied};
 use crate::model::account::{Account, Key};
 use crate::model::time::Time;
 use crate::store::{self, Documents, StoreError};
@@ -62,6 +62,7 @@ impl Node {
     pub async fn start(settings: Settings, flags: Flags) -> Result<Self, StartError> {
         let store = store::open(&settings.store).await?;
         let documents = Documents::new(store.clone());
+        refuse_if_half_copied(&documents).await?;
         let (fleet, mut inbox) = Fleet::join(store.clone()).await?;
         let ledger = Ledger::start(store.clone(), fleet.node);
         let directory = Arc::new(Directory::new(store.clone(), ledger.clone(), fleet.clone()));

@@ -189,14 +189,19 @@ pub enum Log {
     Audit,
     /// Failed sign-ins, kept apart so that they cannot push anything out of the audit log.
     SignIns,
+    /// Auto top-ups, kept apart for the same reason.
+    TopUps,
 }
 
 impl Log {
+    pub const AUDITED: [Self; 3] = [Self::Audit, Self::SignIns, Self::TopUps];
+
     fn name(self) -> &'static str {
         match self {
             Self::Usage(_) => "usage",
             Self::Audit => "audit",
             Self::SignIns => "sign-ins",
+            Self::TopUps => "top-ups",
         }
     }
 }

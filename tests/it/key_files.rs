@@ -7,6 +7,8 @@ use crate::harness::*;
 const CLEAN: &str =
     "key,name,credits,active\npg_one,\"Café \"\"Zoë\"\", Ltd\",7,true\npg_two,plain,1500,false\n";
 
+type Form = fn(&str) -> Vec<u8>;
+
 async fn import(fleet: &Fleet, query: &str, file: impl Into<reqwest::Body>) -> Answer {
     let admin = fleet.admin().with_header("content-type", "text/csv");
     admin.send(Method::POST, &format!("/keys/import{query}"), file).await
@@ -28,15 +30,15 @@ on_both_stores! {
         let server = Server::stdio(&[]);
         let fleet = rig.start(&server, json!({})).await;
         let semicolons = CLEAN.replace(',', ";").replace("; Ltd", ", Ltd");
-        let forms: [&dyn Fn(&str) -> Vec<u8>; 8] = [
-            &|text| text.into(),
-            &|text| format!("\u{feff}{text}").into(),
-            &|text| utf16(text, u16::to_le_bytes),
-            &|text| utf16(text, u16::to_be_bytes),
-            &|text| text.replace('\n', "\r\n").into(),
-            &|text| text.replace("key", "KEY").replace("credits", " Credits ").replace("true", "TRUE").into(),
-            &|text| format!("\n{}", text.replace('\n', if text.contains(';') { "\n\n;;;\n" } else { "\n\n,,,\n" })).into(),
-            &|text| format!("Our keys, as of May\n{text}").into(),
+        let forms: [Form; 8] = [
+            |text| text.into(),
+            |text| format!("\u{feff}{text}").into(),
+            |text| utf16(text, u16::to_le_bytes),
+            |text| utf16(text, u16::to_be_bytes),
+            |text| text.replace('\n', "\r\n").into(),
+            |text| text.replace("key", "KEY").replace("credits", " Credits ").replace("true", "TRUE").into(),
+            |text| format!("\n{}", text.replace('\n', if text.contains(';') { "\n\n;;;\n" } else { "\n\n,,,\n" })).into(),
+            |text| format!("Our keys, as of May\n{text}").into(),
         ];
 
         for (number, (text, form)) in [CLEAN, &semicolons].into_iter().flat_map(|text| forms.map(|form| (text, form))).enumerate() {
@@ -83,5 +85,44 @@ on_both_stores! {
             assert_eq!(import(&to, "?mode=overwrite", file).await.expect(200)["overwritten"], 2);
             assert_eq!(to.with_key(first.key()).credits().await, 97);
         }
+    }
+
+    async fn a_cut_row_or_an_open_quote_is_not_guessed_at(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, json!({})).await;
+
+        let report = import(&fleet, "", "key,active,name\npg_a\npg_b,true,\"open\npg_c,true,c\n").await.expect(200);
+
+        assert_eq!([&report["imported"], &report["errors"]], [0, 2]);
+    }
+
+    async fn an_overwrite_restores_rules_and_balance_once_and_keeps_the_history(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, json!({})).await;
+        let (admin, customer) = (fleet.admin().with_header("idempotency-key", "restore"), fleet.customer(10).await);
+        let backup = json!({"keys": fleet.get("/keys/export").await.body["keys"], "mode": "overwrite"});
+        fleet.admin().post("/keys/auto-topup", json!({"key": customer.key(), "threshold": 50, "amount": 99})).await.expect(200);
+        fleet.team(json!({"budget": 1}), &[&customer]).await;
+        customer.call("echo").await.result();
+
+        admin.post("/keys/import", backup.clone()).await.expect(200);
+        assert_eq!(customer.flood("echo", 3).await, 3);
+        admin.post("/keys/import", backup).await.expect(200);
+
+        assert_eq!(stored(&fleet, &["credits", "totalSpent", "autoTopup", "team"]).await, [json!([7, 4, null, null])]);
+    }
+
+    async fn an_old_export_does_not_revive_a_key_that_its_account_has_forgotten(rig) {
+        let server = Server::stdio(&[]);
+        let fleet = rig.start(&server, json!({})).await;
+        let leaked = fleet.customer(10).await;
+        let (backup, mut key) = (fleet.get("/keys/export").await.text, json!(leaked.key()));
+        for _ in 0..101 {
+            key = fleet.admin().post("/keys/rotate", json!({"key": key})).await.expect(200)["newKey"].take();
+        }
+
+        import(&fleet, "", backup).await.expect(200);
+
+        assert_eq!(leaked.call("echo").await.refusal(), "invalid_api_key");
     }
 }

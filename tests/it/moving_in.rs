@@ -115,10 +115,13 @@ async fn paygate_mcps_redis_is_read_in_place_and_its_stray_hashes_are_not() {
         redis.cli(&command.split(' ').collect::<Vec<_>>());
     }
 
+    let fleet = Rig::sqlite().start(&server, json!({"redisUrl": redis.url()})).await;
+    let (moved, said) = migrate(&redis.url(), fleet.path("copy.db").to_str().unwrap()).await;
+    assert!(!moved && said.contains("would leave behind"), "{said}");
+
     let (moved, said) = migrate(&redis.url(), &redis.url()).await;
 
     assert!(moved && said.contains("1 keys, 1 groups"), "{said}");
-    let fleet = Rig::sqlite().start(&server, json!({"redisUrl": redis.url()})).await;
     let customer = fleet.with_key("pg_real");
     assert_eq!(
         (customer.flood("echo", 1).await, customer.flood("env", 1).await, customer.credits().await),
@@ -174,4 +177,21 @@ async fn everything_survives_a_trip_from_sqlite_to_redis_and_back() {
         }
         stop(&fleet).await;
     }
+}
+
+#[tokio::test]
+async fn a_node_refuses_a_store_whose_copy_was_cut_off() {
+    let (server, redis) = (Server::stdio(&[]), RedisServer::start());
+    let fleet = Rig::sqlite().start(&server, json!({})).await;
+    fleet.customer(5).await;
+    stop(&fleet).await;
+    let file = fleet.path("paygate.db");
+    let spoil = "UPDATE records SET body = x'00' WHERE kind = 'account'";
+    assert_eq!(rusqlite::Connection::open(&file).unwrap().execute(spoil, []).unwrap(), 1);
+    assert!(!migrate(file.to_str().unwrap(), &redis.url()).await.0);
+
+    let (started, said) =
+        Process::run(paygate().args(["demo", "--port=0", "--redis-url", &redis.url()])).await;
+
+    assert!(!started && said.contains("did not finish"), "{said}");
 }

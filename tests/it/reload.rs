@@ -4,13 +4,6 @@ use rustix::process::Signal;
 
 use crate::harness::*;
 
-fn rewrite(fleet: &Fleet, changes: Value) {
-    let path = fleet.path("paygate.json");
-    let mut config: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
-    config.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-    std::fs::write(path, config.to_string()).unwrap();
-}
-
 async fn prices(fleet: &Fleet) -> Vec<Value> {
     let price = async |node: &Node| {
         node.admin().get("/status").await.body["config"]["defaultCreditsPerCall"].take()
@@ -25,7 +18,7 @@ on_both_stores! {
         let server = Server::stdio(&[]);
         let fleet = rig.start(&server, json!({})).await;
         let customer = fleet.customer(100).await;
-        rewrite(&fleet, json!({"defaultCreditsPerCall": 7, "port": 1}));
+        fleet.configure(json!({"defaultCreditsPerCall": 7, "port": 1}));
 
         let reply = fleet.admin().send(reqwest::Method::POST, "/config/reload", "").await.expect(200);
 
@@ -39,7 +32,7 @@ on_both_stores! {
     async fn a_file_with_one_fault_changes_nothing(rig) {
         let server = Server::stdio(&[]);
         let fleet = rig.start(&server, json!({})).await;
-        rewrite(&fleet, json!({"defaultCreditsPerCall": 7, "globalRateLimitPerMin": -1}));
+        fleet.configure(json!({"defaultCreditsPerCall": 7, "globalRateLimitPerMin": -1}));
 
         let reply = fleet.admin().post("/config/reload", json!({})).await.expect(400);
 
@@ -63,10 +56,23 @@ on_both_stores! {
     async fn sighup_reloads_the_node_that_gets_it(rig) {
         let server = Server::stdio(&[]);
         let fleet = rig.start(&server, json!({})).await;
-        rewrite(&fleet, json!({"defaultCreditsPerCall": 7}));
+        fleet.configure(json!({"defaultCreditsPerCall": 7}));
 
         fleet.nodes.iter().for_each(|node| node.process.signal(Signal::HUP));
 
         eventually("the new price holds", async || prices(&fleet).await == [7]).await;
+    }
+
+    async fn prices_still_hold_when_a_new_separator_is_skipped(rig) {
+        let server = Server::stdio(&[]);
+        let mut servers = json!([server.config(), server.config()]);
+        (servers[0]["prefix"], servers[1]["prefix"]) = (json!("a"), json!("b"));
+        let fleet = rig.start_with(json!({"servers": servers, "toolPricing": {"a:echo": {"creditsPerCall": 9}}})).await;
+        let customer = fleet.customer(10).await;
+        fleet.configure(json!({"toolSeparator": ":"}));
+
+        fleet.admin().post("/config/reload", json!({})).await.expect(200);
+
+        assert_eq!((customer.flood("a__echo", 1).await, customer.credits().await), (1, 1));
     }
 }

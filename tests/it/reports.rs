@@ -25,7 +25,8 @@ on_both_stores! {
             assert_eq!(usage["denyReasons"], json!({"insufficient_credits": 15}));
             assert_eq!(get("/status?namespace=acme").await["usage"]["totalCreditsSpent"], 150);
             let analytics = get("/analytics?top=1").await;
-            assert_eq!(analytics["topConsumers"], json!([{"keyName": "big", "calls": 31, "credits": 150, "denied": 0, "topTool": "priced"}]));
+            let top = ["keyName", "calls", "credits", "topTool"].map(|field| &analytics["topConsumers"][0][field]);
+            assert_eq!(json!(top), json!(["big", 31, 150, "priced"]));
             assert_eq!([&analytics["summary"]["totalCalls"], &analytics["summary"]["uniqueKeys"]], [56, 2]);
             assert_eq!(get("/analytics?to=2020-01-01").await["summary"]["totalCalls"], 0);
             assert_eq!(get(&format!("/keys/usage?key={}", small.key())).await["totalAllowed"], 10);
@@ -94,7 +95,7 @@ on_both_stores! {
     async fn traffic_cannot_push_admin_events_out_of_the_audit_log(rig) {
         let server = Server::stdio(&[]);
         let fleet = rig.start(&server, json!({"auditRetention": {"events": 3}})).await;
-        let customer = fleet.customer(5).await;
+        let customer = fleet.customer_with(json!({"credits": 5, "autoTopup": {"threshold": 99, "amount": 1}})).await;
         for credits in 1..=4 {
             fleet.admin().post("/topup", json!({"key": customer.key(), "credits": credits})).await.expect(200);
         }

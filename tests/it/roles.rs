@@ -110,6 +110,18 @@ on_both_stores! {
         assert!(throttled.status == 429 && throttled.header("retry-after").parse::<u8>().is_ok());
         assert_eq!(from("192.0.2.2").get("/audit?types=admin.auth_failed").await.expect(200)["total"], 20);
     }
+
+    async fn a_replaced_admin_key_does_not_come_back_with_an_old_config(rig) {
+        let server = Server::stdio(&[]);
+        let mut fleet = rig.start(&server, json!({})).await;
+        for key in ["admin_the_second_key", ADMIN_KEY] {
+            fleet.configure(json!({"adminKey": key}));
+            fleet.restart().await;
+        }
+
+        assert_eq!(fleet.get("/keys").await.status, 401);
+        assert_eq!(fleet.admin().with_header("x-admin-key", "admin_the_second_key").get("/keys").await.status, 200);
+    }
 }
 
 #[tokio::test]

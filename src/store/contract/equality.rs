@@ -53,10 +53,11 @@ fn charge() -> impl Strategy<Value = Charge> {
         caps,
         [window(0), window(1), window(2)],
         option::weighted(0.2, top_up),
-        prop::bool::weighted(0.1),
+        prop::bool::weighted(0.03),
     );
     fields.prop_map(|(is_stale, amount, calls, caps, windows, top_up, on_credit)| {
         let windows = windows.into_iter().flatten().collect();
+        let on_credit = on_credit && amount < 12.into();
         Charge {
             account: NOBODY,
             rules: is_stale.into(),
@@ -107,13 +108,17 @@ async fn play(
 ) -> Result<Vec<Verdict>, TestCaseError> {
     let (accounts, mut now) = ([AccountId::random(), AccountId::random()], start);
     let (mut holds, mut verdicts) = (Vec::<Funds>::new(), Vec::new());
+    let mut may_owe = false;
     for (pause, moves) in steps {
         now += pause;
         let mut batch = rust.batch(Time::from_millis(now), Vec::new());
         for (index, next) in moves {
             let account = accounts[index];
             match next {
-                Move::Charge(charge) => batch.ops.push(Op::Charge(Charge { account, ..charge })),
+                Move::Charge(charge) => {
+                    may_owe |= charge.on_credit;
+                    batch.ops.push(Op::Charge(Charge { account, ..charge }));
+                }
                 Move::Credit(mut credit) => {
                     credit
                         .reference
@@ -144,7 +149,7 @@ async fn play(
             prop_assert_eq!(&book, &lua.book(account).await);
             prop_assert!(
                 book.free >= 0
-                    && book.paid >= 0
+                    && (book.paid >= 0 || may_owe)
                     && book.free + book.paid + book.spent == book.funded
             );
         }

@@ -103,6 +103,13 @@ impl Fleet {
             .await
     }
 
+    /// Changes the config file.
+    pub fn configure(&self, changes: Value) {
+        let path = self.path("paygate.json");
+        let config = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+        std::fs::write(path, merged(config, changes).to_string()).unwrap();
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
