@@ -167,6 +167,10 @@ impl KeyRecord {
                 | "toolPricing"
                 | "autoTopupTodayCount"
                 | "rateLimitPerMin" => serde_json::from_str(text).ok(),
+                // Three zeros after a point could be thousands.
+                "credits" | "totalSpent" | "totalCalls" | "spendingLimit" => {
+                    text.strip_suffix(".0").or(text.strip_suffix(".00")).map(Value::from)
+                }
                 _ => None,
             };
             *value = typed.unwrap_or(value.take());

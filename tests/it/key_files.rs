@@ -30,8 +30,9 @@ on_both_stores! {
         let server = Server::stdio(&[]);
         let fleet = rig.start(&server, json!({})).await;
         let semicolons = CLEAN.replace(',', ";").replace("; Ltd", ", Ltd");
-        let forms: [Form; 8] = [
+        let forms: [Form; 9] = [
             |text| text.into(),
+            |text| text.replace("1500", "1500.00").into(),
             |text| format!("\u{feff}{text}").into(),
             |text| utf16(text, u16::to_le_bytes),
             |text| utf16(text, u16::to_be_bytes),
@@ -47,7 +48,7 @@ on_both_stores! {
         }
 
         let expected = [json!(["Café \"Zoë\", Ltd", 7, true]), json!(["plain", 1500, false])];
-        assert_eq!(stored(&fleet, &["name", "credits", "active"]).await, expected.map(|key| vec![key; 16]).concat());
+        assert_eq!(stored(&fleet, &["name", "credits", "active"]).await, expected.map(|key| vec![key; 18]).concat());
     }
 
     async fn a_bad_row_is_named_and_the_rest_come_in(rig) {

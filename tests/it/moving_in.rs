@@ -25,7 +25,7 @@ fn write_state_files(dir: &Path) -> String {
         key("expired", json!({"expiresAt": CREATED})),
     ];
     let group = json!({"id": GROUP, "name": "partners", "toolPricing": {"echo": {"creditsPerCall": 4}}, "createdAt": CREATED, "active": true});
-    let admin = |key, active| json!({"key": key, "name": "old", "role": "viewer", "createdAt": CREATED, "createdBy": "bootstrap", "active": active});
+    let admin = |key, active| json!({"key": key, "name": "old", "role": "viewer", "createdAt": CREATED, "createdBy": "admin_0...0001", "active": active});
     for (name, content) in [
         ("state", json!(keys)),
         (
@@ -183,10 +183,10 @@ async fn everything_survives_a_trip_from_sqlite_to_redis_and_back() {
 async fn a_node_refuses_a_store_whose_copy_was_cut_off() {
     let (server, redis) = (Server::stdio(&[]), RedisServer::start());
     let fleet = Rig::sqlite().start(&server, json!({})).await;
-    fleet.customer(5).await;
+    fleet.admin().post("/keys/templates", json!({"name": "trial"})).await.expect(201);
     stop(&fleet).await;
     let file = fleet.path("paygate.db");
-    let spoil = "UPDATE records SET body = x'00' WHERE kind = 'account'";
+    let spoil = "UPDATE records SET body = x'00' WHERE kind = 'template'";
     assert_eq!(rusqlite::Connection::open(&file).unwrap().execute(spoil, []).unwrap(), 1);
     assert!(!migrate(file.to_str().unwrap(), &redis.url()).await.0);
 

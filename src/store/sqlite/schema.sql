@@ -54,7 +54,6 @@ CREATE TABLE totals (
     PRIMARY KEY (name, row)
 ) WITHOUT ROWID;
 CREATE INDEX rankings ON totals (name, a) WHERE is_ranking;
-CREATE INDEX totals_by_expiry ON totals (expires_at) WHERE expires_at IS NOT NULL;
 CREATE TABLE totals_sizes (name TEXT PRIMARY KEY, rows INTEGER NOT NULL, expires_at INTEGER) STRICT, WITHOUT ROWID;
 CREATE INDEX totals_sizes_by_expiry ON totals_sizes (expires_at) WHERE expires_at IS NOT NULL;
 CREATE TABLE totals_cursor (cursor TEXT NOT NULL) STRICT;

@@ -6,8 +6,13 @@ use crate::model::time::Time;
 use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW};
 use crate::store::{Addition, Leaders, Result, Row};
 
-/// Expired rows removed with each addition.
-const SWEPT_ROWS: i64 = 5000;
+/// Each addition removes some expired tables. SQLite would scan all rows for `(name, row) IN`.
+const SWEEPS: [&str; 2] = [
+    "DELETE FROM totals WHERE name IN
+     (SELECT name FROM totals_sizes WHERE expires_at <= ? ORDER BY expires_at, name LIMIT 500)",
+    "DELETE FROM totals_sizes WHERE name IN
+     (SELECT name FROM totals_sizes WHERE expires_at <= ? ORDER BY expires_at, name LIMIT 500)",
+];
 
 pub fn cursor(db: &Connection) -> Result<String> {
     Ok(db.prepare_cached("SELECT cursor FROM totals_cursor")?.query_row([], |row| row.get(0))?)
@@ -40,11 +45,8 @@ pub fn add(db: &Connection, addition: &Addition) -> Result<bool> {
             }
         }
     }
-    for sweep in [
-        "DELETE FROM totals WHERE (name, row) IN (SELECT name, row FROM totals WHERE expires_at <= ? LIMIT ?)",
-        "DELETE FROM totals_sizes WHERE name IN (SELECT name FROM totals_sizes WHERE expires_at <= ? LIMIT ?)",
-    ] {
-        db.prepare_cached(sweep)?.execute([now.millis(), SWEPT_ROWS])?;
+    for sweep in SWEEPS {
+        db.prepare_cached(sweep)?.execute([now.millis()])?;
     }
     Ok(true)
 }
@@ -66,4 +68,36 @@ pub fn leaders(db: &Connection, ranking: &str, limit: usize) -> Result<Leaders> 
     let mut size = db.prepare_cached("SELECT rows FROM totals_sizes WHERE name = ?")?;
     let out_of: Option<i64> = size.query_row([ranking], |row| row.get(0)).optional()?;
     Ok(Leaders { names, out_of: out_of.unwrap_or(0).cast_unsigned() })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use rusqlite::StatementStatus;
+
+    use super::*;
+    use crate::store::Table;
+
+    #[test]
+    fn expired_tables_are_swept_without_a_scan_of_the_rest() {
+        let db = super::super::file::open(None).unwrap();
+        let table = |name: &str, seconds| Table {
+            name: name.into(),
+            is_ranking: false,
+            lifetime: Some(Duration::from_secs(seconds)),
+            rows: (0..9).map(|number| (number.to_string(), [1, 0, 0])).collect(),
+        };
+        let tables = vec![table("old", 0), table("new", 60)];
+
+        add(&db, &Addition { from: String::new(), to: "1".into(), tables }).unwrap();
+
+        assert_eq!([read(&db, "old").unwrap().len(), read(&db, "new").unwrap().len()], [0, 9]);
+        for sweep in SWEEPS {
+            assert_eq!(
+                db.prepare_cached(sweep).unwrap().get_status(StatementStatus::FullscanStep),
+                0
+            );
+        }
+    }
 }

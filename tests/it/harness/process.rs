@@ -66,7 +66,13 @@ impl Process {
     }
 
     pub async fn wait(&self) -> ExitStatus {
+        let started = std::time::Instant::now();
         loop {
+            assert!(
+                started.elapsed() < 8 * super::PATIENCE,
+                "process {} is still running",
+                self.id
+            );
             let status = self.child.lock().unwrap().try_wait().unwrap();
             if let Some(status) = status {
                 eventually("its output ends", async || self.has_fallen_silent()).await;
