@@ -55,4 +55,6 @@ need_clients() {
     rm -r "$download"
     cp $clients/requirements.txt $clients/venv/.installed
   fi
+  # A distribution's own Node can be too old for the clients and the linter.
+  export PATH="$PWD/$clients/node_modules/node/bin:$PATH"
 }
