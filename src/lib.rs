@@ -26,17 +26,18 @@ mod web;
 
 mod migrate;
 
-mod billing;
+mod billing_api;
 mod gate;
 mod relay;
 
 mod auth;
-mod events;
+mod notify;
 mod payments;
 pub mod plugin;
 mod upstream;
+mod usage;
 
-mod directory;
+mod accounts;
 mod fleet;
 mod ledger;
 

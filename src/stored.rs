@@ -9,16 +9,17 @@ use tempfile::TempDir;
 use tokio::sync::mpsc;
 
 use crate::config::{RedisSettings, StoreLocation};
-use crate::events::AuditEvent;
 use crate::model::usage::UsageEvent;
 use crate::store::{self, Dumped, Kind, Log, RedisServer, Store};
-use crate::{auth, billing, directory, events, fleet, gate, migrate, payments, relay};
+use crate::usage::AuditEvent;
+use crate::{accounts, auth, billing_api, fleet, gate, migrate, notify, payments, relay, usage};
 
-const KINDS: [&[Kind]; 9] = [
+const KINDS: [&[Kind]; 10] = [
     auth::KINDS,
-    billing::KINDS,
-    directory::KINDS,
-    events::KINDS,
+    accounts::KINDS,
+    billing_api::KINDS,
+    notify::KINDS,
+    usage::KINDS,
     fleet::KINDS,
     gate::KINDS,
     migrate::KINDS,

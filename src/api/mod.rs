@@ -1,86 +1,56 @@
 //! HTTP handlers: each parses, calls one service, and renders.
 
-mod access;
-mod accounts;
-mod admins;
-mod alerts;
-mod audit;
-mod balance;
-mod body;
-mod callers;
-mod csv;
+mod admin;
 mod customer;
-mod error;
-mod extract;
-mod filters;
-mod groups;
-mod key_files;
-mod key_lists;
-mod key_policy;
-mod keys;
-mod mcp;
-mod money;
+mod gate;
+mod http;
 mod oauth;
-mod openapi;
-mod origin;
 mod pages;
-mod paging;
-mod payments;
-mod plugin_routes;
-mod pricing;
 mod relay;
-mod reload;
-mod reports;
-mod rest;
-mod route;
 mod routes;
 mod service;
-mod sessions;
-mod sinks;
-mod spelling;
-mod teams;
-mod templates;
-mod tokens;
 mod v1;
-mod webhooks;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use ::http::{HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::body::Body;
 use axum::extract::{MatchedPath, Request};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::{MethodFilter, on};
 use axum::{Extension, Router};
-use http::{HeaderName, HeaderValue, Method, StatusCode, Uri};
 use hyper::body::Incoming;
 use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 use tracing::Instrument;
 
-pub use self::body::Bodies;
-use self::error::{ApiError, Dialect};
-pub use self::mcp::write_standing;
-use self::origin::OriginRules;
-pub use self::reload::Reloads;
+pub use self::admin::reload::Reloads;
+pub use self::gate::mcp::write_standing;
+use self::gate::{mcp, rest};
+pub use self::http::body::Bodies;
+use self::http::error::{ApiError, Dialect};
+use self::http::origin;
+use self::http::origin::OriginRules;
+use crate::accounts::Directory;
 use crate::auth::oauth::OAuth;
 use crate::auth::{Admins, Sealer};
-use crate::billing::Billing;
+use crate::billing_api::Billing;
 use crate::config::{Flags, Settings};
-use crate::directory::Directory;
-use crate::events::{Alerts, Audit, Consumers, Metrics, Outbox, Rollups, Scanner, Webhooks};
 use crate::fleet::Fleet;
 use crate::gate::Gate;
 use crate::ledger::Ledger;
 use crate::model::ids::RequestId;
 use crate::net::Outbound;
 use crate::net::address::client_address;
+use crate::notify::{Alerts, Consumers, Outbox, Scanner, Webhooks};
 use crate::payments::Purchases;
 use crate::payments::rails::Till;
 use crate::plugin::Plugins;
 use crate::relay::Relay;
 use crate::store::{Documents, Store};
+use crate::usage::{Audit, Metrics, Rollups};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -225,7 +195,7 @@ impl Api {
             headers.insert(REQUEST_ID, id);
         }
         if status == StatusCode::SERVICE_UNAVAILABLE {
-            headers.insert(http::header::RETRY_AFTER, 1.into());
+            headers.insert(::http::header::RETRY_AFTER, 1.into());
         }
         response
     }

@@ -4,8 +4,8 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::error::{ApiError, ApiResult};
-use super::route::{Ctx, Made, Nothing};
+use super::http::error::{ApiError, ApiResult};
+use super::http::route::{Ctx, Made, Nothing};
 use crate::web;
 
 #[derive(Deserialize, JsonSchema)]

@@ -2,13 +2,15 @@
 
 use http::Method;
 
-use super::access::Access;
-use super::route::Route;
-use super::{
-    accounts, admins, alerts, audit, balance, customer, filters, groups, key_files, key_lists,
-    key_policy, keys, money, oauth, openapi, pages, payments, pricing, relay, reload, reports,
-    service, sessions, sinks, teams, templates, tokens, v1, webhooks,
+use super::admin::{
+    accounts, admin_keys, alerts, audit, credits, filters, groups, key_files, key_lists,
+    key_policy, keys, payments, reload, reports, sinks, teams, templates, tokens, webhooks,
 };
+use super::customer::{account, balance, pricing, sessions};
+use super::http::access::Access;
+use super::http::openapi;
+use super::http::route::Route;
+use super::{oauth, pages, relay, service, v1};
 use crate::auth::{Permission, Role};
 
 const ANYONE: Access = Access::Anyone;
@@ -42,13 +44,13 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/docs", ANYONE, "This API's description, to read", pages::docs),
         Route::new(GET, "/assets/{file}", ANYONE, "A file that the pages load", pages::asset),
 
-        Route::new(POST, "/signup", ANYONE, "Get an account, a key and the free credits", customer::sign_up),
-        Route::new(GET, "/account", Access::Key, "The caller's own account", customer::account),
-        Route::new(GET, "/account/usage", Access::Key, "Its usage, in all, by day and by tool", customer::usage),
-        Route::new(GET, "/account/purchases", Access::Key, "Its purchases", customer::purchases),
-        Route::new(POST, "/account/preview", Access::Key, "What an MCP request would cost it", customer::preview),
-        Route::new(POST, "/account/rotate", Access::Key, "Revoke all its keys, and get a new one", customer::rotate),
-        Route::new(POST, "/checkout", Access::Key, "Open a Stripe Checkout for a pack of credits", customer::checkout),
+        Route::new(POST, "/signup", ANYONE, "Get an account, a key and the free credits", account::sign_up),
+        Route::new(GET, "/account", Access::Key, "The caller's own account", account::account),
+        Route::new(GET, "/account/usage", Access::Key, "Its usage, in all, by day and by tool", account::usage),
+        Route::new(GET, "/account/purchases", Access::Key, "Its purchases", account::purchases),
+        Route::new(POST, "/account/preview", Access::Key, "What an MCP request would cost it", account::preview),
+        Route::new(POST, "/account/rotate", Access::Key, "Revoke all its keys, and get a new one", account::rotate),
+        Route::new(POST, "/checkout", Access::Key, "Open a Stripe Checkout for a pack of credits", account::checkout),
         Route::new(POST, "/stripe/webhook", ANYONE, "Where Stripe sends its signed events", payments::stripe_webhook),
         Route::new(POST, "/sessions/buy", ANYONE, "Buy a budget session with one x402 or MPP payment", sessions::buy),
         Route::new(GET, "/sessions/current", ANYONE, "What the session in X-MPP-SESSION has spent", sessions::current),
@@ -80,9 +82,9 @@ pub fn all() -> Vec<Route> {
         Route::new(POST, "/keys/ip", ADMIN, "Set an account's allowed addresses", key_policy::addresses),
         Route::new(POST, "/keys/auto-topup", ADMIN, "Set or disable auto top-up", key_policy::auto_top_up),
         Route::new(POST, "/limits", ADMIN, "Set an account's spending limit", key_policy::spending_limit),
-        Route::new(POST, "/topup", ADMIN, "Add credits", money::top_up),
-        Route::new(POST, "/keys/transfer", ADMIN, "Move credits between accounts", money::transfer),
-        Route::new(POST, "/keys/bulk", ADMIN, "Create, top up and revoke many keys", money::bulk),
+        Route::new(POST, "/topup", ADMIN, "Add credits", credits::top_up),
+        Route::new(POST, "/keys/transfer", ADMIN, "Move credits between accounts", credits::transfer),
+        Route::new(POST, "/keys/bulk", ADMIN, "Create, top up and revoke many keys", credits::bulk),
         Route::new(GET, "/keys/export", ADMIN, "Export keys as JSON or CSV", key_files::export),
         Route::new(POST, "/keys/import", ADMIN, "Import keys from JSON or CSV", key_files::import).importing(key_files::to_json),
         Route::new(GET, "/keys/templates", VIEWER, "List templates", templates::list),
@@ -117,10 +119,10 @@ pub fn all() -> Vec<Route> {
         Route::new(POST, "/tokens", ADMIN, "Create a scoped token", tokens::create),
         Route::new(POST, "/tokens/revoke", ADMIN, "Revoke a scoped token", tokens::revoke),
         Route::new(GET, "/tokens/revoked", VIEWER, "List revoked tokens", tokens::revoked),
-        Route::new(GET, "/admin/me", VIEWER, "The admin key that asks", admins::me),
-        Route::new(GET, "/admin/keys", SUPER, "List admin keys", admins::list),
-        Route::new(POST, "/admin/keys", SUPER, "Create an admin key", admins::create),
-        Route::new(POST, "/admin/keys/revoke", SUPER, "Revoke an admin key", admins::revoke),
+        Route::new(GET, "/admin/me", VIEWER, "The admin key that asks", admin_keys::me),
+        Route::new(GET, "/admin/keys", SUPER, "List admin keys", admin_keys::list),
+        Route::new(POST, "/admin/keys", SUPER, "Create an admin key", admin_keys::create),
+        Route::new(POST, "/admin/keys/revoke", SUPER, "Revoke an admin key", admin_keys::revoke),
 
         Route::new(GET, "/webhooks/stats", VIEWER, "How deliveries stand", webhooks::stats),
         Route::new(GET, "/webhooks/log", VIEWER, "The latest attempts to deliver", webhooks::log),

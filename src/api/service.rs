@@ -9,11 +9,11 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use super::error::ApiResult;
-use super::paging::{list_of, listed};
-use super::route::{Ctx, Made, Nothing};
+use super::http::error::ApiResult;
+use super::http::paging::{list_of, listed};
+use super::http::route::{Ctx, Made, Nothing};
 use super::{App, routes};
-use crate::directory::Page;
+use crate::accounts::Page;
 use crate::fleet::Presence;
 use crate::model::sharing::{Group, Team, Template};
 use crate::model::time::Time;

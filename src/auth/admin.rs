@@ -7,7 +7,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::directory::{DirectoryError, Result};
+use crate::accounts::{DirectoryError, Result};
 use crate::ledger::Ledger;
 use crate::model::account::Namespace;
 use crate::model::ids::KeyId;

@@ -9,10 +9,10 @@ use std::time::Duration;
 use super::say;
 use super::verify::Place;
 use crate::config::{FileSink, Settings, text};
-use crate::events::sinks::jsonl::UsageFile;
-use crate::events::sinks::{Meter, MeteredEvent, Report};
 use crate::model::time::Time;
 use crate::net::Outbound;
+use crate::notify::sinks::jsonl::UsageFile;
+use crate::notify::sinks::{Meter, MeteredEvent, Report};
 use crate::store;
 
 /// Rounds in a row that may settle nothing before the rest is left to the nodes.

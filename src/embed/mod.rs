@@ -13,9 +13,9 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 pub use self::layer::{Meter, MeterLayer};
+use crate::accounts::Caller;
 use crate::api::App;
 use crate::config::{self, Flags, Purpose};
-use crate::directory::Caller;
 use crate::model::credits::Credits;
 use crate::model::time::Time;
 use crate::plugin::Plugin;

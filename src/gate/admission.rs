@@ -10,8 +10,7 @@ use super::charge::{
 };
 use super::reply::{Denial, Fault, Standing};
 use super::{Gate, Inbound};
-use crate::directory::{ATTEMPTS, Caller, contended};
-use crate::events::{AuditEvent, ToolCounters};
+use crate::accounts::{ATTEMPTS, Caller, contended};
 use crate::model::credits::Credits;
 use crate::model::ledger::{Caps, Charge, Verdict};
 use crate::model::refusal::Refusal;
@@ -20,6 +19,7 @@ use crate::model::terms::{AddressBucket, Terms};
 use crate::model::token::Credential;
 use crate::model::usage::{Extra, UsageEvent};
 use crate::payments::rails::Paid;
+use crate::usage::{AuditEvent, ToolCounters};
 
 pub struct Admission {
     pub caller: Option<Caller>,

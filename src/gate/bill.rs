@@ -6,13 +6,13 @@ use std::time::Instant;
 use futures_util::future::OptionFuture;
 
 use super::reply::Standing;
-use crate::events::ToolCounters;
 use crate::ledger::{Hold, Ledger};
 use crate::model::credits::Credits;
 use crate::model::ledger::{Outcome, Payment};
 use crate::model::usage::{Extra, Payer, Status, UsageEvent};
 use crate::payments::rails::{Delivery, Paid, PayError, Receipt};
 use crate::upstream::Flight;
+use crate::usage::ToolCounters;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Ending {

@@ -2,7 +2,7 @@
 
 use super::Inbound;
 use super::reply::Denial;
-use crate::directory::Caller;
+use crate::accounts::Caller;
 use crate::mcp::json::Json;
 use crate::model::credits::Credits;
 use crate::model::ledger::{Caps, Charge, Counter, Outcome, Verdict, WindowName, WindowUse};

@@ -6,7 +6,7 @@ use super::admission::Admission;
 use super::bill::{Bill, Ending};
 use super::dispatch::{items_of, weigh};
 use super::{Fault, Gate, Inbound, Reply, Standing, rounds};
-use crate::directory::Caller;
+use crate::accounts::Caller;
 use crate::mcp::message::{Message, Response, RpcError};
 use crate::mcp::strict::{self, Rejection};
 use crate::mcp::{Era, headers, method};

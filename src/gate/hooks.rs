@@ -10,7 +10,7 @@ use super::charge::{Item, Weight, price};
 use super::dispatch::items_of;
 use super::reply::{Denial, Fault};
 use super::{Gate, Inbound, tasks};
-use crate::directory::Caller;
+use crate::accounts::Caller;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
 use crate::mcp::{method, strict};

@@ -41,10 +41,9 @@ pub use self::preview::Preview;
 pub use self::reply::{Body, Denial, Fault, Reply, Standing};
 pub use self::rest::Proxied;
 use self::sessions::{Session, Sessions};
+use crate::accounts::{Caller, Directory};
 use crate::auth::Sealer;
 use crate::config::{Limits, Settings};
-use crate::directory::{Caller, Directory};
-use crate::events::{Audit, Metrics};
 use crate::fleet::{Fleet, Heard, Notice};
 use crate::ledger::Ledger;
 use crate::mcp::Era;
@@ -58,6 +57,7 @@ use crate::payments::rails::Till;
 use crate::plugin::Plugins;
 use crate::store::Documents;
 use crate::upstream::Upstreams;
+use crate::usage::{Audit, Metrics};
 
 /// What the gate is built from.
 pub struct Parts {

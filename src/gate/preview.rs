@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::charge::{Weight, price, total};
 use super::dispatch::{items_of, weigh};
 use super::{Gate, batch};
-use crate::directory::Caller;
+use crate::accounts::Caller;
 use crate::mcp::json::Object;
 use crate::mcp::message::Request;
 use crate::mcp::method;

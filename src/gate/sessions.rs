@@ -16,8 +16,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::reply::Denial;
 use super::{Fault, Parts};
+use crate::accounts::{ATTEMPTS, contended};
 use crate::auth::Sealer;
-use crate::directory::{ATTEMPTS, contended};
 use crate::fleet::{Fleet, Notice};
 use crate::mcp::headers;
 use crate::mcp::json::Json;

@@ -12,15 +12,15 @@ pub use self::copy::refuse_if_half_copied;
 use self::predecessor::ImportedAt;
 pub use self::predecessor::Predecessor;
 pub use self::verify::verify;
+use crate::accounts::{Directory, DirectoryError};
 use crate::auth::Admins;
 use crate::config::StoreLocation;
-use crate::directory::{Directory, DirectoryError};
-use crate::events::Rollups;
 use crate::fleet::{Fleet, Inbox};
 use crate::ledger::Ledger;
 use crate::model::credits::Credits;
 use crate::model::time::Time;
 use crate::store::{self, Audience, Documents, Store, StoreError};
+use crate::usage::Rollups;
 
 const IN_PLACE: &str = "redis";
 

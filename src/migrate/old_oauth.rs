@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::Result;
+use crate::accounts::{Directory, DirectoryError};
 use crate::auth::oauth::{Approval, Client, ImportedToken, OAuth};
-use crate::directory::{Directory, DirectoryError};
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
 use crate::model::usage::Payer;

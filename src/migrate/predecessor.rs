@@ -11,9 +11,9 @@ use serde_json::Value;
 
 use super::old_oauth::OldOAuth;
 use super::{MigrateError, Result};
+use crate::accounts::{Directory, ImportMode, ImportStatus, Operation};
 use crate::auth::{AdminKey, Admins, Role};
 use crate::config::text;
-use crate::directory::{Directory, ImportMode, ImportStatus, Operation};
 use crate::model::key_record::KeyRecord;
 use crate::model::secret::Secret;
 use crate::model::sharing::{Group, Template};

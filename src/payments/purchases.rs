@@ -12,14 +12,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::directory::{ATTEMPTS, Directory, DirectoryError, Page, Result, contended, cursor_at};
-use crate::events::{Audit, AuditEvent};
+use crate::accounts::{ATTEMPTS, Directory, DirectoryError, Page, Result, contended, cursor_at};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::ledger::{CreditKind, Reference, Verdict};
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::store::{self, Document, Documents, IndexEntry};
+use crate::usage::{Audit, AuditEvent};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::purchases::{Purchase, Purchases, Reversals, Terms};
-use crate::directory::{DirectoryError, Result};
+use crate::accounts::{DirectoryError, Result};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::secret::Secret;

@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 
 use super::budget::{Budget, BudgetUse, ByPeriod};
 use super::{Project, Relay, Tier};
-use crate::events::relay_totals::{Figures, Scope, Slot, bucket_end};
 use crate::model::dollars::Dollars;
 use crate::model::ids::ProjectId;
 use crate::model::relay::Usdc;
 use crate::model::time::Time;
 use crate::store::{Result, Row};
+use crate::usage::relay_totals::{Figures, Scope, Slot, bucket_end};
 
 const TOP: usize = 10;
 const TOP_PROJECTS: usize = 100;

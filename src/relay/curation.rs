@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::analytics::rate;
 use super::{Period, Relay};
-use crate::events::relay_totals::{Figures, Scope, Slot};
 use crate::model::ids::ProjectId;
 use crate::model::relay::Usdc;
 use crate::model::time::Time;
 use crate::store::{Result, Row};
+use crate::usage::relay_totals::{Figures, Scope, Slot};
 
 /// The price, in millionths, and the latency that score 50.
 const MIDDLING_COST: f64 = 100_000.0;

@@ -1,7 +1,7 @@
 //! Why a request was not relayed.
 
 use super::Violation;
-use crate::directory::DirectoryError;
+use crate::accounts::DirectoryError;
 use crate::model::relay::Usdc;
 use crate::net::HttpError;
 use crate::store::StoreError;

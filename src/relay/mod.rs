@@ -29,10 +29,11 @@ pub use self::tenants::{KeyMode, Project, Tenant, Tier, User};
 pub use self::wire::ProxyRequest;
 use crate::auth::Sealer;
 use crate::config::RelaySettings;
-use crate::events::{Outbox, Rollups};
 use crate::ledger::Ledger;
 use crate::net::Outbound;
+use crate::notify::Outbox;
 use crate::store::Documents;
+use crate::usage::Rollups;
 
 /// Each takes 19 MB and a thread for a moment.
 const HASHES_AT_ONCE: usize = 2;

@@ -9,12 +9,12 @@ use serde_json::json;
 use uuid::Uuid;
 
 use super::{Policy, Relay, Tier, Violation};
-use crate::events::Letter;
 use crate::model::ids::ProjectId;
 use crate::model::relay::Usdc;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::net::{ChosenBy, Fetch};
+use crate::notify::Letter;
 use crate::store::{self, Document};
 
 const ANSWER_BYTES: usize = 16 * 1024;

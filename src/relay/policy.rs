@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{Project, Relay};
-use crate::directory::{DirectoryError, Result};
+use crate::accounts::{DirectoryError, Result};
 use crate::model::ids::{PolicyId, ProjectId};
 use crate::model::key_record::{MAX_NAME_CHARS, replace};
 use crate::model::notify::WebUrl;

@@ -15,7 +15,7 @@ use super::oversight::Spending;
 use super::policy::endpoint_of;
 use super::wire::{Outgoing, ProxyRequest, show};
 use super::{Policy, Project, ProxyError, Relay, Tier, Violation, payment};
-use crate::directory::{ATTEMPTS, contended};
+use crate::accounts::{ATTEMPTS, contended};
 use crate::mcp::json::Json;
 use crate::model::ids::PolicyId;
 use crate::model::ledger::Funds;

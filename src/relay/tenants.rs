@@ -9,8 +9,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Policy, Relay};
+use crate::accounts::{ATTEMPTS, DirectoryError, Result, contended};
 use crate::config::TierLimits;
-use crate::directory::{ATTEMPTS, DirectoryError, Result, contended};
 use crate::model::account::Email;
 use crate::model::ids::{AccountId, ProjectId, UserId};
 use crate::model::ledger::{Caps, Charge, Outcome, WindowName, WindowUse};

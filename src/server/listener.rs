@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::StartError;
-use super::patience::Patience;
+use super::idle_timeout::Patience;
 use crate::api::Api;
 use crate::config::Limits;
 use crate::tasks::{boxed_in_place, let_others_catch_up};

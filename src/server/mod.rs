@@ -1,8 +1,8 @@
 //! Wires a node together, runs it, and shuts it down.
 
-mod chores;
+mod background;
+mod idle_timeout;
 mod listener;
-mod patience;
 mod wiring;
 
 use std::future::pending;
@@ -15,9 +15,9 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 pub use self::listener::Listener;
+use crate::accounts::DirectoryError;
 use crate::api::{Api, App, Port};
 use crate::config::StoreLocation;
-use crate::directory::DirectoryError;
 use crate::mcp::{Era, List};
 use crate::migrate::MigrateError;
 use crate::model::account::{Account, Key};
@@ -54,7 +54,7 @@ pub struct Node {
     pub app: Arc<App>,
     upstreams: Arc<Upstreams>,
     /// Dropping these stops them.
-    chores: JoinSet<()>,
+    background: JoinSet<()>,
 }
 
 impl Node {
@@ -72,7 +72,7 @@ impl Node {
         let is_alone = self.upstreams.servers.len() == 1;
         for greeted in join_all(self.upstreams.servers.iter().map(greet)).await {
             match greeted {
-                Ok(server) => drop(self.chores.spawn(async move {
+                Ok(server) => drop(self.background.spawn(async move {
                     if let Err(error) = server.catalog(List::Tools).await {
                         warn_of(&server, &error);
                     }
@@ -134,7 +134,7 @@ impl Node {
 
     pub async fn close(mut self) {
         self.app.plugins.stop().await;
-        self.chores.shutdown().await;
+        self.background.shutdown().await;
         if self.app.store.is_shared() {
             let _ = timeout(Duration::from_millis(500), self.app.fleet.show_presence(None)).await;
         }

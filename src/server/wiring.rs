@@ -2,27 +2,28 @@
 
 use std::sync::Arc;
 
-use super::{Node, StartError, chores, patiently};
+use super::{Node, StartError, background, patiently};
+use crate::accounts::Directory;
 use crate::api::{App, Bodies, Reloads};
 use crate::auth::oauth::OAuth;
 use crate::auth::{Admins, Sealer};
-use crate::billing::Billing;
+use crate::billing_api::Billing;
 use crate::config::{Flags, Settings, StoreLocation};
-use crate::directory::Directory;
-use crate::events::sinks::Meter;
-use crate::events::{Alerts, Audit, Consumers, Metrics, Outbox, Rollups, Webhooks};
 use crate::fleet::Fleet;
 use crate::gate::{Gate, Parts};
 use crate::ledger::Ledger;
 use crate::migrate::{Predecessor, refuse_if_half_copied};
 use crate::model::terms::LiveTerms;
 use crate::net::Outbound;
+use crate::notify::sinks::Meter;
+use crate::notify::{Alerts, Consumers, Outbox, Webhooks};
 use crate::payments::Purchases;
 use crate::payments::rails::Till;
 use crate::plugin::{Plugin, Plugins};
 use crate::relay::Relay;
 use crate::store::{self, Documents};
 use crate::upstream::Upstreams;
+use crate::usage::{Audit, Metrics, Rollups};
 
 impl Node {
     pub async fn start(
@@ -172,11 +173,11 @@ impl Node {
             plugins,
         });
 
-        let mut chores = chores::start(&app, &upstreams, inbox);
+        let mut background = background::start(&app, &upstreams, inbox);
         if !app.flags.dry_run {
             patiently(&app.settings.store, || async { Ok(app.consumers.enrol().await?) }).await?;
-            chores.spawn(app.consumers.clone().run());
+            background.spawn(app.consumers.clone().run());
         }
-        Ok(Self { app, upstreams, chores })
+        Ok(Self { app, upstreams, background })
     }
 }

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use url::Url;
 
-use crate::api::error::ApiResult;
-use crate::api::route::{Ctx, Made};
+use crate::api::http::error::ApiResult;
+use crate::api::http::route::{Ctx, Made};
 use crate::auth::oauth::{Approval, Client, OAuthError};
 use crate::model::secret::Secret;
 use crate::model::time::Time;

@@ -14,9 +14,9 @@ use serde_json::json;
 use url::Url;
 
 use super::App;
-use super::error::{ApiError, ApiResult};
-use super::paging::{self, Paging};
-use super::route::{Created, Ctx, Made, Nothing};
+use super::http::error::{ApiError, ApiResult};
+use super::http::paging::{self, Paging};
+use super::http::route::{Created, Ctx, Made, Nothing};
 use crate::auth::Role;
 use crate::auth::oauth::{Client, OAuth, OAuthError, Registration, Tokens};
 use crate::model::ids::{AccountId, KeyId};

@@ -4,8 +4,8 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::error::ApiResult;
-use crate::api::route::Ctx;
+use crate::api::http::error::ApiResult;
+use crate::api::http::route::Ctx;
 use crate::model::ids::ProjectId;
 use crate::relay::{
     CacheReport, CostReport, EndpointMetrics, FleetSpend, Period, Project, Relay, Step, Summary,

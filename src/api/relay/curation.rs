@@ -8,8 +8,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::error::{ApiError, ApiResult};
-use crate::api::route::{Ctx, Nothing};
+use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::route::{Ctx, Nothing};
 use crate::model::time::Time;
 use crate::relay::{Category, Comparison, Criterion, Relay, Score, Scores, Weights};
 

@@ -11,11 +11,11 @@ use axum::Json;
 use http::StatusCode;
 use serde_json::json;
 
-use super::access::RateStanding;
-use super::error::{ApiError, ApiResult};
-use super::route::{Ctx, Made};
+use super::http::access::RateStanding;
+use super::http::error::{ApiError, ApiResult};
+use super::http::route::{Ctx, Made};
+use crate::accounts::DirectoryError;
 use crate::auth::sent_credential;
-use crate::directory::DirectoryError;
 use crate::model::ids::ProjectId;
 use crate::model::ledger::Verdict;
 use crate::model::time::Time;

@@ -5,10 +5,10 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::error::{ApiError, ApiResult};
-use crate::api::extract::parse_query;
-use crate::api::route::{Created, Ctx, NoContent, Nothing};
-use crate::directory::DirectoryError;
+use crate::accounts::DirectoryError;
+use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::extract::parse_query;
+use crate::api::http::route::{Created, Ctx, NoContent, Nothing};
 use crate::model::ids::ProjectId;
 use crate::relay::{Policy, PolicyChanges, Project, Tier};
 

@@ -6,10 +6,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::error::{ApiError, ApiResult};
-use crate::api::extract::parse_query;
-use crate::api::keys::name;
-use crate::api::route::{Created, Ctx, Nothing};
+use crate::api::admin::keys::name;
+use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::extract::parse_query;
+use crate::api::http::route::{Created, Ctx, Nothing};
 use crate::model::account::Email;
 use crate::model::ids::{AccountId, ProjectId, UserId};
 use crate::model::secret::{Digest, Secret};

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::api::error::{ApiError, ApiResult};
-use crate::api::route::{Ctx, Nothing};
+use crate::accounts::Caller;
+use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::route::{Ctx, Nothing};
 use crate::auth::{Developer, Permission, UserClaims};
-use crate::directory::Caller;
 use crate::model::account::RevokedToken;
 use crate::model::secret::Secret;
 use crate::model::time::Time;

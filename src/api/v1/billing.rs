@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::span;
-use crate::api::error::{ApiError, ApiResult};
-use crate::api::route::{Ctx, Made};
-use crate::billing::{Order, Quote};
-use crate::directory::Operation;
+use crate::accounts::Operation;
+use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::route::{Ctx, Made};
+use crate::billing_api::{Order, Quote};
 use crate::model::credits::Credits;
 use crate::model::dollars::Dollars;
 use crate::model::refusal::Refusal;

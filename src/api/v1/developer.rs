@@ -7,15 +7,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::span;
-use crate::api::error::{ApiError, ApiResult};
-use crate::api::extract::nullable;
-use crate::api::route::{Ctx, Nothing};
-use crate::billing::{Activity, Grouping, Settings, ShownSettings};
-use crate::events::DAYS_KEPT;
+use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::extract::nullable;
+use crate::api::http::route::{Ctx, Nothing};
+use crate::billing_api::{Activity, Grouping, Settings, ShownSettings};
 use crate::model::dollars::Dollars;
 use crate::model::key_record::replace;
 use crate::model::notify::WebUrl;
 use crate::model::time::Time;
+use crate::usage::DAYS_KEPT;
 
 const USUAL_DAYS: i64 = 30;
 

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::error::{ApiError, ApiResult};
-use super::route::Ctx;
+use super::http::error::{ApiError, ApiResult};
+use super::http::route::Ctx;
 use crate::model::credits::Credits;
 use crate::model::dollars::Dollars;
 use crate::model::ids::AccountId;

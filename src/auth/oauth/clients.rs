@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
 use super::{OAuth, OAuthError, Result, new_secret};
-use crate::directory::cursor_at;
+use crate::accounts::cursor_at;
 use crate::model::ids::AccountId;
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Client, OAuth, OAuthError, Result, new_secret};
-use crate::directory::DirectoryError;
+use crate::accounts::DirectoryError;
 use crate::model::account::RevokedToken;
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;

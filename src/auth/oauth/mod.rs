@@ -10,8 +10,8 @@ use quick_cache::sync::Cache;
 
 pub use self::clients::{Client, Registration};
 pub use self::grants::{ACCESS_PREFIX, Approval, ImportedToken, Tokens};
+use crate::accounts::{Directory, DirectoryError};
 use crate::config::OAuthSettings;
-use crate::directory::{Directory, DirectoryError};
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
 use crate::model::token::Token;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
 use super::{Claim, Delivery, Failure, PayError, Rail, Receipt, Sale, Setback, Till};
-use crate::directory::{DirectoryError, cursor_at};
+use crate::accounts::{DirectoryError, cursor_at};
 use crate::model::pricing::RailName;
 use crate::model::time::Time;
 use crate::payments::{PaymentState, Purchase, PurchaseTerms};

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::*;
 use crate::config::Retention;
-use crate::events::{Rollups, retention};
 use crate::model::usage::{Status, UsageEvent};
+use crate::notify::retention;
 use crate::store::{self, Audience, Delivery, Document, IndexEntry};
+use crate::usage::Rollups;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Note {

@@ -1,0 +1,39 @@
+//! `/alerts`.
+
+use axum::Json;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::api::http::error::ApiResult;
+use crate::api::http::route::{Ctx, Nothing, Reply, said};
+use crate::model::notify::AlertRule;
+use crate::notify::Alert;
+
+#[derive(Serialize, JsonSchema)]
+pub struct Pending {
+    alerts: Vec<Alert>,
+    count: usize,
+    rules: Vec<AlertRule>,
+}
+
+pub async fn consume(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pending>> {
+    app.ledger.flush().await?;
+    app.consumers.wait_for("alerts").await?;
+    let (rules, alerts) = (app.alerts.rules().await?, app.alerts.consume().await?);
+    Ok(Json(Pending { count: alerts.len(), alerts, rules }))
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Rules {
+    /// They replace all that there were.
+    rules: Vec<AlertRule>,
+}
+
+pub async fn configure(ctx: Ctx, body: Rules) -> Reply<Rules> {
+    ctx.app.alerts.set_rules(&body.rules).await?;
+    ctx.app.consumers.enrol().await?;
+    let message = format!("{} alert rules configured", body.rules.len());
+    ctx.audit("admin.alerts_configured", message.clone(), json!(body)).await;
+    said(body, message)
+}

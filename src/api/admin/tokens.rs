@@ -1,0 +1,117 @@
+//! `/tokens`.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use uuid::Uuid;
+
+use crate::accounts::{DirectoryError, cursor_at};
+use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::paging::{self, Paging, list_of};
+use crate::api::http::route::{Created, Ctx, Made, Reply, Said, said};
+use crate::auth::TOKEN_PREFIX;
+use crate::model::account::RevokedToken;
+use crate::model::secret::Secret;
+use crate::model::time::Time;
+use crate::model::token::Claims;
+
+const DEFAULT_TTL: i64 = 3600;
+const MAX_TTL: i64 = 86_400;
+
+/// A token travels in a header.
+const MAX_TOKEN_BYTES: usize = 8000;
+const MAX_REASON_CHARS: usize = 200;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CreateToken {
+    key: Secret,
+    /// Seconds, brought within 1 to 86,400.
+    ttl: Option<i64>,
+    allowed_tools: Option<Vec<String>>,
+    label: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct NewToken {
+    token: String,
+    expires_at: Time,
+    ttl: u64,
+    /// The key's name.
+    parent_key: String,
+    allowed_tools: Vec<String>,
+    label: Option<String>,
+}
+
+pub async fn create(ctx: Ctx, body: CreateToken) -> ApiResult<Created<Said<NewToken>>> {
+    let (holder, now) = (ctx.app.directory.find_active_key(&body.key).await?, Time::now());
+    let ttl = body.ttl.unwrap_or(DEFAULT_TTL).clamp(1, MAX_TTL).unsigned_abs();
+    let claims = Claims {
+        key_id: holder.key().id,
+        account_id: holder.account().id,
+        issued_at: now,
+        expires_at: now.after(Duration::from_secs(ttl)),
+        allowed_tools: body.allowed_tools.unwrap_or_default(),
+        label: body.label,
+        nonce: Uuid::new_v4(),
+    };
+    let token = ctx.app.sealer.sign_token(&claims);
+    if token.len() > MAX_TOKEN_BYTES {
+        return Err(ApiError::bad_request("allowedTools and label: too long for a token"));
+    }
+    let Claims { expires_at, allowed_tools, label, .. } = claims;
+    ctx.audit(
+        "token.created",
+        "Scoped token created".into(),
+        json!({"keyMasked": holder.key().masked(), "ttl": ttl, "label": label}),
+    )
+    .await;
+    let result = NewToken {
+        token,
+        expires_at,
+        ttl,
+        parent_key: holder.key().name.clone(),
+        allowed_tools,
+        label,
+    };
+    Ok(Created(Said { result, message: "Use as X-API-Key or Bearer token on /mcp".into() }))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct RevokeToken {
+    token: Secret,
+    reason: Option<String>,
+}
+
+pub async fn revoke(ctx: Ctx, body: RevokeToken) -> Reply<RevokedToken> {
+    let token = ctx.app.sealer.read_token(body.token.expose().as_bytes());
+    if token.is_none() && !body.token.expose().starts_with(TOKEN_PREFIX) {
+        return Err(ApiError::bad_request(format_args!("token: must start with {TOKEN_PREFIX}")));
+    }
+    let token =
+        token.ok_or_else(|| DirectoryError::Conflict("The token was not signed here".into()))?;
+    let reason = body.reason.map(|reason| reason.chars().take(MAX_REASON_CHARS).collect());
+    let revoked = RevokedToken {
+        fingerprint: token.fingerprint,
+        expires_at: token.claims.expires_at,
+        revoked_at: Time::now(),
+        reason,
+    };
+    ctx.app.directory.revoke_token(token.claims.account_id, &revoked).await?;
+    ctx.audit("token.revoked", "Scoped token revoked".into(), json!(revoked)).await;
+    said(revoked, "Token revoked")
+}
+
+list_of!(RevokedTokens { entries: RevokedToken });
+
+pub async fn revoked(ctx: Ctx, query: Paging) -> ApiResult<Made<RevokedTokens>> {
+    let directory = &ctx.app.directory;
+    let read =
+        |cursor: String, limit| async move { directory.revoked_tokens(&cursor, limit).await };
+    let page =
+        paging::collect(query.limit, query.cursor.or(Some(cursor_at(Time::now()))), read).await?;
+    Ok(Made::from(paging::listed(page).into_object(json!({}), "entries")))
+}

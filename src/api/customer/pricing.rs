@@ -1,0 +1,120 @@
+//! `/pricing` and `/.well-known/mcp-payment`: what an agent can learn before it has a key.
+
+use axum::Json;
+use serde::Serialize;
+
+use crate::api::http::error::ApiResult;
+use crate::api::http::route::{Ctx, Nothing};
+use crate::config::PackPrice;
+use crate::mcp::code;
+use crate::model::credits::Credits;
+use crate::model::dollars::Dollars;
+use crate::model::policy::Quota;
+use crate::model::pricing::{RailName, ToolPricing};
+use crate::model::terms::{DenialStyle, Quote, Signup};
+
+#[derive(Serialize, schemars::JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PaymentMetadata {
+    spec_version: &'static str,
+    server_name: String,
+    billing_model: &'static str,
+    default_credits_per_call: Credits,
+    global_rate_limit_per_min: u32,
+    shadow_mode: bool,
+    auth_methods: [&'static str; 2],
+    oauth_supported: bool,
+    payment_error_code: i64,
+    pricing_endpoint: &'static str,
+    global_quota: Option<Quota>,
+    tool_count: usize,
+    /// The ways of paying for one call.
+    rails: Vec<serde_json::Value>,
+}
+
+#[derive(Serialize, schemars::JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Pricing {
+    server: PaymentMetadata,
+    tools: Vec<Priced>,
+    /// Each is named by its prefix.
+    routes: Vec<Priced>,
+    rails: Vec<serde_json::Value>,
+    methods: std::collections::BTreeMap<String, Credits>,
+    credit_value_usd: Dollars,
+    /// What `/checkout` sells.
+    credit_packs: Vec<ShownPack>,
+    /// Null unless `/signup` is open.
+    signup: Option<std::sync::Arc<Signup>>,
+}
+
+#[derive(Serialize, schemars::JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct ShownPack {
+    id: String,
+    name: String,
+    credits: Credits,
+    /// Null if Stripe has the price.
+    price_usd: Option<Dollars>,
+}
+
+#[derive(Serialize, schemars::JsonSchema)]
+struct Priced {
+    #[serde(flatten)]
+    quote: Quote,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    rails: Vec<RailName>,
+}
+
+pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing>> {
+    let (terms, (tools, _)) = (app.gate.terms(), app.gate.quotes().await);
+    let server = PaymentMetadata {
+        spec_version: "2007-draft",
+        server_name: app.settings.name.clone(),
+        billing_model: "credits",
+        default_credits_per_call: terms.default_price,
+        global_rate_limit_per_min: terms.rate_limit,
+        shadow_mode: terms.shadow,
+        auth_methods: ["X-API-Key", "Bearer"],
+        oauth_supported: app.oauth.is_some(),
+        payment_error_code: match terms.denials {
+            DenialStyle::Tollgate => code::TOLLGATE_PAYMENT_REQUIRED,
+            DenialStyle::Paygate | DenialStyle::Result => code::PAYMENT_REQUIRED,
+        },
+        pricing_endpoint: "/pricing",
+        global_quota: terms.quota,
+        tool_count: tools.len(),
+        rails: app.till.describe(),
+    };
+    let packs = app.settings.stripe.packs.iter().map(|pack| ShownPack {
+        id: pack.id.clone(),
+        name: pack.name.clone(),
+        credits: pack.credits,
+        price_usd: if let PackPrice::Dollars(price) = pack.price { Some(price) } else { None },
+    });
+    let priced = |pricing: ToolPricing, quote| Priced {
+        quote,
+        rails: [RailName::X402, RailName::Mpp]
+            .into_iter()
+            .filter(|rail| pricing.rails.has(*rail) && app.till.has(*rail))
+            .collect(),
+    };
+    Ok(Json(Pricing {
+        rails: server.rails.clone(),
+        server,
+        tools: tools.into_iter().map(|quote| priced(terms.tool(&quote.name), quote)).collect(),
+        routes: terms
+            .routes
+            .iter()
+            .map(|route| priced(route.pricing, terms.quote(&route.prefix, &route.pricing)))
+            .collect(),
+        methods: terms.method_costs.clone(),
+        credit_value_usd: app.settings.credit_value.of(1),
+        credit_packs: packs.collect(),
+        signup: terms.signup.clone(),
+    }))
+}
+
+pub async fn payment_metadata(ctx: Ctx, nothing: Nothing) -> ApiResult<Json<PaymentMetadata>> {
+    Ok(Json(pricing(ctx, nothing).await?.0.server))
+}

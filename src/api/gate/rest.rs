@@ -1,0 +1,140 @@
+//! Metered REST routes, and payments in HTTP's own terms.
+
+use std::net::IpAddr;
+
+use axum::Json;
+use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use serde_json::{Value, json};
+
+use super::plugin_routes;
+use crate::api::http::error::{ApiError, ApiResult, Dialect};
+use crate::api::{App, write_standing};
+use crate::gate::{Denial, Fault, Proxied};
+use crate::model::ids::RequestId;
+use crate::model::pricing::RailName;
+use crate::model::refusal::Refusal;
+use crate::model::rest;
+use crate::model::usage::Surface;
+use crate::payments::rails::{Challenge, PayError, Receipt};
+use crate::upstream::UpstreamError;
+
+/// Serves a path that is none of the gate's own.
+pub async fn serve(
+    app: &App,
+    request: Request,
+    request_id: RequestId,
+    address: IpAddr,
+) -> ApiResult<Response> {
+    let (terms, uri) = (app.gate.terms(), request.uri().clone());
+    let Some(target) = rest::find(&terms.routes, uri.path(), uri.query()) else {
+        return plugin_routes::offer(app, request).await;
+    };
+    let target = target.map_err(|_| {
+        ApiError::bad_request("The path has a dot segment, is not text or is another route's spelt differently; or the query repeats the route's own")
+    })?;
+    let (parts, body) = request.into_parts();
+    let mut inbound = app.inbound(parts.headers, request_id, address).await?;
+    (inbound.surface, inbound.tender) = (Surface::Rest, app.tender(&inbound.headers, uri.path()));
+    Ok(match app.gate.proxy(inbound, target, parts.method, body).await {
+        Ok(Proxied { mut response, standing, receipt }) => {
+            standing
+                .into_iter()
+                .for_each(|standing| write_standing(standing, response.headers_mut()));
+            receipt.iter().for_each(|receipt| write_receipt(receipt, response.headers_mut()));
+            response
+        }
+        Err(fault) => render_fault(fault),
+    })
+}
+
+fn set(headers: &mut HeaderMap, name: impl http::header::IntoHeaderName, value: String) {
+    if let Ok(value) = value.try_into() {
+        headers.insert(name, value);
+    }
+}
+
+pub fn write_receipt(receipt: &Receipt, headers: &mut HeaderMap) {
+    let text = receipt.body.to_string();
+    match receipt.rail {
+        RailName::X402 => ["payment-response", "x-payment-response"]
+            .into_iter()
+            .for_each(|name| set(headers, name, STANDARD.encode(&text))),
+        RailName::Mpp => set(headers, "payment-receipt", URL_SAFE_NO_PAD.encode(text)),
+    }
+    // A shared cache would give away what was paid for.
+    headers.append(CACHE_CONTROL, HeaderValue::from_static("private"));
+}
+
+pub fn render_fault(fault: Fault) -> Response {
+    let status = match &fault {
+        Fault::Denied(denial) => return render_denial(denial),
+        Fault::Payment(error) => return payment_error(error).render(Dialect::Plain),
+        Fault::Upstream(UpstreamError::TimedOut) => StatusCode::GATEWAY_TIMEOUT,
+        Fault::Upstream(_) => StatusCode::BAD_GATEWAY,
+        _ => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    ApiError::new(status, fault.into_error().1.message).render(Dialect::Plain)
+}
+
+pub fn payment_error(error: &PayError) -> ApiError {
+    let status = match error {
+        PayError::Refused(_) => StatusCode::PAYMENT_REQUIRED,
+        PayError::InProgress(_) => StatusCode::CONFLICT,
+        PayError::Unknown(_) => StatusCode::BAD_GATEWAY,
+        PayError::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    ApiError::new(status, error).with("reason", error.reason())
+}
+
+fn render_denial(denial: &Denial) -> Response {
+    let (mut headers, mut body) =
+        (HeaderMap::new(), denial.data(false).parse::<Value>().unwrap_or_default());
+    // An x402 challenge has an `error` of its own.
+    (body["error"], body["message"]) =
+        (denial.refusal.to_string().into(), denial.refusal.to_string().into());
+    let status = match &denial.refusal {
+        refusal if refusal.hides_the_balance() => {
+            headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+            StatusCode::UNAUTHORIZED
+        }
+        Refusal::InsufficientCredits { .. }
+        | Refusal::Unpaid(_)
+        | Refusal::SpendingLimit { .. } => StatusCode::PAYMENT_REQUIRED,
+        Refusal::RateLimited { .. } | Refusal::ToolRateLimited { .. } => {
+            StatusCode::TOO_MANY_REQUESTS
+        }
+        _ if denial.retry_after.is_some() => StatusCode::TOO_MANY_REQUESTS,
+        Refusal::Team(_) => StatusCode::PAYMENT_REQUIRED,
+        _ => StatusCode::FORBIDDEN,
+    };
+    headers.extend(denial.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
+    denial.standing.into_iter().for_each(|standing| write_standing(standing, &mut headers));
+    if let Some(challenge) = &denial.challenge {
+        write_challenge(challenge, &mut headers, &mut body);
+    }
+    (status, headers, Json(body)).into_response()
+}
+
+/// x402 v2 and MPP read a header each, and x402 v1 the body, which is also a problem of RFC 9457.
+fn write_challenge(challenge: &Challenge, headers: &mut HeaderMap, body: &mut Value) {
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    if let Some(v2) = &challenge.x402_v2 {
+        set(headers, "payment-required", STANDARD.encode(v2.to_string()));
+    } else {
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+    }
+    let problem = challenge.mpp.as_ref().map(|mpp| {
+        set(headers, WWW_AUTHENTICATE, mpp.to_header());
+        let kind = challenge.failure.as_ref().map_or("payment-required", |failure| failure.problem);
+        json!({"type": format!("https://paymentauth.org/problems/{kind}"), "title": "Payment Required", "status": 402, "detail": challenge.error()})
+    });
+    let parts = [challenge.x402_v1.as_ref().or(challenge.x402_v2.as_ref()), problem.as_ref()];
+    for (name, value) in parts.into_iter().flatten().filter_map(Value::as_object).flatten() {
+        body[name] = value.clone();
+    }
+}

@@ -1,0 +1,177 @@
+//! Lists and exports. A failure in mid-stream breaks the connection, so that a short result can
+//! never pass for a whole one.
+
+use std::num::NonZeroU32;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::csv;
+use super::error::{ApiError, ApiResult};
+use crate::accounts::Page;
+use crate::model::account::Namespace;
+use crate::store;
+
+const PAGE: usize = 500;
+const MAX_LIMIT: usize = 10_000;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Paging {
+    pub limit: Option<NonZeroU32>,
+    pub cursor: Option<String>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    #[default]
+    Json,
+    Csv,
+}
+
+/// A filter that is not a valid name must not fall back to the default namespace, or to all.
+pub fn namespace(filter: Option<&str>) -> ApiResult<Option<Namespace>> {
+    let parse = |name| {
+        Namespace::parse(name)
+            .ok_or_else(|| ApiError::bad_request("namespace: 1 to 50 letters, digits and hyphens"))
+    };
+    filter.filter(|name| !name.is_empty()).map(parse).transpose()
+}
+
+/// Reads pages until `limit` items have come, or all of them.
+pub async fn collect<T, F>(
+    limit: Option<NonZeroU32>,
+    cursor: Option<String>,
+    read: impl Fn(String, usize) -> F,
+) -> store::Result<Page<T>>
+where
+    F: Future<Output = store::Result<Page<T>>>,
+{
+    let limit = limit.map_or(usize::MAX, |limit| MAX_LIMIT.min(limit.get() as usize));
+    let mut all = Page { items: Vec::new(), cursor: Some(cursor.unwrap_or_default()) };
+    while let Some(cursor) = all.cursor.take_if(|_| all.items.len() < limit) {
+        let page = read(cursor, PAGE.min(limit - all.items.len())).await?;
+        all.items.extend(page.items);
+        all.cursor = page.cursor;
+    }
+    Ok(all)
+}
+
+/// The items to send and the cursor after them. With no limit they are read as they are sent.
+pub async fn items<T, F>(
+    limit: Option<NonZeroU32>,
+    cursor: Option<String>,
+    read: impl Fn(String, usize) -> F + Send + Sync + 'static,
+) -> store::Result<Listed<impl Stream<Item = store::Result<Vec<T>>> + Send + 'static>>
+where
+    T: Send + 'static,
+    F: Future<Output = store::Result<Page<T>>> + Send + 'static,
+{
+    let first = collect(limit.or(NonZeroU32::new(PAGE as u32)), cursor, &read).await?;
+    let (cursor, unread) =
+        if limit.is_some() { (first.cursor, None) } else { (None, first.cursor) };
+    let rest = stream::try_unfold(unread, move |cursor| {
+        let page = cursor.map(|cursor| read(cursor, PAGE));
+        async move {
+            let Some(page) = page else { return Ok(None) };
+            page.await.map(|page| Some((page.items, page.cursor)))
+        }
+    });
+    Ok(Listed { pages: stream::iter([Ok(first.items)]).chain(rest), cursor })
+}
+
+pub struct Listed<S> {
+    pub pages: S,
+    pub cursor: Option<String>,
+}
+
+impl<T: Serialize + Send + 'static, S: Stream<Item = store::Result<Vec<T>>> + Send + 'static>
+    Listed<S>
+{
+    pub fn into_array(self) -> Response {
+        self.into_json("[".into(), |_| "]".into())
+    }
+
+    /// The fields of `head`, then the items under `name`, then `count` and any `nextCursor`.
+    pub fn into_object(self, head: serde_json::Value, name: &str) -> Response {
+        let head = head.to_string();
+        let fields = head.strip_suffix('}').unwrap_or("{");
+        let next = self.cursor.as_ref().map_or(String::new(), |cursor| {
+            format!(r#","nextCursor":{}"#, serde_json::json!(cursor))
+        });
+        let opening = format!(r#"{fields}{}"{name}":["#, if fields == "{" { "" } else { "," });
+        self.into_json(opening, move |count| format!(r#"],"count":{count}{next}}}"#))
+    }
+
+    pub fn into_csv(self, file_name: &str, columns: &'static [&'static str]) -> Response {
+        let rows = self.pages.map_ok(|page| {
+            page.iter().map(|item| format!("\n{}", csv::row(item, columns))).collect::<String>()
+        });
+        let headers = [
+            (CONTENT_TYPE, "text/csv; charset=utf-8".into()),
+            (CONTENT_DISPOSITION, format!("attachment; filename=\"{file_name}\"")),
+        ];
+        with_cursor(
+            (headers, Body::from_stream(stream::iter([Ok(columns.join(","))]).chain(rows))),
+            self.cursor,
+        )
+    }
+
+    fn into_json(
+        self,
+        opening: String,
+        closing: impl Fn(usize) -> String + Send + 'static,
+    ) -> Response {
+        let mut count = 0;
+        let text = self.pages.map(Some).chain(stream::iter([None])).map(move |page| {
+            let Some(page) = page else { return Ok(closing(count)) };
+            let mut text = String::new();
+            for item in page? {
+                text.extend([
+                    if count > 0 { "," } else { "" },
+                    &serde_json::to_string(&item).unwrap_or_default(),
+                ]);
+                count += 1;
+            }
+            store::Result::Ok(text)
+        });
+        with_cursor(
+            (
+                [(CONTENT_TYPE, "application/json")],
+                Body::from_stream(stream::iter([Ok(opening)]).chain(text)),
+            ),
+            self.cursor,
+        )
+    }
+}
+
+/// For items that are all at hand.
+pub fn listed<T: Send + 'static>(
+    page: Page<T>,
+) -> Listed<impl Stream<Item = store::Result<Vec<T>>> + Send + 'static> {
+    Listed { pages: stream::iter([Ok(page.items)]), cursor: page.cursor }
+}
+
+fn with_cursor(response: impl IntoResponse, cursor: Option<String>) -> Response {
+    (cursor.map(|cursor| [("x-next-cursor", cursor)]), response).into_response()
+}
+
+/// Declares the shape that [`Listed::into_object`] gives, for the OpenAPI document.
+macro_rules! list_of {
+    ($name:ident { $field:ident: $item:ty $(, $head:ident: $kind:ty)* }) => {
+        #[derive(schemars::JsonSchema)]
+        #[schemars(rename_all = "camelCase")]
+        #[expect(dead_code, reason = "only its schema is used")]
+        pub struct $name {
+            $($head: $kind,)*
+            $field: Vec<$item>,
+            count: usize,
+            next_cursor: Option<String>,
+        }
+    };
+}
+pub(crate) use list_of;
