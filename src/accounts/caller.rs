@@ -124,8 +124,8 @@ impl Caller {
     }
 
     /// A charge for nothing, under this version of the account's rules.
-    pub fn look(&self) -> Charge {
-        Charge::look(self.account().id, self.holder.account.version)
+    pub fn probe(&self) -> Charge {
+        Charge::probe(self.account().id, self.holder.account.version)
     }
 
     pub fn charge(&self, rules: Rules<'_>, amount: Credits, calls: u32) -> Charge {
@@ -136,14 +136,14 @@ impl Caller {
             caps: Caps::new(rules.spending_limit(), rules.quota().unwrap_or_default()),
             on_credit,
             top_up: self.account().policy.auto_topup.filter(|_| !on_credit),
-            ..self.look()
+            ..self.probe()
         }
     }
 
     /// The team's share of a charge.
     pub fn team_share(&self, own: &Charge) -> Option<Charge> {
         let team = self.team.as_ref().filter(|team| team.document.active && own.opens_hold())?;
-        let look = Charge::look(team.document.id.book(), team.version);
+        let look = Charge::probe(team.document.id.book(), team.version);
         Some(Charge {
             amount: own.amount,
             calls: own.calls,

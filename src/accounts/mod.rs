@@ -63,16 +63,16 @@ pub struct Directory {
     accounts: Cached<Account>,
     teams: Cached<Team>,
     groups: Cached<Group>,
-    lookups: Lookups,
+    lookups: CacheMetrics,
 }
 
 /// Counts credentials by whether the cache had them.
-pub struct Lookups {
+pub struct CacheMetrics {
     pub hits: Counter,
     pub misses: Counter,
 }
 
-impl Default for Lookups {
+impl Default for CacheMetrics {
     fn default() -> Self {
         Self { hits: Counter::noop(), misses: Counter::noop() }
     }
@@ -103,7 +103,12 @@ impl<T> Page<T> {
 }
 
 impl Directory {
-    pub fn new(store: Arc<dyn Store>, ledger: Arc<Ledger>, fleet: Fleet, lookups: Lookups) -> Self {
+    pub fn new(
+        store: Arc<dyn Store>,
+        ledger: Arc<Ledger>,
+        fleet: Fleet,
+        lookups: CacheMetrics,
+    ) -> Self {
         Self {
             documents: Documents::new(store.clone()),
             owners: Cache::new(CACHED_ACCOUNTS),
@@ -161,7 +166,7 @@ impl Directory {
     pub async fn confirm(&self, credential: &Credential) -> store::Result<Option<Caller>> {
         for _ in 0..ATTEMPTS {
             let Some(caller) = self.identify(credential).await? else { return Ok(None) };
-            if self.is_current(caller.look()).await? {
+            if self.is_current(caller.probe()).await? {
                 return Ok(Some(caller));
             }
         }
@@ -211,7 +216,7 @@ impl Directory {
         for _ in 0..ATTEMPTS {
             caller.group = self.cached(&self.groups, id.book(), &id).await?;
             let version = caller.group.as_ref().map_or(0, |group| group.version);
-            match self.is_current(Charge::look(id.book(), version)).await {
+            match self.is_current(Charge::probe(id.book(), version)).await {
                 Ok(false) => {}
                 Err(error) if !self.ledger.rides_out(id.book()) => return Err(error),
                 _ => return Ok(()),

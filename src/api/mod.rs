@@ -46,7 +46,7 @@ use crate::net::Outbound;
 use crate::net::address::client_address;
 use crate::notify::{Alerts, Consumers, Outbox, Scanner, Webhooks};
 use crate::payments::Purchases;
-use crate::payments::rails::Till;
+use crate::payments::rails::PaymentProcessor;
 use crate::plugin::Plugins;
 use crate::relay::Relay;
 use crate::store::{Documents, Store};
@@ -74,7 +74,7 @@ pub struct App {
     pub oauth: Option<OAuth>,
     pub billing: Arc<Billing>,
     pub outbox: Arc<Outbox>,
-    pub till: Arc<Till>,
+    pub processor: Arc<PaymentProcessor>,
     pub relay: Option<Arc<Relay>>,
     pub plugins: Arc<Plugins>,
     pub documents: Documents,

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::http::error::{ApiError, ApiResult};
-use super::http::route::{Ctx, Made, Nothing};
+use super::http::route::{Ctx, Nothing, RawResponse};
 use crate::web;
 
 #[derive(Deserialize, JsonSchema)]
@@ -13,20 +13,20 @@ pub struct Asset {
     file: String,
 }
 
-pub async fn asset(_: Ctx, Asset { file }: Asset) -> ApiResult<Made<String>> {
+pub async fn asset(_: Ctx, Asset { file }: Asset) -> ApiResult<RawResponse<String>> {
     web::asset(&file)
-        .map(Made::from)
+        .map(RawResponse::from)
         .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "Not found"))
 }
 
-pub async fn dashboard(ctx: Ctx, _: Nothing) -> ApiResult<Made<String>> {
+pub async fn dashboard(ctx: Ctx, _: Nothing) -> ApiResult<RawResponse<String>> {
     asset(ctx, Asset { file: "dashboard.html".into() }).await
 }
 
-pub async fn portal(ctx: Ctx, _: Nothing) -> ApiResult<Made<String>> {
+pub async fn portal(ctx: Ctx, _: Nothing) -> ApiResult<RawResponse<String>> {
     asset(ctx, Asset { file: "portal.html".into() }).await
 }
 
-pub async fn docs(ctx: Ctx, _: Nothing) -> ApiResult<Made<String>> {
+pub async fn docs(ctx: Ctx, _: Nothing) -> ApiResult<RawResponse<String>> {
     asset(ctx, Asset { file: "docs.html".into() }).await
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::http::error::ApiResult;
 use super::http::paging::{list_of, listed};
-use super::http::route::{Ctx, Made, Nothing};
+use super::http::route::{Ctx, Nothing, RawResponse};
 use super::{App, routes};
 use crate::accounts::Page;
 use crate::fleet::Presence;
@@ -84,13 +84,13 @@ async fn webhook_health(app: &App) -> Option<WebhookHealth> {
     })
 }
 
-pub async fn health(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Made<Health>> {
+pub async fn health(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Health>> {
     let (code, status) = match app.gate.is_draining() {
         true => (StatusCode::SERVICE_UNAVAILABLE, "draining"),
         false => (StatusCode::OK, "healthy"),
     };
     let (uptime, inflight) = (app.metrics.uptime_seconds(), app.gate.in_flight());
-    Ok(Made::from((
+    Ok(RawResponse::from((
         code,
         Json(Health {
             status,
@@ -111,10 +111,10 @@ pub struct Readiness {
 }
 
 /// A node stays ready without its store: taking every node out of a balancer would help nobody.
-pub async fn ready(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Made<Readiness>> {
+pub async fn ready(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Readiness>> {
     let ready = !app.stopping.is_cancelled();
     let code = if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-    Ok(Made::from((code, Json(Readiness { ready, store: app.ledger.is_store_up() }))))
+    Ok(RawResponse::from((code, Json(Readiness { ready, store: app.ledger.is_store_up() }))))
 }
 
 list_of!(Nodes { nodes: ShownNode });
@@ -127,14 +127,14 @@ struct ShownNode {
     is_this_node: bool,
 }
 
-pub async fn nodes(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Made<Nodes>> {
+pub async fn nodes(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Nodes>> {
     let others = app.fleet.present().await?.into_iter().filter(|node| node.id != app.fleet.node);
     let mut all: Vec<_> = others.chain([app.presence()]).collect();
     all.sort_by_key(|node| node.started_at);
     let shown = all
         .into_iter()
         .map(|presence| ShownNode { is_this_node: presence.id == app.fleet.node, presence });
-    Ok(Made::from(
+    Ok(RawResponse::from(
         listed(Page { items: shown.collect(), cursor: None }).into_object(json!({}), "nodes"),
     ))
 }
@@ -154,13 +154,13 @@ impl App {
 
 list_of!(ListedPlugins { plugins: Listed });
 
-pub async fn plugins(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Made<ListedPlugins>> {
-    Ok(Made::from(
+pub async fn plugins(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<ListedPlugins>> {
+    Ok(RawResponse::from(
         listed(Page { items: app.plugins.list(), cursor: None }).into_object(json!({}), "plugins"),
     ))
 }
 
-pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Made<String>> {
+pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<String>> {
     let of_fleet = tokio::time::timeout(GAUGE_PATIENCE, fleet_gauges(&app)).await;
     let mut gauges = of_fleet.ok().and_then(Result::ok).unwrap_or_default();
     gauges.extend([
@@ -171,7 +171,7 @@ pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Made<String>
         ("paygate_outage_credits_unbooked", app.ledger.unbooked() as f64),
     ]);
     let text = app.metrics.render(&gauges);
-    Ok(Made::from(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)))
+    Ok(RawResponse::from(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)))
 }
 
 /// Every node reports the same figures for these.

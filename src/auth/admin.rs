@@ -223,7 +223,7 @@ impl Admins {
         bucket.claim(&mut window);
         let (outcome, _) = self
             .ledger
-            .charge(Charge { windows: vec![window], ..Charge::look(bucket.book, 0) })
+            .charge(Charge { windows: vec![window], ..Charge::probe(bucket.book, 0) })
             .await?;
         match outcome.window {
             Some(window)

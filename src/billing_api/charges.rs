@@ -142,7 +142,7 @@ impl Billing {
     async fn current_user(&self, account: AccountId) -> Result<Caller> {
         for _ in 0..ATTEMPTS {
             let caller = self.directory.as_user(account).await?;
-            if self.directory.is_current(caller.look()).await? {
+            if self.directory.is_current(caller.probe()).await? {
                 return Ok(caller);
             }
         }

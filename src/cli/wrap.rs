@@ -14,7 +14,7 @@ use crate::mcp::Era;
 use crate::model::account::{Account, Key};
 use crate::model::secret::Secret;
 use crate::model::time::Time;
-use crate::server::{Listener, Node, import_keys, patiently};
+use crate::server::{Listener, Node, import_keys, retry_until_ready};
 
 const DEMO_CREDITS: u32 = 1000;
 
@@ -154,7 +154,7 @@ async fn announce(
         }
         Ok(app.admins.bootstrap(app.settings.admin_key.as_ref()).await?)
     };
-    let admin_key = match patiently(&app.settings.store, make_keys).await? {
+    let admin_key = match retry_until_ready(&app.settings.store, make_keys).await? {
         Some(key) => format!("{}  (shown only this once)", key.expose()),
         None if app.settings.admin_key.is_some() => "as configured".into(),
         None => "as stored; --admin-key sets a new one".into(),

@@ -48,7 +48,7 @@ impl Transport {
             chosen_by: ChosenBy::Operator,
             headers: self.headers.clone(),
             body: body.map(Value::to_string).unwrap_or_default().into(),
-            patience: PATIENCE,
+            timeout: PATIENCE,
         };
         self.outbound.fetch(fetch, REPLY_BYTES).await.map_err(Error::transport)
     }

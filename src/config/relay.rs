@@ -20,7 +20,7 @@ pub struct RelaySettings {
     pub catalogue: BTreeMap<String, String>,
     /// No score is given on fewer.
     pub min_samples: i64,
-    pub patience: Duration,
+    pub timeout: Duration,
     pub reply_bytes: usize,
     pub cache_entries: u64,
     pub cache_entry_bytes: usize,
@@ -56,7 +56,7 @@ pub(super) fn read(mut fields: Fields<'_>) -> RelaySettings {
         assets: fields.items("assets").into_iter().filter_map(read_asset).collect(),
         catalogue,
         min_samples: fields.number("minSamples", None, 1..=1_000_000, 10).cast_signed(),
-        patience: Duration::from_secs(fields.number("timeoutSeconds", None, 1..=600, 30)),
+        timeout: Duration::from_secs(fields.number("timeoutSeconds", None, 1..=600, 30)),
         reply_bytes: fields.number("maxReplyBytes", None, 1..=1 << 30, 4 << 20) as usize,
         cache_entries: cache.number("maxEntries", None, 0..=10_000_000, 4096),
         cache_entry_bytes: cache.number("maxEntryBytes", None, 1..=16 << 20, 64 << 10) as usize,

@@ -276,7 +276,7 @@ impl Gate {
             let bucket = AddressBucket::of(inbound.address);
             windows.iter_mut().for_each(|window| bucket.claim(window));
             let (ledger, charge) =
-                (&self.parts.ledger, Charge { windows, ..Charge::look(bucket.book, 0) });
+                (&self.parts.ledger, Charge { windows, ..Charge::probe(bucket.book, 0) });
             let charged = ledger.charge(charge.clone()).await;
             let (outcome, _) =
                 charged.or_else(|error| ledger.charge_in_outage(charge, true, error))?;

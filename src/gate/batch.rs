@@ -12,7 +12,7 @@ use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response, RpcError};
 use crate::mcp::{Era, code, meta, method, strict};
 use crate::model::credits::Credits;
-use crate::upstream::{Call, Flight, Route, UpstreamError};
+use crate::upstream::{Call, CallState, Route, UpstreamError};
 
 /// The params of each call.
 pub fn read(request: &Request, most: usize) -> Result<Vec<Object>, Fault> {
@@ -88,7 +88,7 @@ impl Gate {
         &self,
         visit: &Visit,
         mut request: Request,
-        flight: &Arc<Flight>,
+        flight: &Arc<CallState>,
     ) -> (Result<Json, Json>, Ending) {
         if visit.era == Era::Modern {
             flight.cancel_on_drop();

@@ -11,7 +11,7 @@ use crate::model::credits::Credits;
 use crate::model::ledger::{Outcome, Payment};
 use crate::model::usage::{Extra, Payer, Status, UsageEvent};
 use crate::payments::rails::{Delivery, Paid, PayError, Receipt};
-use crate::upstream::Flight;
+use crate::upstream::CallState;
 use crate::usage::ToolCounters;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,7 +34,7 @@ pub struct Line {
     operation: String,
     counters: Arc<ToolCounters>,
     price: Credits,
-    flight: Arc<Flight>,
+    flight: Arc<CallState>,
     ending: Ending,
 }
 
@@ -154,7 +154,7 @@ impl Bill {
         }
     }
 
-    pub fn flight(&self, line: usize) -> Arc<Flight> {
+    pub fn flight(&self, line: usize) -> Arc<CallState> {
         self.lines.get(line).map(|line| line.flight.clone()).unwrap_or_default()
     }
 

@@ -24,7 +24,7 @@ use crate::model::secret::Digest;
 use crate::plugin::Hook;
 use crate::store::Versioned;
 use crate::tasks::boxed_in_place;
-use crate::upstream::{Call, Exchange, Flight, Route, UpstreamError};
+use crate::upstream::{Call, CallState, Exchange, Route, UpstreamError};
 
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -61,7 +61,7 @@ struct Running {
     request: Request,
     bill: Bill,
     sequel: Sequel,
-    flight: Arc<Flight>,
+    flight: Arc<CallState>,
     exchange: Option<Exchange>,
     deadline: Instant,
     /// Whether the client has an event id from which it could fetch the rest.
@@ -146,7 +146,12 @@ impl Gate {
     }
 
     /// How a response that a server gave is billed.
-    pub(super) fn judge(&self, response: &Response, status: StatusCode, flight: &Flight) -> Ending {
+    pub(super) fn judge(
+        &self,
+        response: &Response,
+        status: StatusCode,
+        flight: &CallState,
+    ) -> Ending {
         let is_protocol_error = || {
             matches!(
                 response.error_code(),

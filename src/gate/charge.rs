@@ -117,7 +117,7 @@ pub fn charge_for(
         Weight::Paid | Weight::Repriced | Weight::Prepaid => {
             caller.charge(rules, total(priced), priced.len() as u32)
         }
-        _ => caller.look(),
+        _ => caller.probe(),
     };
     let charge = Charge { windows, ..charge };
     (charge, limited)

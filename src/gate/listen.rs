@@ -15,7 +15,7 @@ use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response, RpcError};
 use crate::mcp::sse::Event;
 use crate::mcp::{Era, List, headers, meta, method};
-use crate::upstream::{Call, Change, Exchange, Flight, Route};
+use crate::upstream::{Call, CallState, Change, Exchange, Route};
 
 /// Tasks that one listen request may name.
 const MAX_TASKS: usize = 100;
@@ -108,7 +108,7 @@ impl Gate {
 
     async fn open_listen(&self, visit: &Visit, request: &Request) -> Result<Exchange, Fault> {
         let (flight, passed_on) =
-            (Arc::new(Flight::default()), headers::passed_on(&visit.inbound.headers));
+            (Arc::new(CallState::default()), headers::passed_on(&visit.inbound.headers));
         flight.cancel_on_drop();
         let call = Call {
             route: &Route::Shared,

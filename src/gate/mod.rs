@@ -53,7 +53,7 @@ use crate::model::terms::{LiveTerms, Terms};
 use crate::model::token::Credential;
 use crate::model::usage::Surface;
 use crate::net::Outbound;
-use crate::payments::rails::Till;
+use crate::payments::rails::PaymentProcessor;
 use crate::plugin::Plugins;
 use crate::store::Documents;
 use crate::upstream::Upstreams;
@@ -69,7 +69,7 @@ pub struct Parts {
     pub audit: Arc<Audit>,
     pub sealer: Arc<Sealer>,
     pub fleet: Fleet,
-    pub till: Arc<Till>,
+    pub processor: Arc<PaymentProcessor>,
     pub outbound: Arc<Outbound>,
     pub plugins: Arc<Plugins>,
     pub terms: LiveTerms,

@@ -80,8 +80,9 @@ impl From<PayError> for Fault {
 impl Gate {
     /// A payment that is meant for us goes no further. One on a rail that the tool lacks may be the server's own business.
     pub(super) fn take_proof(&self, tender: &mut Tender, request: &mut Request, rails: Rails) {
-        for (rail, key) in
-            PROOFS.into_iter().filter(|(rail, _)| rails.has(*rail) && self.parts.till.has(*rail))
+        for (rail, key) in PROOFS
+            .into_iter()
+            .filter(|(rail, _)| rails.has(*rail) && self.parts.processor.has(*rail))
         {
             if let Some(proof) = request.take_meta(key) {
                 tender.proof = Some(Proof(rail, proof.parse().unwrap_or_default()));
@@ -91,7 +92,7 @@ impl Gate {
 
     /// Says in a greeting that MPP is spoken here.
     pub(super) fn advertise(&self, response: &mut Response) {
-        if self.parts.till.has(RailName::Mpp) {
+        if self.parts.processor.has(RailName::Mpp) {
             let payment = Json::literal(r#"{"methods":{"stripe":{"intents":["charge"]}}}"#);
             response.edit_result(|result| {
                 drop(result.edit("capabilities", |all| {
@@ -132,13 +133,13 @@ impl Gate {
             return Ok(refused);
         }
         let sale = Sale {
-            price: self.parts.till.price(price),
+            price: self.parts.processor.price(price),
             account: refused.caller.as_ref().map(|caller| caller.account().id),
             rails: pricing.rails,
             settles_first: pricing.settles_first,
             ..tender.sale(&item.operation)
         };
-        let Some(challenge) = self.parts.till.challenge(&sale) else { return Ok(refused) };
+        let Some(challenge) = self.parts.processor.challenge(&sale) else { return Ok(refused) };
         let Some(proof) = &tender.proof else {
             let is_structured =
                 inbound.surface == Surface::Mcp && self.has_no_output_schema(&item.operation).await;
@@ -164,7 +165,7 @@ impl Gate {
             .await?;
         decision.priced = refused.priced;
         if decision.denial.is_none() {
-            match self.parts.till.take(proof, sale).await {
+            match self.parts.processor.take(proof, sale).await {
                 Ok(paid) => decision.paid = Some(paid.into()),
                 Err(PayError::Refused(challenge)) => {
                     decision.overturn(Denial::to_pay(*challenge)).await

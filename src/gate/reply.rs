@@ -12,7 +12,7 @@ use crate::mcp::message::{Request, Response, RpcError};
 use crate::mcp::sse::Event;
 use crate::mcp::{Era, code, method};
 use crate::model::credits::Credits;
-use crate::model::ledger::{Outcome, WindowStanding};
+use crate::model::ledger::{Outcome, WindowStatus};
 use crate::model::refusal::Refusal;
 use crate::model::terms::{DenialStyle, Signup};
 use crate::payments::rails::{Challenge, PayError};
@@ -43,7 +43,7 @@ pub enum Body {
 #[derive(Clone, Copy, Debug)]
 pub struct Standing {
     pub balance: Option<Credits>,
-    pub window: Option<WindowStanding>,
+    pub window: Option<WindowStatus>,
 }
 
 #[derive(Debug)]

@@ -57,12 +57,13 @@ impl Gate {
             chosen_by: ChosenBy::Operator,
             headers,
             body: Default::default(),
-            patience: self.limits.call,
+            timeout: self.limits.call,
         };
         let (body, upload) = Upload::watch(body);
-        bill.flight(0).mark_sent();
+        let flight = bill.flight(0);
         let answering = async {
-            let (parts, body) = self.parts.outbound.stream(fetch, body).await?.into_parts();
+            let (parts, body) =
+                self.parts.outbound.stream(fetch, body, || flight.mark_sent()).await?.into_parts();
             // What may yet be withheld cannot be streamed.
             if bill.awaits_collection() && parts.status.as_u16() < 400 {
                 let whole =

@@ -21,7 +21,7 @@ use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::model::usage::{Status, UsageEvent};
 use crate::store::{Document, Versioned};
-use crate::upstream::{Flight, Route};
+use crate::upstream::{CallState, Route};
 
 const PREFIX: &str = "pgr_";
 const STATE: &str = "requestState";
@@ -164,7 +164,7 @@ impl Gate {
         visit: &Visit,
         round: &Round,
         ending: Ending,
-        flight: &Flight,
+        flight: &CallState,
         bill: &mut Bill,
     ) {
         let Some(funds) = round.funds.filter(|_| ending.is_refunded()) else { return };

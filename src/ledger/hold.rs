@@ -63,7 +63,7 @@ impl Hold {
             (Some(lane), Some(id)) => asked = Some(lane.refund(id, part, events)),
             (Some(lane), None) => {
                 estimate = lane.outage.give_back(&part);
-                lane.push(Work::Tell(Op::Book(self.funds.without(&part))), events);
+                lane.push(Work::Tell(Op::ForceCharge(self.funds.without(&part))), events);
             }
             (None, _) => {}
         }

@@ -110,7 +110,11 @@ impl Journal {
             && let Some(effects) = self.entries.get(position - self.forgotten)
         {
             batch.ops.extend(
-                effects.others.iter().cloned().chain(effects.booked.iter().copied().map(Op::Book)),
+                effects
+                    .others
+                    .iter()
+                    .cloned()
+                    .chain(effects.booked.iter().copied().map(Op::ForceCharge)),
             );
             events.extend_from_slice(&effects.events);
             batch.event_count += effects.event_count;

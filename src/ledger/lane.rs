@@ -58,7 +58,7 @@ impl Lane {
 
     /// Answered once all that was queued before it is in the store.
     pub fn barrier(&self) -> impl Future<Output = Answer> + use<> {
-        self.ask(Op::Charge(Charge::look(AccountId::default(), 0)), Vec::new())
+        self.ask(Op::Charge(Charge::probe(AccountId::default(), 0)), Vec::new())
     }
 
     pub fn ask(&self, op: Op, events: Vec<UsageEvent>) -> impl Future<Output = Answer> + use<> {

@@ -25,7 +25,7 @@ use self::tally::Tally;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{
-    Book, Charge, Credit, Funds, Op, Outcome, Payment, Reference, Spend, Verdict, WindowStanding,
+    Book, Charge, Credit, Funds, Op, Outcome, Payment, Reference, Spend, Verdict, WindowStatus,
     WindowUse,
 };
 use crate::model::time::Time;
@@ -41,14 +41,14 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 const KNOWN_ACCOUNTS: usize = 200_000;
 
 #[derive(Clone)]
-pub struct Meters {
+pub struct LedgerMetrics {
     pub store_seconds: Histogram,
     pub batch_size: Histogram,
     pub outage_credits: Counter,
     pub swept_calls: Counter,
 }
 
-impl Default for Meters {
+impl Default for LedgerMetrics {
     fn default() -> Self {
         Self {
             store_seconds: Histogram::noop(),
@@ -66,7 +66,7 @@ pub struct Ledger {
     lanes: Vec<Arc<Lane>>,
     tally: Mutex<Tally>,
     senders: TaskTracker,
-    meters: Meters,
+    meters: LedgerMetrics,
 }
 
 impl Ledger {
@@ -74,7 +74,7 @@ impl Ledger {
         store: Arc<dyn Store>,
         node: NodeId,
         outage_allowance: Credits,
-        meters: Meters,
+        meters: LedgerMetrics,
     ) -> Arc<Self> {
         // A local file that fails is not expected back.
         let allowance = if store.is_shared() { outage_allowance } else { Credits::ZERO };
@@ -110,10 +110,10 @@ impl Ledger {
         &self,
         book: AccountId,
         window: WindowUse,
-    ) -> Result<std::result::Result<WindowStanding, WindowStanding>> {
+    ) -> Result<std::result::Result<WindowStatus, WindowStatus>> {
         let (outcome, _) =
-            self.charge(Charge { windows: vec![window], ..Charge::look(book, 0) }).await?;
-        let standing = outcome.window.unwrap_or(WindowStanding::new(window.limit, 0, 0));
+            self.charge(Charge { windows: vec![window], ..Charge::probe(book, 0) }).await?;
+        let standing = outcome.window.unwrap_or(WindowStatus::new(window.limit, 0, 0));
         Ok(if outcome.verdict == Verdict::Applied { Ok(standing) } else { Err(standing) })
     }
 

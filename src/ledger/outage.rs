@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use quick_cache::unsync::Cache;
 
-use super::Meters;
+use super::LedgerMetrics;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::ledger::{Book, Caps, Charge, Funds, Op, Outcome, Verdict};
@@ -17,7 +17,7 @@ const MOST_NEWS: usize = 10_000;
 
 pub struct Outage {
     allowance: Credits,
-    meters: Meters,
+    meters: LedgerMetrics,
     state: Mutex<State>,
 }
 
@@ -45,7 +45,7 @@ impl Known {
 }
 
 impl Outage {
-    pub fn new(allowance: Credits, accounts: usize, meters: Meters) -> Self {
+    pub fn new(allowance: Credits, accounts: usize, meters: LedgerMetrics) -> Self {
         let state = State { known: Cache::new(accounts), news: HashMap::new(), unbooked: 0 };
         Self { allowance, meters, state: Mutex::new(state) }
     }
@@ -67,7 +67,7 @@ impl Outage {
                 Verdict::CapReached { .. } => Credits::ZERO,
                 _ => outcome.balance,
             };
-            if let Op::Book(funds) = op {
+            if let Op::ForceCharge(funds) = op {
                 state.unbooked = state.unbooked.saturating_sub(funds.amount().get());
             }
             let is_known = state.known.get_mut(&account).map(|mut known| {
@@ -128,7 +128,7 @@ impl Outage {
 
     /// For an operation that the store will never take.
     pub fn write_off(&self, op: &Op) {
-        if let Op::Book(funds) = op {
+        if let Op::ForceCharge(funds) = op {
             let unbooked = &mut self.state.lock().unbooked;
             *unbooked = unbooked.saturating_sub(funds.amount().get());
         }

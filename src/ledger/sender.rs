@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
-use super::Meters;
+use super::LedgerMetrics;
 use super::hold::OpenHolds;
 use super::journal::Journal;
 use super::lane::{Answer, BATCH_ENTRIES, Lane, Waiter};
@@ -34,7 +34,7 @@ pub struct Sender {
     store: Arc<dyn Store>,
     node: NodeId,
     partition: usize,
-    meters: Meters,
+    meters: LedgerMetrics,
     holds: OpenHolds,
     journal: Journal,
     last_number: u64,
@@ -47,7 +47,7 @@ impl Sender {
         store: Arc<dyn Store>,
         node: NodeId,
         partition: usize,
-        meters: Meters,
+        meters: LedgerMetrics,
     ) -> Self {
         let remembered = if store.is_shared() {
             (JOURNAL / store.partitions()).max(4 * BATCH_ENTRIES)
@@ -192,7 +192,7 @@ impl Sender {
                 self.lane.note_mending();
             }
             let taken_back = to_take_back.len().min(BATCH_ENTRIES);
-            batch.ops.extend(to_take_back[..taken_back].iter().copied().map(Op::Book));
+            batch.ops.extend(to_take_back[..taken_back].iter().copied().map(Op::ForceCharge));
             batch.holds = open.split_off(open.len().saturating_sub(BATCH_ENTRIES));
             position = self.journal.replay_into(&mut batch, position);
 
@@ -222,7 +222,11 @@ impl Sender {
             kept.push(!is_damaged(&*self.store, op.account()).await);
         }
         if !kept.contains(&false) {
-            kept = batch.ops.iter().map(|op| matches!(op, Op::Refund(_) | Op::Book(_))).collect();
+            kept = batch
+                .ops
+                .iter()
+                .map(|op| matches!(op, Op::Refund(_) | Op::ForceCharge(_)))
+                .collect();
         }
         if !kept.contains(&false) {
             self.lane.fail(error.clone());

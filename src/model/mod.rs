@@ -1,7 +1,9 @@
 //! Types and pure rules. Nothing here does I/O.
 
 pub mod account;
+pub mod backoff;
 pub mod chains;
+pub mod clock;
 pub mod credits;
 pub mod dollars;
 pub mod ids;

@@ -72,7 +72,7 @@ impl Stripe {
                 .extend_pairs(form)
                 .finish()
                 .into(),
-            patience: PATIENCE,
+            timeout: PATIENCE,
         };
         let reply = self.outbound.fetch(fetch, REPLY_BYTES).await.map_err(|error| match error {
             HttpError::Connect(why) => StripeError::NotNow(why),

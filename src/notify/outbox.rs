@@ -183,7 +183,7 @@ impl Outbox {
             chosen_by: ChosenBy::Stranger,
             headers,
             body: letter.body.clone().into(),
-            patience: PATIENCE,
+            timeout: PATIENCE,
         };
         let reply = self.outbound.open(fetch).await.map_err(|error| error.to_string())?;
         let status = reply.status();

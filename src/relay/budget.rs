@@ -111,7 +111,7 @@ impl Relay {
             return Ok(Reservation::Refused(budget.exceeded(counter, spent, cost)));
         }
         let (outcome, hold) =
-            self.ledger.charge(budget.charge(Charge::look(book, project.version), cost)).await?;
+            self.ledger.charge(budget.charge(Charge::probe(book, project.version), cost)).await?;
         Ok(match (outcome.verdict, hold) {
             (_, Some(hold)) => Reservation::Held(hold),
             (Verdict::StaleRules, _) => Reservation::Stale,
@@ -133,7 +133,7 @@ impl Relay {
         let (_, hold) = self
             .ledger
             .charge(
-                budget.charge(Charge::look(project.book_of_refusals(), 0), Usdc(funds.amount())),
+                budget.charge(Charge::probe(project.book_of_refusals(), 0), Usdc(funds.amount())),
             )
             .await?;
         let Some(hold) = hold else { return Ok(false) };

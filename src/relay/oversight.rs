@@ -70,7 +70,7 @@ impl Relay {
         if spending.tier != Tier::Pro {
             return Err(refused("webhooks are for the pro tier"));
         }
-        let patience = Duration::from_secs(approval.timeout_seconds.into());
+        let timeout = Duration::from_secs(approval.timeout_seconds.into());
         let question = json!({
             "type": "approval_request",
             "requestId": format!("req_{}", Uuid::new_v4().simple()),
@@ -79,7 +79,7 @@ impl Relay {
             "method": spending.method.as_str(),
             "estimatedCost": spending.cost,
             "policy": {"id": policy.id, "name": policy.name, "threshold": approval.threshold},
-            "expiresAt": Time::now().after(patience),
+            "expiresAt": Time::now().after(timeout),
         });
         let headers =
             HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
@@ -89,7 +89,7 @@ impl Relay {
             chosen_by: ChosenBy::Stranger,
             headers,
             body: question.to_string().into(),
-            patience,
+            timeout,
         };
         let answer = self
             .outbound

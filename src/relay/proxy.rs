@@ -236,7 +236,7 @@ impl Relay {
             chosen_by: ChosenBy::Stranger,
             headers: headers.clone(),
             body: body.clone(),
-            patience: self.settings.patience,
+            timeout: self.settings.timeout,
         };
         let fetched = self.outbound.fetch(fetch, self.settings.reply_bytes).await;
         let receipt =

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Policy, Relay};
-use crate::accounts::{ATTEMPTS, DirectoryError, Result, contended};
+use crate::accounts::{DirectoryError, Result};
 use crate::config::TierLimits;
 use crate::model::account::Email;
 use crate::model::ids::{AccountId, ProjectId, UserId};
@@ -233,7 +233,7 @@ impl Relay {
             calls,
             caps: Caps([0, per_day.into(), 0, 0, 0]),
             windows: vec![WindowUse { name, limit: limits.per_minute, take: 1 }],
-            ..Charge::look(user.id.book(), 0)
+            ..Charge::probe(user.id.book(), 0)
         };
         let (outcome, hold) = self.ledger.charge(charge).await?;
         hold.into_iter().for_each(|hold| hold.keep(Vec::new()));
@@ -311,14 +311,10 @@ impl Relay {
         what: &'static str,
         change: impl Fn(&mut D) -> Result<T>,
     ) -> Result<T> {
-        for _ in 0..ATTEMPTS {
-            let old = self.documents.get::<D>(id).await?.ok_or(DirectoryError::NotFound(what))?;
-            let mut new = old.document.clone();
-            let returned = change(&mut new)?;
-            if self.documents.swap(id, Some(&old), Some(&new)).await? {
-                return Ok(returned);
-            }
-        }
-        Err(contended().into())
+        let change = |old: Option<&D>| {
+            let mut new = old.ok_or(DirectoryError::NotFound(what))?.clone();
+            change(&mut new).map(|output| (new, output))
+        };
+        Ok(self.documents.update(id, change).await?.output)
     }
 }

@@ -58,8 +58,8 @@ async fn show_presence(app: Arc<App>) {
 }
 
 async fn recover_payments(app: Arc<App>) {
-    while app.till.is_open() {
-        if let Err(error) = app.till.recover_due().await {
+    while app.processor.is_open() {
+        if let Err(error) = app.processor.recover_due().await {
             tracing::debug!(%error, "unfinished payments are left for later");
         }
         sleep(Duration::from_secs(1)).await;

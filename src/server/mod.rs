@@ -167,7 +167,7 @@ impl StartError {
 }
 
 /// Tries a step of the start until Redis lets it through.
-pub async fn patiently<T, F: Future<Output = Result<T, StartError>>>(
+pub async fn retry_until_ready<T, F: Future<Output = Result<T, StartError>>>(
     store: &StoreLocation,
     mut step: impl FnMut() -> F,
 ) -> Result<T, StartError> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Node, StartError, background, patiently};
+use super::{Node, StartError, background, retry_until_ready};
 use crate::accounts::Directory;
 use crate::api::{App, Bodies, Reloads};
 use crate::auth::oauth::OAuth;
@@ -18,7 +18,7 @@ use crate::net::Outbound;
 use crate::notify::sinks::Meter;
 use crate::notify::{Alerts, Consumers, Outbox, Webhooks};
 use crate::payments::Purchases;
-use crate::payments::rails::Till;
+use crate::payments::rails::PaymentProcessor;
 use crate::plugin::{Plugin, Plugins};
 use crate::relay::Relay;
 use crate::store::{self, Documents};
@@ -41,7 +41,7 @@ impl Node {
         };
         // A dry run has somebody waiting for it.
         let waited_for = if flags.dry_run { &StoreLocation::Memory } else { &settings.store };
-        let (sealer, (fleet, inbox), store) = patiently(waited_for, opening).await?;
+        let (sealer, (fleet, inbox), store) = retry_until_ready(waited_for, opening).await?;
         store.risks().await.into_iter().for_each(|risk| tracing::warn!("{risk}"));
 
         let (documents, sealer, metrics) =
@@ -117,10 +117,13 @@ impl Node {
         });
         let purchases =
             Arc::new(Purchases::new(documents.clone(), directory.clone(), audit.clone()));
-        let till = Arc::new(Till::new(&settings, purchases.clone(), &outbound, &sealer));
+        let processor =
+            Arc::new(PaymentProcessor::new(&settings, purchases.clone(), &outbound, &sealer));
         let parts = Parts {
-            till: till.clone(),
-            outbound: outbound.clone(),
+            processor: processor.clone(),
+            outbound: Arc::new(
+                Outbound::new(true).with_max_connections(settings.limits.calls_in_flight),
+            ),
             sealer: sealer.clone(),
             plugins: plugins.clone(),
             audit: audit.clone(),
@@ -141,7 +144,7 @@ impl Node {
         let app = Arc::new(App {
             bodies: Bodies::new(&settings.limits),
             purchases,
-            till,
+            processor,
             oauth: settings.oauth.clone().map(|oauth| {
                 OAuth::new(oauth, documents.clone(), directory.clone(), outbound.clone())
             }),
@@ -175,7 +178,8 @@ impl Node {
 
         let mut background = background::start(&app, &upstreams, inbox);
         if !app.flags.dry_run {
-            patiently(&app.settings.store, || async { Ok(app.consumers.enrol().await?) }).await?;
+            retry_until_ready(&app.settings.store, || async { Ok(app.consumers.enrol().await?) })
+                .await?;
             background.spawn(app.consumers.clone().run());
         }
         Ok(Self { app, upstreams, background })

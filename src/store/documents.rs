@@ -7,7 +7,9 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::retry::{Attempted, retry_on_conflict};
 use super::{IndexEntry, RecordKey, Result, Store, StoreError, Write};
+use crate::model::clock::Clock;
 use crate::model::ids::AccountId;
 use crate::model::time::Time;
 
@@ -45,15 +47,43 @@ pub struct Versioned<D> {
 }
 
 #[derive(Clone)]
-pub struct Documents(Arc<dyn Store>);
+pub struct Documents {
+    store: Arc<dyn Store>,
+    clock: Clock,
+}
+
+/// What [`Documents::update`] replaced, and with what.
+pub struct Updated<D, T> {
+    pub old: Option<D>,
+    pub new: Versioned<D>,
+    /// Whatever else the change returned.
+    pub output: T,
+}
 
 impl Documents {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self(store)
+        Self { store, clock: Clock::System }
+    }
+
+    pub fn with_clock(self, clock: Clock) -> Self {
+        Self { clock, ..self }
+    }
+
+    pub fn store(&self) -> &Arc<dyn Store> {
+        &self.store
+    }
+
+    /// The clock by which documents expire, and so the one for every service that keeps some.
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
     }
 
     pub async fn get<D: Document>(&self, id: &D::Id) -> Result<Option<Versioned<D>>> {
-        let Some(record) = self.0.read(&key_of::<D>(id)).await? else { return Ok(None) };
+        let Some(record) = self.store.read(&key_of::<D>(id)).await? else { return Ok(None) };
         let document = serde_json::from_slice(&record.body)
             .map_err(|_| StoreError::corrupt(format_args!("{} record", D::KIND)))?;
         Ok(Some(Versioned { version: record.version, document }))
@@ -70,27 +100,27 @@ impl Documents {
         id: &D::Id,
         document: D,
     ) -> Result<Versioned<D>> {
-        loop {
-            if let Some(stored) = self.get(id).await? {
-                return Ok(stored);
-            }
-            if self.create(id, &document).await? {
-                return Ok(Versioned { version: 1, document });
-            }
-        }
+        let stored = retry_on_conflict(|| async {
+            Result::Ok(match self.get(id).await? {
+                Some(stored) => Attempted::Done(Some(stored)),
+                None => Attempted::done_if(self.create(id, &document).await?, None),
+            })
+        })
+        .await?;
+        Ok(stored.unwrap_or(Versioned { version: 1, document }))
     }
 
     pub async fn list(&self, index: &str, after: &str, limit: usize) -> Result<Vec<String>> {
-        self.0.list(index, after, limit).await
+        self.store.list(index, after, limit).await
     }
 
     pub async fn count(&self, index: &str) -> Result<u64> {
-        self.0.count(index).await
+        self.store.count(index).await
     }
 
     /// Returns once the document would survive a failover.
     pub async fn replicate<D: Document>(&self, id: &D::Id) -> Result<()> {
-        self.0.replicate(key_of::<D>(id).home().partition(self.0.partitions())).await
+        self.store.replicate(key_of::<D>(id).home().partition(self.store.partitions())).await
     }
 
     pub async fn get_or_default<D: Document + Default>(&self, id: &D::Id) -> Result<D> {
@@ -103,22 +133,38 @@ impl Documents {
         id: &D::Id,
         change: impl Fn(&mut D) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
-        for _ in 0..ATTEMPTS {
+        let change = |old: Option<&D>| {
+            let mut new = old.cloned().unwrap_or_default();
+            change(&mut new).map(|output| (new, output))
+        };
+        Ok(self.update(id, change).await?.output)
+    }
+
+    /// Replaces the document, or creates it, with what `change` makes of the stored one. `change`
+    /// runs again if someone else writes first, so it must have no effects of its own.
+    pub async fn update<D: Document, T, E: From<StoreError>>(
+        &self,
+        id: &D::Id,
+        change: impl Fn(Option<&D>) -> std::result::Result<(D, T), E>,
+    ) -> std::result::Result<Updated<D, T>, E> {
+        retry_on_conflict(|| async {
             let old = self.get::<D>(id).await?;
-            let mut new = old.as_ref().map(|old| old.document.clone()).unwrap_or_default();
-            let returned = change(&mut new)?;
-            if self.swap(id, old.as_ref(), Some(&new)).await? {
-                return Ok(returned);
-            }
-        }
-        Err(StoreError::contended().into())
+            let (document, output) = change(old.as_ref().map(|old| &old.document))?;
+            let is_written = self.swap(id, old.as_ref(), Some(&document)).await?;
+            let version = old.as_ref().map_or(1, |old| old.version + 1);
+            let old = old.map(|old| old.document);
+            let new = Versioned { version, document };
+            Ok(Attempted::done_if(is_written, Updated { old, new, output }))
+        })
+        .await
     }
 
     pub async fn remove<D: Document>(&self, id: &D::Id) -> Result<()> {
-        while let Some(old) = self.get::<D>(id).await? {
-            self.swap(id, Some(&old), None).await?;
-        }
-        Ok(())
+        retry_on_conflict(|| async {
+            let Some(old) = self.get::<D>(id).await? else { return Ok(Attempted::Done(())) };
+            Ok(Attempted::done_if(self.swap(id, Some(&old), None).await?, ()))
+        })
+        .await
     }
 
     /// Writes a record, as it was dumped, of a kind that has no index entries and no rules.
@@ -130,8 +176,8 @@ impl Documents {
         lifetime: Option<Duration>,
     ) -> Result<()> {
         let key = RecordKey { kind: kind.into(), id, rules_of: None };
-        let expected = self.0.read(&key).await?.map_or(0, |old| old.version);
-        self.0
+        let expected = self.store.read(&key).await?.map_or(0, |old| old.version);
+        self.store
             .write(Write {
                 key,
                 expected,
@@ -165,13 +211,13 @@ impl Documents {
             body: body.map(Into::into),
             lifetime: new
                 .and_then(D::expires_at)
-                .map(|expiry| expiry.since(Time::now()).max(SHORTEST_LIFE)),
+                .map(|expiry| expiry.since(self.now()).max(SHORTEST_LIFE)),
             is_durable: D::IS_DURABLE
                 && new.or(old.map(|old| &old.document)).and_then(D::expires_at).is_none(),
             unindex: only_in(&before, &after),
             index: only_in(&after, &before),
         };
-        self.0.write(write).await
+        self.store.write(write).await
     }
 }
 

@@ -6,6 +6,7 @@
 mod contract;
 mod documents;
 mod redis;
+mod retry;
 mod sqlite;
 mod totals;
 
@@ -20,12 +21,13 @@ pub(crate) use self::documents::stores;
 pub use self::documents::{ATTEMPTS, Document, Documents, Versioned};
 pub use self::redis::{PredecessorData, read_predecessor};
 pub use self::totals::{Addition, Leaders, Row, Table};
-#[cfg(test)]
-pub use self::{contract::RedisServer, documents::Kind};
 use crate::config::StoreLocation;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{Applied, Batch, Book, Funds, Progress, Reference};
 use crate::model::secret::Digest;
+
+#[cfg(test)]
+pub use self::{contract::RedisServer, documents::Kind};
 
 /// Raised, with a migration, whenever stored data changes shape.
 const FORMAT: u32 = 1;

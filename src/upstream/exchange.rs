@@ -17,12 +17,12 @@ use crate::mcp::{Era, bridge, method};
 
 /// What the gate and the transport both need to know of a call, even after it is dropped.
 #[derive(Debug, Default)]
-pub struct Flight {
+pub struct CallState {
     sent: AtomicBool,
     cancel: AtomicBool,
 }
 
-impl Flight {
+impl CallState {
     /// Whether the request may have reached the server.
     pub fn was_sent(&self) -> bool {
         self.sent.load(Ordering::Relaxed)
@@ -71,7 +71,7 @@ pub(super) struct Bridge {
 }
 
 /// Sends `notifications/cancelled` for a request that is dropped unanswered, if that is wanted.
-pub(super) struct Abandon(Option<(Link, Json, Arc<Flight>)>);
+pub(super) struct Abandon(Option<(Link, Json, Arc<CallState>)>);
 
 impl Exchange {
     pub(super) fn new(source: Source) -> Self {
@@ -170,7 +170,7 @@ pub(super) fn decline(request: &Request) -> Response {
 }
 
 impl Abandon {
-    pub fn new(link: &Link, id: Json, flight: &Arc<Flight>) -> Self {
+    pub fn new(link: &Link, id: Json, flight: &Arc<CallState>) -> Self {
         Self(Some((link.clone(), id, flight.clone())))
     }
 }

@@ -12,7 +12,7 @@ use super::link::{Link, SEND_TIMEOUT, Wire};
 use super::server::{Server, Transport};
 use super::slot::Opened;
 use super::stdio::Tenancy;
-use super::{Flight, Result, Route, UpstreamError};
+use super::{CallState, Result, Route, UpstreamError};
 use crate::mcp::greeting::{Greeting, identity};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response};
@@ -254,7 +254,7 @@ async fn watch(link: Link, changes: Arc<Changes>, server: usize) {
                     Object::default().with("notifications", filter),
                 );
                 bridge::request(&mut request, Era::Modern);
-                link.call(request, HeaderMap::new(), &Arc::new(Flight::default()), false)
+                link.call(request, HeaderMap::new(), &Arc::new(CallState::default()), false)
                     .await
                     .map(Some)
             }

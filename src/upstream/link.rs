@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use super::exchange::{Abandon, Exchange, Flight, Source};
+use super::exchange::{Abandon, CallState, Exchange, Source};
 use super::http::HttpLink;
 use super::relay::Relay;
 use super::stdio::{Child, ChildAddress};
@@ -109,7 +109,7 @@ impl Link {
         &self,
         mut request: Request,
         headers: HeaderMap,
-        flight: &Arc<Flight>,
+        flight: &Arc<CallState>,
         client_resumes: bool,
     ) -> Result<Exchange> {
         let mut exchange = match &self.0 {

@@ -24,7 +24,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::catalog::Listing;
 pub use self::changes::{Change, Changes};
-pub use self::exchange::{Exchange, Flight};
+pub use self::exchange::{CallState, Exchange};
 pub use self::link::Route;
 use self::relay::Relay;
 pub use self::server::{Call, Server};

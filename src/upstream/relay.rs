@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use super::exchange::{Events, Flight};
+use super::exchange::{CallState, Events};
 use super::link::{Link, Wire};
 use super::stdio::{ChildAddress, Children};
 use super::{Result, UpstreamError};
@@ -79,7 +79,7 @@ pub struct Relay {
 struct Served {
     credit: Semaphore,
     closed: CancellationToken,
-    flight: Arc<Flight>,
+    flight: Arc<CallState>,
 }
 
 /// The asking side of a stream.
@@ -89,7 +89,7 @@ struct Asked {
     node: NodeId,
     frames: mpsc::Receiver<Numbered>,
     received: u64,
-    flight: Arc<Flight>,
+    flight: Arc<CallState>,
     has_ended: bool,
 }
 
@@ -103,7 +103,7 @@ impl Relay {
         self: &Arc<Self>,
         address: ChildAddress,
         request: Request,
-        flight: &Arc<Flight>,
+        flight: &Arc<CallState>,
     ) -> Result<Events> {
         Ok(self
             .open(address, Errand::Call, &request.to_text(), flight.clone())
@@ -171,7 +171,7 @@ impl Relay {
         address: ChildAddress,
         errand: Errand,
         payload: &str,
-        flight: Arc<Flight>,
+        flight: Arc<CallState>,
     ) -> Result<Asked> {
         let (stream, node, (sender, frames)) =
             (Uuid::new_v4(), address.node, mpsc::channel(WINDOW + 1));

@@ -9,7 +9,7 @@ use http::HeaderMap;
 use parking_lot::Mutex;
 
 use super::catalog::Catalog;
-use super::exchange::{Bridge, Exchange, Flight};
+use super::exchange::{Bridge, CallState, Exchange};
 use super::http::Endpoint;
 use super::link::{Link, Route, SEND_TIMEOUT, Wire};
 use super::slot::{Opened, Slot};
@@ -49,7 +49,7 @@ pub struct Call<'a> {
     pub client: Era,
     /// The client's headers that pass on. `None` for a request that the gate made up.
     pub headers: Option<&'a HeaderMap>,
-    pub flight: &'a Arc<Flight>,
+    pub flight: &'a Arc<CallState>,
     /// Whether the client may be left to resume a stream that the server closes early.
     pub client_resumes: bool,
 }

@@ -12,8 +12,8 @@ use metrics::{
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusRecorder};
 use parking_lot::RwLock;
 
-use crate::accounts::Lookups;
-use crate::ledger::Meters;
+use crate::accounts::CacheMetrics;
+use crate::ledger::LedgerMetrics;
 use crate::model::credits::Credits;
 use crate::model::refusal::Refusal;
 use crate::model::usage::{Status, UsageEvent};
@@ -116,8 +116,8 @@ impl Metrics {
         metrics
     }
 
-    pub fn for_ledger(&self) -> Meters {
-        with_local_recorder(&self.recorder, || Meters {
+    pub fn for_ledger(&self) -> LedgerMetrics {
+        with_local_recorder(&self.recorder, || LedgerMetrics {
             store_seconds: histogram!("paygate_store_seconds"),
             batch_size: histogram!("paygate_batch_size"),
             outage_credits: counter!("paygate_outage_credits_total"),
@@ -125,8 +125,8 @@ impl Metrics {
         })
     }
 
-    pub fn for_directory(&self) -> Lookups {
-        with_local_recorder(&self.recorder, || Lookups {
+    pub fn for_directory(&self) -> CacheMetrics {
+        with_local_recorder(&self.recorder, || CacheMetrics {
             hits: counter!("paygate_cache_lookups_total", "result" => "hit"),
             misses: counter!("paygate_cache_lookups_total", "result" => "miss"),
         })

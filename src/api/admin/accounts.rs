@@ -14,7 +14,7 @@ use crate::api::App;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
 use crate::api::http::paging::{self, list_of};
-use crate::api::http::route::{Created, Ctx, Made, Reply, Said, said};
+use crate::api::http::route::{Created, Ctx, RawResponse, Reply, WithMessage, with_message};
 use crate::model::account::{Account, Email, KeyState, Namespace, Tags};
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, GroupId, KeyId, TeamId};
@@ -196,7 +196,7 @@ pub struct ListAccounts {
 
 list_of!(Accounts { accounts: ShownAccount });
 
-pub async fn list(Ctx { app, .. }: Ctx, query: ListAccounts) -> ApiResult<Made<Accounts>> {
+pub async fn list(Ctx { app, .. }: Ctx, query: ListAccounts) -> ApiResult<RawResponse<Accounts>> {
     let (namespace, user) = (paging::namespace(query.namespace.as_deref())?, query.user_id);
     let read = move |cursor: String, limit| {
         let (app, namespace, user) = (app.clone(), namespace.clone(), user.clone());
@@ -218,7 +218,7 @@ pub async fn list(Ctx { app, .. }: Ctx, query: ListAccounts) -> ApiResult<Made<A
             Ok(Page { items: try_join_all(shown).await?, cursor: ids.cursor })
         }
     };
-    Ok(Made::from(
+    Ok(RawResponse::from(
         paging::items(query.limit, query.cursor, read).await?.into_object(json!({}), "accounts"),
     ))
 }
@@ -255,7 +255,7 @@ pub async fn update(ctx: Ctx, body: UpdateAccount) -> Reply<ShownAccount> {
     let account = directory.edit_account(id, |account| owner.apply(account)).await?;
     let metadata = json!({"accountId": id, "stripeCustomerId": account.stripe_customer_id, "postpaid": account.postpaid});
     ctx.audit("account.updated", format!("Account updated: {id}"), metadata).await;
-    said(show(&ctx.app, account).await?, "Account updated")
+    with_message(show(&ctx.app, account).await?, "Account updated")
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -320,7 +320,7 @@ pub async fn credit(ctx: Ctx, body: CreditAccount) -> Reply<ShownAccount> {
             )
             .await;
         }
-        return said(show(&ctx.app, account).await?, format!("Added {added} credits"));
+        return with_message(show(&ctx.app, account).await?, format!("Added {added} credits"));
     }
     let kind = if body.free { CreditKind::Free } else { CreditKind::Paid };
     let outcome =
@@ -330,10 +330,10 @@ pub async fn credit(ctx: Ctx, body: CreditAccount) -> Reply<ShownAccount> {
         let metadata = json!({"accountId": account.id, "creditsAdded": credits, "newBalance": outcome.balance});
         ctx.audit("account.credited", format!("{message} ({})", account.id), metadata).await;
     }
-    said(show(&ctx.app, account).await?, message)
+    with_message(show(&ctx.app, account).await?, message)
 }
 
-pub async fn issue_key(ctx: Ctx, body: CreateKey) -> ApiResult<Created<Said<NewKey>>> {
+pub async fn issue_key(ctx: Ctx, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
     ctx.reread::<NamedAccount>()?;
     keys::create(ctx, body).await
 }

@@ -12,7 +12,7 @@ use super::keys::{NamedKey, expiry, name};
 use crate::accounts::Page;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Created, Ctx, Made, Nothing};
+use crate::api::http::route::{Created, Ctx, Nothing, RawResponse};
 use crate::auth::{AdminKey, Developer, Permission, Role};
 use crate::model::ids::KeyId;
 use crate::model::secret::Secret;
@@ -69,7 +69,7 @@ impl From<AdminKey> for ShownAdminKey {
 
 list_of!(AdminKeys { keys: ShownAdminKey });
 
-pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<Made<AdminKeys>> {
+pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<AdminKeys>> {
     let all = ctx.app.admins.list().await?;
     let first = query
         .cursor
@@ -81,7 +81,7 @@ pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<Made<AdminKeys>> {
         .take(query.limit.map_or(usize::MAX, |limit| limit.get() as usize))
         .map(Into::into)
         .collect();
-    Ok(Made::from(
+    Ok(RawResponse::from(
         paging::listed(Page { items, cursor: rest.next().map(|key| key.id.to_string()) })
             .into_object(json!({}), "keys"),
     ))

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::api::http::error::ApiResult;
-use crate::api::http::route::{Ctx, Nothing, Reply, said};
+use crate::api::http::route::{Ctx, Nothing, Reply, with_message};
 use crate::model::notify::AlertRule;
 use crate::notify::Alert;
 
@@ -35,5 +35,5 @@ pub async fn configure(ctx: Ctx, body: Rules) -> Reply<Rules> {
     ctx.app.consumers.enrol().await?;
     let message = format!("{} alert rules configured", body.rules.len());
     ctx.audit("admin.alerts_configured", message.clone(), json!(body)).await;
-    said(body, message)
+    with_message(body, message)
 }

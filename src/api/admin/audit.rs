@@ -12,7 +12,7 @@ use serde_json::json;
 use crate::accounts::Page;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Format, list_of};
-use crate::api::http::route::{Ctx, Made, Nothing};
+use crate::api::http::route::{Ctx, Nothing, RawResponse};
 use crate::model::time::Time;
 use crate::usage::AuditEvent;
 
@@ -67,7 +67,7 @@ list_of!(AuditPage {
     limit: usize
 });
 
-pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditPage>> {
+pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditPage>> {
     let read = |(at, id): (&str, &str)| Some((at.parse::<i64>().ok()?, id.parse::<u64>().ok()?));
     let before = query.cursor.as_deref().map(|cursor| {
         cursor.split_once('.').and_then(read).ok_or("cursor: not one that this route gave")
@@ -88,12 +88,12 @@ pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditPage>> {
         .next()
         .and(items.last())
         .map(|last| format!("{}.{}", last.timestamp.millis(), last.id));
-    Ok(Made::from(paging::listed(Page { items, cursor }).into_object(head, "events")))
+    Ok(RawResponse::from(paging::listed(Page { items, cursor }).into_object(head, "events")))
 }
 
 list_of!(AuditExport { events: AuditEvent, older_calls_omitted: bool });
 
-pub async fn export(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditExport>> {
+pub async fn export(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditExport>> {
     let mut items = matching(&ctx, &query).await?;
     if query.format == Format::Csv {
         items.reverse();
@@ -104,7 +104,7 @@ pub async fn export(ctx: Ctx, query: AuditQuery) -> ApiResult<Made<AuditExport>>
         Format::Json => events.into_object(json!({"olderCallsOmitted": omitted}), "events"),
         Format::Csv => events.into_csv("paygate-audit.csv", COLUMNS),
     };
-    Ok(Made::from(([("x-older-calls-omitted", omitted.to_string())], export)))
+    Ok(RawResponse::from(([("x-older-calls-omitted", omitted.to_string())], export)))
 }
 
 #[derive(Serialize, JsonSchema)]

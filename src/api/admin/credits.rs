@@ -10,7 +10,7 @@ use super::keys::{self, NamedKey, positive};
 use crate::accounts::{KeyHolder, Operation};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_value;
-use crate::api::http::route::{Ctx, Reply, said};
+use crate::api::http::route::{Ctx, Reply, with_message};
 use crate::model::credits::Credits;
 use crate::model::ledger::{CreditKind, Outcome, Verdict};
 use crate::model::secret::Secret;
@@ -36,7 +36,7 @@ pub struct ToppedUp {
 
 pub async fn top_up(ctx: Ctx, body: TopUp) -> Reply<ToppedUp> {
     let message = format!("Added {} credits", body.credits);
-    said(add_credits(&ctx, body, ctx.operation().await?).await?, message)
+    with_message(add_credits(&ctx, body, ctx.operation().await?).await?, message)
 }
 
 async fn add_credits(ctx: &Ctx, body: TopUp, operation: Operation) -> ApiResult<ToppedUp> {
@@ -122,7 +122,7 @@ pub async fn transfer(ctx: Ctx, body: Transfer) -> Reply<Transferred> {
         });
         ctx.audit("key.credits_transferred", message.clone(), metadata).await;
     }
-    said(Transferred { transferred: amount, from, to, memo: body.memo }, message)
+    with_message(Transferred { transferred: amount, from, to, memo: body.memo }, message)
 }
 
 #[derive(Deserialize, JsonSchema)]

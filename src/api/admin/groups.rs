@@ -12,7 +12,7 @@ use crate::accounts::{DirectoryError, KeyIndex, Page};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Created, Ctx, Done, Made, Reply, done};
+use crate::api::http::route::{Created, Ctx, Done, RawResponse, Reply, done};
 use crate::model::account::{Account, TagChanges};
 use crate::model::credits::Credits;
 use crate::model::ids::GroupId;
@@ -80,7 +80,7 @@ pub struct ShownGroup {
 
 list_of!(Groups { groups: ShownGroup });
 
-pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<Made<Groups>> {
+pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Groups>> {
     let directory = &ctx.app.directory;
     let read = |cursor: String, limit| async move {
         directory.list::<Group, GroupId>(&cursor, limit).await
@@ -92,7 +92,7 @@ pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<Made<Groups>> {
             group,
         });
     }
-    Ok(Made::from(
+    Ok(RawResponse::from(
         paging::listed(Page { items, cursor: page.cursor }).into_object(json!({}), "groups"),
     ))
 }

@@ -13,7 +13,7 @@ use crate::api::http::csv;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_query;
 use crate::api::http::paging::{self, Format, list_of};
-use crate::api::http::route::{Ctx, Made};
+use crate::api::http::route::{Ctx, RawResponse};
 use crate::config::text;
 use crate::model::key_record::KeyRecord;
 use crate::model::time::Time;
@@ -61,7 +61,7 @@ pub struct Export {
 
 list_of!(ExportedKeys { keys: KeyRecord, version: String, exported_at: Time });
 
-pub async fn export(ctx: Ctx, query: Export) -> ApiResult<Made<ExportedKeys>> {
+pub async fn export(ctx: Ctx, query: Export) -> ApiResult<RawResponse<ExportedKeys>> {
     let namespace = paging::namespace(query.namespace.as_deref())?;
     let index =
         if query.active_only { KeyIndex::Active(namespace) } else { KeyIndex::All(namespace) };
@@ -82,7 +82,7 @@ pub async fn export(ctx: Ctx, query: Export) -> ApiResult<Made<ExportedKeys>> {
         }
     };
     let keys = paging::items(query.limit, query.cursor, read).await?;
-    Ok(Made::from(match query.format {
+    Ok(RawResponse::from(match query.format {
         Format::Json => keys.into_object(json!({"version": "1.0", "exportedAt": now}), "keys"),
         Format::Csv => keys.into_csv(&format!("paygate-keys-{:.10}.csv", now.to_string()), COLUMNS),
     }))

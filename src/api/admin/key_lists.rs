@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::accounts::{KeyHolder, KeyIndex, cursor_at};
 use crate::api::http::error::ApiResult;
 use crate::api::http::paging::{self, list_of};
-use crate::api::http::route::{Ctx, Made};
+use crate::api::http::route::{Ctx, RawResponse};
 use crate::config::ScannerSettings;
 use crate::model::account::{KeyState, Namespace, Tags};
 use crate::model::key_record::KeyRecord;
@@ -54,7 +54,7 @@ pub struct FindKeys {
     cursor: Option<String>,
 }
 
-pub async fn list(ctx: Ctx, query: FindKeys) -> ApiResult<Made<Vec<KeyRecord>>> {
+pub async fn list(ctx: Ctx, query: FindKeys) -> ApiResult<RawResponse<Vec<KeyRecord>>> {
     let index = KeyIndex::All(paging::namespace(query.namespace.as_deref())?);
     let wanted = query.search.unwrap_or_default().trim().to_lowercase();
     let matching = move |key: KeyRecord| {
@@ -68,7 +68,7 @@ pub async fn list(ctx: Ctx, query: FindKeys) -> ApiResult<Made<Vec<KeyRecord>>> 
                 .any(has_it))
         .then_some(key)
     };
-    Ok(Made::from(
+    Ok(RawResponse::from(
         stream_keys(&ctx, index, query.limit, query.cursor, matching).await?.into_array(),
     ))
 }
@@ -85,7 +85,7 @@ list_of!(FoundKeys { keys: KeyRecord });
 pub async fn search(
     ctx: Ctx,
     Search { tags: Tags(wanted), list }: Search,
-) -> ApiResult<Made<FoundKeys>> {
+) -> ApiResult<RawResponse<FoundKeys>> {
     let namespace = paging::namespace(list.namespace.as_deref())?;
     let index = wanted
         .first_key_value()
@@ -96,7 +96,7 @@ pub async fn search(
         (wanted.iter().all(has) && (namespace.is_none() || namespace == key.namespace))
             .then_some(key)
     };
-    Ok(Made::from(
+    Ok(RawResponse::from(
         stream_keys(&ctx, index, list.limit, list.cursor, matching)
             .await?
             .into_object(json!({}), "keys"),
@@ -127,7 +127,7 @@ pub struct ExpiringKey {
 
 list_of!(ExpiringKeys { keys: ExpiringKey, within: u32, scanner: serde_json::Value });
 
-pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<Made<ExpiringKeys>> {
+pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<RawResponse<ExpiringKeys>> {
     let (within, now, directory) =
         (query.within.map_or(86_400, NonZeroU32::get), Time::now(), &ctx.app.directory);
     let last = now.after(Duration::from_secs(within.into()));
@@ -155,7 +155,7 @@ pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<Made<ExpiringKeys>
     let ScannerSettings { enabled, interval_seconds, thresholds } = &ctx.app.settings.scanner;
     let notified = ctx.app.scanner().notified().await?;
     let scanner = json!({"enabled": enabled, "intervalSeconds": interval_seconds, "thresholds": thresholds, "notifiedCount": notified});
-    Ok(Made::from(
+    Ok(RawResponse::from(
         paging::listed(keys).into_object(json!({"within": within, "scanner": scanner}), "keys"),
     ))
 }

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::keys::{self, NamedKey};
 use crate::accounts::{DirectoryError, KeyHolder};
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Reply, Said, said};
+use crate::api::http::route::{Ctx, Reply, WithMessage, with_message};
 use crate::api::http::spelling::Spelling;
 use crate::model::account::{Account, Key, KeyState, TagChanges};
 use crate::model::credits::Credits;
@@ -28,7 +28,7 @@ async fn report(
 ) -> Reply<KeyRecord> {
     let metadata = holder.key().hints(metadata);
     ctx.audit(kind, format!("{message} ({})", holder.key().masked()), metadata).await;
-    said(ctx.record(holder).await?, message)
+    with_message(ctx.record(holder).await?, message)
 }
 
 async fn change_account(
@@ -54,7 +54,7 @@ pub struct Revoked {
 
 pub async fn revoke(ctx: Ctx, body: NamedKey) -> Reply<Revoked> {
     revoke_key(&ctx, &body.key).await?;
-    said(Revoked { revoked: true }, "Key revoked")
+    with_message(Revoked { revoked: true }, "Key revoked")
 }
 
 pub async fn revoke_key(ctx: &Ctx, key: &Secret) -> ApiResult<KeyHolder> {
@@ -105,9 +105,9 @@ pub async fn alias(ctx: Ctx, body: SetAlias) -> Reply<keys::NewKey> {
     let holder =
         ctx.app.directory.set_alias(&ctx.app.directory.find_key(&body.key).await?, alias).await?;
     let message = alias.map_or("Alias cleared".into(), |alias| format!("Alias set to \"{alias}\""));
-    let Said { result: record, message } =
+    let WithMessage { result: record, message } =
         report(&ctx, &holder, "key.alias_set", message, json!({"alias": alias})).await?.0;
-    said(keys::NewKey { key: holder.key().shown_prefix(), record }, message)
+    with_message(keys::NewKey { key: holder.key().shown_prefix(), record }, message)
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::accounts::{DirectoryError, KeyHolder, Operation};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
-use crate::api::http::route::{Created, Ctx, Reply, Said, said};
+use crate::api::http::route::{Created, Ctx, Reply, WithMessage, with_message};
 use crate::model::account::{Account, Key, Namespace, Tags};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
@@ -115,9 +115,12 @@ impl Ctx {
     }
 }
 
-pub async fn create(ctx: Ctx, body: CreateKey) -> ApiResult<Created<Said<NewKey>>> {
+pub async fn create(ctx: Ctx, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
     let key = make(&ctx, body, AccountSettings::of(&ctx)?, ctx.operation().await?).await?;
-    Ok(Created(Said { result: key, message: "Save this key: it cannot be shown again.".into() }))
+    Ok(Created(WithMessage {
+        result: key,
+        message: "Save this key: it cannot be shown again.".into(),
+    }))
 }
 
 pub async fn make(
@@ -206,7 +209,7 @@ pub struct Cloned {
     source_name: String,
 }
 
-pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<Said<Cloned>>> {
+pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<WithMessage<Cloned>>> {
     let (source, settings) =
         (ctx.app.directory.find_key(&body.key).await?, AccountSettings::of(&ctx)?);
     let (old, from) = (source.key(), source.account().clone());
@@ -233,7 +236,7 @@ pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<Said<Cloned>>>
     ctx.audit_once(operation, "key.cloned", format!("Key cloned from {}", old.masked()), metadata)
         .await;
     let new = NewKey { key: operation.secret().expose().into(), record };
-    Ok(Created(Said {
+    Ok(Created(WithMessage {
         result: Cloned { new, cloned_from: old.shown_prefix(), source_name: old.name.clone() },
         message: "Key cloned".into(),
     }))
@@ -259,7 +262,7 @@ pub async fn rotate(ctx: Ctx, body: NamedKey) -> Reply<Rotated> {
     let metadata = json!({"keyPrefix": old.key().shown_prefix(), "oldKeyMasked": old.key().masked(), "newKeyMasked": new.key().masked()});
     ctx.audit_once(operation, "key.rotated", format!("Key rotated: {}", new.key().name), metadata)
         .await;
-    said(
+    with_message(
         Rotated { new_key: operation.secret().expose().into(), record: ctx.record(&new).await? },
         "Key rotated",
     )

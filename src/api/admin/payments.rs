@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Ctx, Made, Nothing};
+use crate::api::http::route::{Ctx, Nothing, RawResponse};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::time::Time;
@@ -47,7 +47,7 @@ pub async fn listed(
     ctx: &Ctx,
     index: PurchaseIndex,
     Paging { limit, cursor }: Paging,
-) -> ApiResult<Made<ListedPurchases>> {
+) -> ApiResult<RawResponse<ListedPurchases>> {
     let (purchases, index) = (ctx.app.purchases.clone(), Arc::new(index));
     let read = move |cursor: String, limit| {
         let (purchases, index) = (purchases.clone(), index.clone());
@@ -58,7 +58,9 @@ pub async fn listed(
                 .map(|purchase| Some(ShownPurchase::from(purchase))))
         }
     };
-    Ok(Made::from(paging::items(limit, cursor, read).await?.into_object(json!({}), "purchases")))
+    Ok(RawResponse::from(
+        paging::items(limit, cursor, read).await?.into_object(json!({}), "purchases"),
+    ))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -75,7 +77,7 @@ pub struct ListPayments {
 pub async fn list(
     ctx: Ctx,
     ListPayments { account_id, attention, limit, cursor }: ListPayments,
-) -> ApiResult<Made<ListedPurchases>> {
+) -> ApiResult<RawResponse<ListedPurchases>> {
     let index = match account_id {
         Some(id) => PurchaseIndex::Of(ctx.app.directory.current_account(id).await?.id),
         None if attention => PurchaseIndex::NeedingAttention,

@@ -15,7 +15,7 @@ use uuid::Uuid;
 
 use crate::api::App;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Made};
+use crate::api::http::route::{Ctx, RawResponse};
 use crate::auth::Role;
 use crate::config::{self, Reloaded};
 use crate::fleet::Notice;
@@ -93,7 +93,7 @@ pub struct FleetReloaded {
 pub async fn reload(
     ctx: Ctx,
     Reload { config_path: path }: Reload,
-) -> ApiResult<Made<FleetReloaded>> {
+) -> ApiResult<RawResponse<FleetReloaded>> {
     let (app, role) = (ctx.app.clone(), ctx.role());
     if path.is_some() && role < Role::SuperAdmin {
         return Err(ApiError::role_too_low(Role::SuperAdmin, role));
@@ -134,7 +134,7 @@ pub async fn reload(
         .await;
     }
     let status = if own.reloaded { StatusCode::OK } else { StatusCode::BAD_REQUEST };
-    Ok(Made::from((
+    Ok(RawResponse::from((
         status,
         Json(FleetReloaded {
             ok: reloaded == nodes.len() + silent,

@@ -14,7 +14,7 @@ use super::key_lists::ListKeys;
 use crate::accounts::{KeyIndex, Page};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Format, Paging, list_of};
-use crate::api::http::route::{Ctx, Made};
+use crate::api::http::route::{Ctx, RawResponse};
 use crate::model::account::{KeyState, Namespace};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
@@ -148,9 +148,9 @@ async fn namespace_page(
 
 list_of!(Namespaces { namespaces: NamespaceTotals });
 
-pub async fn namespaces(ctx: Ctx, query: Paging) -> ApiResult<Made<Namespaces>> {
+pub async fn namespaces(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Namespaces>> {
     ctx.app.rollups.refresh().await?;
-    Ok(Made::from(
+    Ok(RawResponse::from(
         paging::listed(namespace_page(&ctx, query.limit, query.cursor).await?)
             .into_object(json!({}), "namespaces"),
     ))
@@ -168,7 +168,7 @@ pub struct UsageQuery {
 
 list_of!(UsageEvents { events: UsageRow, since: String });
 
-pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<Made<UsageEvents>> {
+pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<RawResponse<UsageEvents>> {
     let (rollups, since, namespace) =
         (ctx.app.rollups.clone(), query.since, paging::namespace(query.namespace.as_deref())?);
     query
@@ -195,7 +195,7 @@ pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<Made<UsageEvents>> 
         }
     };
     let events = paging::items(query.limit, query.cursor, read).await?;
-    Ok(Made::from(match query.format {
+    Ok(RawResponse::from(match query.format {
         Format::Json => events.into_object(json!({"since": since_text(since)}), "events"),
         Format::Csv => events.into_csv("paygate-usage.csv", USAGE_COLUMNS),
     }))

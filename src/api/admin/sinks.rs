@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::api::http::error::ApiResult;
 use crate::api::http::paging::{self, Paging};
-use crate::api::http::route::{Ctx, Reply, said};
+use crate::api::http::route::{Ctx, Reply, with_message};
 use crate::notify::sinks::Report;
 
 #[derive(Serialize, JsonSchema)]
@@ -60,5 +60,5 @@ pub async fn resolve(ctx: Ctx, Resolve { ids, send }: Resolve) -> Reply<Resolved
         if send { "will be sent again" } else { "are dismissed" }
     );
     ctx.audit("usage.resolved", message.clone(), json!({"ids": ids, "send": send})).await;
-    said(Resolved { resolved }, message)
+    with_message(Resolved { resolved }, message)
 }

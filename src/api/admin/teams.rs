@@ -11,7 +11,9 @@ use crate::accounts::{DirectoryError, KeyHolder, KeyIndex};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Created, Ctx, Done, Made, Reply, Said, done, said};
+use crate::api::http::route::{
+    Created, Ctx, Done, RawResponse, Reply, WithMessage, done, with_message,
+};
 use crate::model::account::{Account, TagChanges, Tags};
 use crate::model::credits::Credits;
 use crate::model::ids::TeamId;
@@ -86,7 +88,7 @@ async fn show(ctx: &Ctx, team: Team) -> ApiResult<ShownTeam> {
 
 list_of!(Teams { teams: ShownTeam });
 
-pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<Made<Teams>> {
+pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Teams>> {
     let directory = &ctx.app.directory;
     let read =
         |cursor: String, limit| async move { directory.list::<Team, TeamId>(&cursor, limit).await };
@@ -97,13 +99,13 @@ pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<Made<Teams>> {
             try_join_all(teams.iter().map(|stored| show(&ctx, stored.document.clone()))).await?,
         );
     }
-    Ok(Made::from(
+    Ok(RawResponse::from(
         paging::listed(crate::accounts::Page { items, cursor: page.cursor })
             .into_object(json!({}), "teams"),
     ))
 }
 
-pub async fn create(ctx: Ctx, body: TeamSettings) -> ApiResult<Created<Said<OneTeam>>> {
+pub async fn create(ctx: Ctx, body: TeamSettings) -> ApiResult<Created<WithMessage<OneTeam>>> {
     let (name, description) = Default::default();
     let mut team = Team {
         id: TeamId::random(),
@@ -123,7 +125,7 @@ pub async fn create(ctx: Ctx, body: TeamSettings) -> ApiResult<Created<Said<OneT
         json!({"teamId": team.id, "name": team.name, "budget": team.budget}),
     )
     .await;
-    Ok(Created(Said {
+    Ok(Created(WithMessage {
         result: OneTeam { team: show(&ctx, team).await? },
         message: "Team created".into(),
     }))
@@ -144,7 +146,7 @@ pub async fn update(ctx: Ctx, body: TeamSettings) -> Reply<OneTeam> {
         json!({"teamId": team.id, "changes": changes}),
     )
     .await;
-    said(OneTeam { team: show(&ctx, team).await? }, "Team updated")
+    with_message(OneTeam { team: show(&ctx, team).await? }, "Team updated")
 }
 
 #[derive(Deserialize, JsonSchema)]

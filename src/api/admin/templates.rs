@@ -9,7 +9,7 @@ use serde_json::json;
 use super::keys::{AccountSettings, WithSettings};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Ctx, Made};
+use crate::api::http::route::{Ctx, RawResponse};
 use crate::model::key_record::replace;
 use crate::model::sharing::Template;
 use crate::model::time::Time;
@@ -18,14 +18,14 @@ const MAX_NAME_CHARS: usize = 50;
 
 list_of!(Templates { templates: Template, total: u64 });
 
-pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<Made<Templates>> {
+pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Templates>> {
     let directory = &ctx.app.directory;
     let read = |cursor: String, limit| async move {
         directory.list::<Template, String>(&cursor, limit).await
     };
     let page =
         paging::collect(query.limit, query.cursor, read).await?.map(|stored| Some(stored.document));
-    Ok(Made::from(
+    Ok(RawResponse::from(
         paging::listed(page)
             .into_object(json!({"total": directory.count::<Template>().await?}), "templates"),
     ))
@@ -48,7 +48,7 @@ pub struct OneTemplate {
 }
 
 /// 201 for a new one, and 200 for a change.
-pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<Made<OneTemplate>> {
+pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<RawResponse<OneTemplate>> {
     let (name, settings, now) = (
         body.name.trim().chars().take(MAX_NAME_CHARS).collect::<String>(),
         AccountSettings::of(&ctx)?,
@@ -83,7 +83,7 @@ pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<Made<OneTemplate>> {
         json!({"name": name}),
     )
     .await;
-    Ok(Made::from((status, Json(OneTemplate { template }))))
+    Ok(RawResponse::from((status, Json(OneTemplate { template }))))
 }
 
 #[derive(Deserialize, JsonSchema)]

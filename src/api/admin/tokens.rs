@@ -10,7 +10,7 @@ use uuid::Uuid;
 use crate::accounts::{DirectoryError, cursor_at};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Created, Ctx, Made, Reply, Said, said};
+use crate::api::http::route::{Created, Ctx, RawResponse, Reply, WithMessage, with_message};
 use crate::auth::TOKEN_PREFIX;
 use crate::model::account::RevokedToken;
 use crate::model::secret::Secret;
@@ -46,7 +46,7 @@ pub struct NewToken {
     label: Option<String>,
 }
 
-pub async fn create(ctx: Ctx, body: CreateToken) -> ApiResult<Created<Said<NewToken>>> {
+pub async fn create(ctx: Ctx, body: CreateToken) -> ApiResult<Created<WithMessage<NewToken>>> {
     let (holder, now) = (ctx.app.directory.find_active_key(&body.key).await?, Time::now());
     let ttl = body.ttl.unwrap_or(DEFAULT_TTL).clamp(1, MAX_TTL).unsigned_abs();
     let claims = Claims {
@@ -77,7 +77,7 @@ pub async fn create(ctx: Ctx, body: CreateToken) -> ApiResult<Created<Said<NewTo
         allowed_tools,
         label,
     };
-    Ok(Created(Said { result, message: "Use as X-API-Key or Bearer token on /mcp".into() }))
+    Ok(Created(WithMessage { result, message: "Use as X-API-Key or Bearer token on /mcp".into() }))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -102,16 +102,16 @@ pub async fn revoke(ctx: Ctx, body: RevokeToken) -> Reply<RevokedToken> {
     };
     ctx.app.directory.revoke_token(token.claims.account_id, &revoked).await?;
     ctx.audit("token.revoked", "Scoped token revoked".into(), json!(revoked)).await;
-    said(revoked, "Token revoked")
+    with_message(revoked, "Token revoked")
 }
 
 list_of!(RevokedTokens { entries: RevokedToken });
 
-pub async fn revoked(ctx: Ctx, query: Paging) -> ApiResult<Made<RevokedTokens>> {
+pub async fn revoked(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<RevokedTokens>> {
     let directory = &ctx.app.directory;
     let read =
         |cursor: String, limit| async move { directory.revoked_tokens(&cursor, limit).await };
     let page =
         paging::collect(query.limit, query.cursor.or(Some(cursor_at(Time::now()))), read).await?;
-    Ok(Made::from(paging::listed(page).into_object(json!({}), "entries")))
+    Ok(RawResponse::from(paging::listed(page).into_object(json!({}), "entries")))
 }

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Ctx, Made, Nothing, Reply, said};
+use crate::api::http::route::{Ctx, Nothing, RawResponse, Reply, with_message};
 use crate::model::time::Time;
 use crate::notify::webhooks::{Attempt, Destination, QueueStats, ShownLetter};
 
@@ -57,12 +57,12 @@ pub async fn stats(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Stats>> {
 
 list_of!(DeadLetters { dead_letters: ShownLetter });
 
-pub async fn dead_letters(ctx: Ctx, query: Paging) -> ApiResult<Made<DeadLetters>> {
+pub async fn dead_letters(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<DeadLetters>> {
     let read = move |cursor: String, limit| {
         let webhooks = ctx.app.webhooks.clone();
         async move { webhooks.dead_letters(&cursor, limit).await }
     };
-    Ok(Made::from(
+    Ok(RawResponse::from(
         paging::items(query.limit, query.cursor, read).await?.into_object(json!({}), "deadLetters"),
     ))
 }
@@ -76,7 +76,7 @@ pub async fn clear(ctx: Ctx, _: Nothing) -> Reply<Cleared> {
     let cleared = ctx.app.webhooks.clear_dead_letters(None).await?;
     let message = format!("Cleared {cleared} dead letters");
     ctx.audit("webhook.dead_letter_cleared", message.clone(), json!({"cleared": cleared})).await;
-    said(Cleared { cleared }, message)
+    with_message(Cleared { cleared }, message)
 }
 
 /// With neither, all are replayed.
@@ -103,7 +103,7 @@ pub async fn replay(ctx: Ctx, Replay { indices, ids }: Replay) -> Reply<Replayed
     let replayed = ctx.app.webhooks.replay(is_chosen).await?;
     let message = format!("Replayed {replayed} dead letters");
     ctx.audit("webhook.replayed", message.clone(), json!({"replayed": replayed})).await;
-    said(
+    with_message(
         Replayed { replayed, remaining: ctx.app.webhooks.count_dead_letters(None).await? },
         message,
     )
@@ -178,12 +178,12 @@ pub struct Paused {
 
 pub async fn pause(ctx: Ctx, _: Nothing) -> Reply<Paused> {
     set_paused(&ctx, true).await?;
-    said(Paused { paused: true, flushed_events: None }, "Webhook delivery is paused")
+    with_message(Paused { paused: true, flushed_events: None }, "Webhook delivery is paused")
 }
 
 pub async fn resume(ctx: Ctx, _: Nothing) -> Reply<Paused> {
     let flushed_events = Some(set_paused(&ctx, false).await?);
-    said(Paused { paused: false, flushed_events }, "Webhook delivery has resumed")
+    with_message(Paused { paused: false, flushed_events }, "Webhook delivery has resumed")
 }
 
 /// Returns how many events the change holds back or lets go.

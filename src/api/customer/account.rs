@@ -13,7 +13,9 @@ use uuid::Uuid;
 use crate::api::admin::payments::{self, ListedPurchases};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::Paging;
-use crate::api::http::route::{Created, Ctx, Made, Nothing, Reply, Said, said};
+use crate::api::http::route::{
+    Created, Ctx, Nothing, RawResponse, Reply, WithMessage, with_message,
+};
 use crate::config::PackPrice;
 use crate::gate::Preview;
 use crate::model::account::Email;
@@ -41,7 +43,10 @@ pub struct Issued {
     credits: Credits,
 }
 
-pub async fn sign_up(ctx: Ctx, SignUp { email }: SignUp) -> ApiResult<Created<Said<Issued>>> {
+pub async fn sign_up(
+    ctx: Ctx,
+    SignUp { email }: SignUp,
+) -> ApiResult<Created<WithMessage<Issued>>> {
     let signup =
         ctx.app.gate.terms().signup.clone().ok_or_else(|| ApiError::turned_off("Sign-up"))?;
     ctx.throttle_address(*b"\0signup\0", signup.per_minute).await?;
@@ -58,7 +63,7 @@ pub async fn sign_up(ctx: Ctx, SignUp { email }: SignUp) -> ApiResult<Created<Sa
         account_id: account.id,
         credits: signup.free_credits,
     };
-    Ok(Created(Said { result, message: "Save this key: it cannot be shown again.".into() }))
+    Ok(Created(WithMessage { result, message: "Save this key: it cannot be shown again.".into() }))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -122,7 +127,7 @@ pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<Json<OwnUsage>> {
     Ok(Json(OwnUsage { days, totals: usage.summary, per_day }))
 }
 
-pub async fn purchases(ctx: Ctx, paging: Paging) -> ApiResult<Made<ListedPurchases>> {
+pub async fn purchases(ctx: Ctx, paging: Paging) -> ApiResult<RawResponse<ListedPurchases>> {
     let account = ctx.customer().await?.account().id;
     payments::listed(&ctx, PurchaseIndex::Of(account), paging).await
 }
@@ -161,7 +166,7 @@ pub async fn rotate(ctx: Ctx, _: Nothing) -> Reply<Issued> {
         account_id: new.account().id,
         credits,
     };
-    said(issued, "Every other key is revoked. Save this one: it cannot be shown again.")
+    with_message(issued, "Every other key is revoked. Save this one: it cannot be shown again.")
 }
 
 #[derive(Deserialize, JsonSchema)]

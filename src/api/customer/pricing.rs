@@ -84,7 +84,7 @@ pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing
         pricing_endpoint: "/pricing",
         global_quota: terms.quota,
         tool_count: tools.len(),
-        rails: app.till.describe(),
+        rails: app.processor.describe(),
     };
     let packs = app.settings.stripe.packs.iter().map(|pack| ShownPack {
         id: pack.id.clone(),
@@ -96,7 +96,7 @@ pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing
         quote,
         rails: [RailName::X402, RailName::Mpp]
             .into_iter()
-            .filter(|rail| pricing.rails.has(*rail) && app.till.has(*rail))
+            .filter(|rail| pricing.rails.has(*rail) && app.processor.has(*rail))
             .collect(),
     };
     Ok(Json(Pricing {

@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::api::admin::keys::{expiry, positive};
 use crate::api::gate::rest::{payment_error, render_fault, write_receipt};
 use crate::api::http::error::{ApiError, ApiResult, Dialect};
-use crate::api::http::route::{Created, Ctx, Made, Nothing};
+use crate::api::http::route::{Created, Ctx, Nothing, RawResponse};
 use crate::gate::{Denial, Fault, Tender};
 use crate::model::account::{Account, Key, Namespace};
 use crate::model::credits::Credits;
@@ -104,10 +104,13 @@ pub struct BuySession {
     limit: Credits,
 }
 
-pub async fn buy(ctx: Ctx, BuySession { limit }: BuySession) -> ApiResult<Made<ShownSession>> {
-    let (till, settings) = (&ctx.app.till, &ctx.app.settings.rails);
+pub async fn buy(
+    ctx: Ctx,
+    BuySession { limit }: BuySession,
+) -> ApiResult<RawResponse<ShownSession>> {
+    let (processor, settings) = (&ctx.app.processor, &ctx.app.settings.rails);
     let tender =
-        ctx.app.tender(&ctx.parts.headers, ctx.parts.uri.path()).filter(|_| till.is_open());
+        ctx.app.tender(&ctx.parts.headers, ctx.parts.uri.path()).filter(|_| processor.is_open());
     let tender = tender.ok_or_else(|| ApiError::turned_off("Paying by x402 or MPP"))?;
     if limit.is_zero() || limit > settings.session_credits {
         return Err(ApiError::bad_request(format_args!(
@@ -120,7 +123,7 @@ pub async fn buy(ctx: Ctx, BuySession { limit }: BuySession) -> ApiResult<Made<S
         .parts
         .headers
         .get("idempotency-key")
-        .zip(tender.proof.as_ref().and_then(|proof| till.identify(proof)));
+        .zip(tender.proof.as_ref().and_then(|proof| processor.identify(proof)));
     let seed = repeatable.as_ref().map_or_else(Secret::new_api_key, |(key, payment)| {
         let text =
             format!("session {} {}", Digest::of(key.as_bytes()), Digest::of(payment.as_bytes()));
@@ -128,16 +131,16 @@ pub async fn buy(ctx: Ctx, BuySession { limit }: BuySession) -> ApiResult<Made<S
     });
     let draft = Draft::new(&seed, AccountId::random(), None, settings.session_life);
     let sale = Sale {
-        price: till.price(limit),
+        price: processor.price(limit),
         settles_first: true,
         opens: Some((draft.account.clone(), limit)),
         ..tender.sale("session")
     };
-    let challenge = till.challenge(&sale).ok_or_else(|| {
+    let challenge = processor.challenge(&sale).ok_or_else(|| {
         ApiError::bad_request(format_args!("limit: no rail can take ${}", sale.price))
     })?;
     let challenged = |challenge| {
-        Ok(Made::from(render_fault(Fault::from(Denial {
+        Ok(RawResponse::from(render_fault(Fault::from(Denial {
             required: limit,
             ..Denial::to_pay(challenge)
         }))))
@@ -149,20 +152,20 @@ pub async fn buy(ctx: Ctx, BuySession { limit }: BuySession) -> ApiResult<Made<S
             .await?
             .filter(|session| !session.limit.is_zero())
     {
-        return Ok(Made::from(Json(ShownSession {
+        return Ok(RawResponse::from(Json(ShownSession {
             id: Some(draft.secret.expose().into()),
             ..bought
         })));
     }
-    match till.take(proof, sale).await {
+    match processor.take(proof, sale).await {
         Ok(paid) => {
             let mut headers = HeaderMap::new();
             paid.receipt.iter().for_each(|receipt| write_receipt(receipt, &mut headers));
-            Ok(Made::from((StatusCode::OK, headers, Json(draft.shown(limit)))))
+            Ok(RawResponse::from((StatusCode::OK, headers, Json(draft.shown(limit)))))
         }
         Err(PayError::Refused(challenge)) => challenged(*challenge),
         // Should the payment turn out to have gone through, this session is what it buys.
-        Err(error @ PayError::Unknown(_)) => Ok(Made::from(
+        Err(error @ PayError::Unknown(_)) => Ok(RawResponse::from(
             payment_error(&error).with("session", draft.shown(limit)).render(Dialect::Plain),
         )),
         Err(error) => Err(payment_error(&error)),

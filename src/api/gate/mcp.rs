@@ -85,7 +85,7 @@ impl App {
     }
 
     pub fn tender(&self, headers: &HeaderMap, path: &str) -> Option<Box<Tender>> {
-        (self.till.is_open() || headers.contains_key(Tender::SESSION)).then(|| {
+        (self.processor.is_open() || headers.contains_key(Tender::SESSION)).then(|| {
             Tender::read(headers, format!("{}{path:.1000}", self.base_url(headers))).into()
         })
     }

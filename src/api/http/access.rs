@@ -9,7 +9,7 @@ use super::error::{ApiError, ApiResult};
 use super::route::Ctx;
 use crate::auth::{AdminKey, Developer, Permission, Role, SignInError, sent_credential};
 use crate::model::ids::AccountId;
-use crate::model::ledger::{WindowName, WindowStanding, WindowUse};
+use crate::model::ledger::{WindowName, WindowStatus, WindowUse};
 use crate::model::time::Time;
 use crate::usage::AuditEvent;
 
@@ -30,19 +30,19 @@ pub enum Access {
 
 /// A rate limit as the billing API and the relay show it, with its reset as a time.
 #[derive(Clone, Copy)]
-pub struct RateStanding {
+pub struct RateLimitStatus {
     pub limit: u32,
     pub remaining: u32,
     pub reset_at: Time,
 }
 
-impl From<WindowStanding> for RateStanding {
-    fn from(WindowStanding { limit, remaining, reset }: WindowStanding) -> Self {
+impl From<WindowStatus> for RateLimitStatus {
+    fn from(WindowStatus { limit, remaining, reset }: WindowStatus) -> Self {
         Self { limit, remaining, reset_at: Time::now().after(Duration::from_secs(reset.into())) }
     }
 }
 
-impl RateStanding {
+impl RateLimitStatus {
     pub fn headers(self) -> [(HeaderName, HeaderValue); 3] {
         [
             (RATE_LIMIT, self.limit.into()),
@@ -57,7 +57,7 @@ impl Ctx {
     pub async fn sign_in(
         &mut self,
         access: Access,
-        standing: &mut Option<RateStanding>,
+        standing: &mut Option<RateLimitStatus>,
     ) -> ApiResult<()> {
         match access {
             Access::Anyone | Access::Key => {}
@@ -88,7 +88,7 @@ impl Ctx {
     async fn sign_in_developer(
         &self,
         needed: Option<Permission>,
-        standing: &mut Option<RateStanding>,
+        standing: &mut Option<RateLimitStatus>,
     ) -> ApiResult<AdminKey> {
         let key = match self
             .admin_key(sent_credential(&self.parts.headers).ok_or_else(not_a_developer)?)

@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use url::form_urlencoded;
 
-use super::access::{Access, RateStanding};
+use super::access::{Access, RateLimitStatus};
 use super::error::{ApiError, ApiResult, Dialect};
 use super::extract::{form_to_json, parse_json, parse_query};
 use super::spelling::Spelling;
@@ -53,7 +53,7 @@ pub trait Output: IntoResponse {
 pub struct Created<T>(pub T);
 
 /// A response made by hand, whose JSON form is a `T`.
-pub struct Made<T>(Response, PhantomData<fn() -> T>);
+pub struct RawResponse<T>(Response, PhantomData<fn() -> T>);
 
 type Handler = Box<dyn Fn(Ctx) -> BoxFuture<'static, ApiResult<Response>> + Send + Sync>;
 type Describe = fn(&mut SchemaGenerator) -> (Schema, Schema);
@@ -139,7 +139,7 @@ impl Route {
                 .fold(error, |error, field| error.with(field, false))
                 .render(Dialect::of(self.path))
         });
-        response.headers_mut().extend(standing.into_iter().flat_map(RateStanding::headers));
+        response.headers_mut().extend(standing.into_iter().flat_map(RateLimitStatus::headers));
         response
     }
 
@@ -148,7 +148,7 @@ impl Route {
         app: Arc<App>,
         request: Request,
         address: IpAddr,
-        standing: &mut Option<RateStanding>,
+        standing: &mut Option<RateLimitStatus>,
     ) -> ApiResult<Response> {
         let (mut parts, body) = request.into_parts();
         let in_path = RawPathParams::from_request_parts(&mut parts, &())
@@ -255,17 +255,17 @@ impl IntoResponse for NoContent {
     }
 }
 
-impl<T> Made<T> {
+impl<T> RawResponse<T> {
     pub fn from(response: impl IntoResponse) -> Self {
         Self(response.into_response(), PhantomData)
     }
 }
 
-impl<T: JsonSchema> Output for Made<T> {
+impl<T: JsonSchema> Output for RawResponse<T> {
     type Body = T;
 }
 
-impl<T> IntoResponse for Made<T> {
+impl<T> IntoResponse for RawResponse<T> {
     fn into_response(self) -> Response {
         self.0
     }
@@ -277,7 +277,7 @@ pub struct Nothing {}
 
 /// A result, with a sentence for a person to read.
 #[derive(Serialize, JsonSchema)]
-pub struct Said<T> {
+pub struct WithMessage<T> {
     #[serde(flatten)]
     pub result: T,
     pub message: String,
@@ -288,12 +288,12 @@ pub struct Done {
     ok: bool,
 }
 
-pub type Reply<T> = ApiResult<Json<Said<T>>>;
+pub type Reply<T> = ApiResult<Json<WithMessage<T>>>;
 
-pub fn said<T>(result: T, message: impl Into<String>) -> Reply<T> {
-    Ok(Json(Said { result, message: message.into() }))
+pub fn with_message<T>(result: T, message: impl Into<String>) -> Reply<T> {
+    Ok(Json(WithMessage { result, message: message.into() }))
 }
 
 pub fn done(message: &str) -> Reply<Done> {
-    said(Done { ok: true }, message)
+    with_message(Done { ok: true }, message)
 }

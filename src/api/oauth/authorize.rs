@@ -11,7 +11,7 @@ use serde_json::json;
 use url::Url;
 
 use crate::api::http::error::ApiResult;
-use crate::api::http::route::{Ctx, Made};
+use crate::api::http::route::{Ctx, RawResponse};
 use crate::auth::oauth::{Approval, Client, OAuthError};
 use crate::model::secret::Secret;
 use crate::model::time::Time;
@@ -46,7 +46,7 @@ struct Checked {
 }
 
 /// Nobody is sent to a URI until it is known to be the client's.
-pub async fn authorize(ctx: Ctx, request: Authorize) -> ApiResult<Made<String>> {
+pub async fn authorize(ctx: Ctx, request: Authorize) -> ApiResult<RawResponse<String>> {
     let oauth = ctx.app.oauth()?;
     ctx.throttle_address(*b"\0consent", VISITS_A_MINUTE).await?;
     let invalid = |why| Err(OAuthError::new("invalid_request", why).into());
@@ -105,7 +105,7 @@ pub struct Decision {
     deny: Option<String>,
 }
 
-pub async fn decide(ctx: Ctx, decision: Decision) -> ApiResult<Made<String>> {
+pub async fn decide(ctx: Ctx, decision: Decision) -> ApiResult<RawResponse<String>> {
     let oauth = ctx.app.oauth()?;
     ctx.throttle_address(*b"\0consent", VISITS_A_MINUTE).await?;
     let checked = ctx
@@ -140,7 +140,7 @@ async fn approve(
     client: &Client,
     checked: Checked,
     payer: Payer,
-) -> ApiResult<Made<String>> {
+) -> ApiResult<RawResponse<String>> {
     let approval = Approval { client: client.id.clone(), payer, scope: checked.scope.clone() };
     let code = ctx
         .app
@@ -150,7 +150,12 @@ async fn approve(
     send_back(ctx, &checked, &[("code", code.expose())])
 }
 
-fn ask(ctx: &Ctx, client: &Client, checked: &Checked, problem: Option<&str>) -> Made<String> {
+fn ask(
+    ctx: &Ctx,
+    client: &Client,
+    checked: &Checked,
+    problem: Option<&str>,
+) -> RawResponse<String> {
     let place = |uri: &str| {
         let url = Url::parse(uri).ok()?;
         Some(if url.scheme().starts_with("http") {
@@ -170,10 +175,14 @@ fn ask(ctx: &Ctx, client: &Client, checked: &Checked, problem: Option<&str>) -> 
         problem,
     }
     .into_response();
-    Made::from(page)
+    RawResponse::from(page)
 }
 
-fn send_back(ctx: &Ctx, checked: &Checked, answer: &[(&str, &str)]) -> ApiResult<Made<String>> {
+fn send_back(
+    ctx: &Ctx,
+    checked: &Checked,
+    answer: &[(&str, &str)],
+) -> ApiResult<RawResponse<String>> {
     let mut url = Url::parse(&checked.redirect_uri)
         .map_err(|error| OAuthError::new("invalid_request", error.to_string()))?;
     let state = checked.state.as_ref().map(|state| ("state", state));
@@ -184,5 +193,5 @@ fn send_back(ctx: &Ctx, checked: &Checked, answer: &[(&str, &str)]) -> ApiResult
     let redirect: Response =
         (StatusCode::FOUND, [(LOCATION, url.as_str()), (CACHE_CONTROL, "no-store")])
             .into_response();
-    Ok(Made::from(redirect))
+    Ok(RawResponse::from(redirect))
 }

@@ -16,7 +16,7 @@ use url::Url;
 use super::App;
 use super::http::error::{ApiError, ApiResult};
 use super::http::paging::{self, Paging};
-use super::http::route::{Created, Ctx, Made, Nothing};
+use super::http::route::{Created, Ctx, Nothing, RawResponse};
 use crate::auth::Role;
 use crate::auth::oauth::{Client, OAuth, OAuthError, Registration, Tokens};
 use crate::model::ids::{AccountId, KeyId};
@@ -230,7 +230,7 @@ pub struct TokenRequest {
     resource: Option<String>,
 }
 
-pub async fn token(ctx: Ctx, request: TokenRequest) -> ApiResult<Made<Tokens>> {
+pub async fn token(ctx: Ctx, request: TokenRequest) -> ApiResult<RawResponse<Tokens>> {
     let (oauth, headers) = (ctx.app.oauth()?, &ctx.parts.headers);
     let missing = |field| OAuthError::new("invalid_request", format!("{field} is missing"));
     if !["authorization_code", "refresh_token"].contains(&request.grant_type.as_str()) {
@@ -265,7 +265,7 @@ pub async fn token(ctx: Ctx, request: TokenRequest) -> ApiResult<Made<Tokens>> {
     };
     let metadata = json!({"clientName": client.name, "grantType": request.grant_type});
     ctx.audit("oauth.token_issued", "An OAuth token was issued".into(), metadata).await;
-    Ok(Made::from(([(CACHE_CONTROL, "no-store")], Json(tokens))))
+    Ok(RawResponse::from(([(CACHE_CONTROL, "no-store")], Json(tokens))))
 }
 
 fn basic_login(headers: &HeaderMap) -> Option<(String, Option<Secret>)> {
@@ -313,7 +313,7 @@ pub struct ShownClient {
 }
 
 /// The id of a client that was registered with a key is enough to get a token, so a viewer sees only its start.
-pub async fn clients(ctx: Ctx, query: Paging) -> ApiResult<Made<Vec<ShownClient>>> {
+pub async fn clients(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Vec<ShownClient>>> {
     ctx.app.oauth()?;
     let is_viewer = ctx.role() < Role::Admin;
     let show = move |client: Client| ShownClient {
@@ -340,5 +340,5 @@ pub async fn clients(ctx: Ctx, query: Paging) -> ApiResult<Made<Vec<ShownClient>
                 .map(|stored| Some(show(stored.document))))
         }
     };
-    Ok(Made::from(paging::items(query.limit, query.cursor, read).await?.into_array()))
+    Ok(RawResponse::from(paging::items(query.limit, query.cursor, read).await?.into_array()))
 }

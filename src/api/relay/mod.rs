@@ -11,9 +11,9 @@ use axum::Json;
 use http::StatusCode;
 use serde_json::json;
 
-use super::http::access::RateStanding;
+use super::http::access::RateLimitStatus;
 use super::http::error::{ApiError, ApiResult};
-use super::http::route::{Ctx, Made};
+use super::http::route::{Ctx, RawResponse};
 use crate::accounts::DirectoryError;
 use crate::auth::sent_credential;
 use crate::model::ids::ProjectId;
@@ -41,7 +41,7 @@ impl Ctx {
 
     pub(super) async fn sign_in_tenant(
         &self,
-        standing: &mut Option<RateStanding>,
+        standing: &mut Option<RateLimitStatus>,
     ) -> ApiResult<Tenant> {
         let (relay, headers) = (self.relay()?, &self.parts.headers);
         let sent =
@@ -57,7 +57,7 @@ impl Ctx {
             }
             _ => return Ok(tenant),
         };
-        *standing = Some(RateStanding { limit, remaining: 0, reset_at });
+        *standing = Some(RateLimitStatus { limit, remaining: 0, reset_at });
         let seconds = reset_at.since(Time::now()).as_secs() + 1;
         Err(ApiError::too_many(
             format_args!("Too many requests for this tier; try again in {seconds} seconds"),
@@ -86,7 +86,7 @@ impl Ctx {
     }
 }
 
-pub async fn proxy(ctx: Ctx, request: ProxyRequest) -> ApiResult<Made<ProxyReply>> {
+pub async fn proxy(ctx: Ctx, request: ProxyRequest) -> ApiResult<RawResponse<ProxyReply>> {
     let (relay, Tenant { user, key }) = (ctx.relay()?.clone(), ctx.tenant()?.clone());
     let key = key.ok_or_else(|| {
         ApiError::new(StatusCode::UNAUTHORIZED, "/proxy takes a project's key, and not a login")
@@ -96,7 +96,7 @@ pub async fn proxy(ctx: Ctx, request: ProxyRequest) -> ApiResult<Made<ProxyReply
     let mut reply =
         relayed.map_err(|_| StoreError::Unavailable("the node is stopping".into()))??;
     match reply.answer.status {
-        402 => Ok(Made::from((StatusCode::PAYMENT_REQUIRED, Json(reply)))),
+        402 => Ok(RawResponse::from((StatusCode::PAYMENT_REQUIRED, Json(reply)))),
         status @ 500.. => {
             if reply.answer.body.parse::<serde_json::Value>().is_err() {
                 reply.answer.body = crate::mcp::json::Json::of(reply.answer.body.text());
@@ -104,7 +104,7 @@ pub async fn proxy(ctx: Ctx, request: ProxyRequest) -> ApiResult<Made<ProxyReply
             let why = format!("The seller answered with status {status}");
             Err(ApiError::new(StatusCode::BAD_GATEWAY, why).with("details", reply))
         }
-        _ => Ok(Made::from(Json(reply))),
+        _ => Ok(RawResponse::from(Json(reply))),
     }
 }
 

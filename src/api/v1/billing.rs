@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use super::span;
 use crate::accounts::Operation;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Made};
+use crate::api::http::route::{Ctx, RawResponse};
 use crate::billing_api::{Order, Quote};
 use crate::model::credits::Credits;
 use crate::model::dollars::Dollars;
@@ -109,7 +109,7 @@ pub struct Funds {
     message: Option<String>,
 }
 
-pub async fn check_funds(ctx: Ctx, work: Work) -> ApiResult<Made<Funds>> {
+pub async fn check_funds(ctx: Ctx, work: Work) -> ApiResult<RawResponse<Funds>> {
     let (billing, order) = (&ctx.app.billing, work.order(&ctx).await?);
     let Quote { balance, refusal } = billing.quote(&order).await?;
     let (status, error) = refusal.as_ref().map(classify).unzip();
@@ -124,7 +124,7 @@ pub async fn check_funds(ctx: Ctx, work: Work) -> ApiResult<Made<Funds>> {
         error,
         message: refusal.as_ref().map(explain),
     };
-    Ok(Made::from((status.unwrap_or_default(), Json(funds))))
+    Ok(RawResponse::from((status.unwrap_or_default(), Json(funds))))
 }
 
 #[derive(Serialize, JsonSchema)]

@@ -235,7 +235,7 @@ impl OAuth {
             chosen_by: ChosenBy::Stranger,
             headers: HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static("application/json"))]),
             body: Default::default(),
-            patience: Duration::from_secs(5),
+            timeout: Duration::from_secs(5),
         };
         let reply =
             self.outbound.fetch(fetch, DOCUMENT_BYTES).await.map_err(|error| unusable(&error))?;

@@ -4,7 +4,7 @@ use bytes::BufMut;
 
 use super::funds::{Funds, get_figure};
 use super::op::{
-    Charge, Counter, Credit, CreditKind, Outcome, Reference, Verdict, WindowStanding, WindowUse,
+    Charge, Counter, Credit, CreditKind, Outcome, Reference, Verdict, WindowStatus, WindowUse,
 };
 use super::window::Window;
 use crate::model::credits::Credits;
@@ -281,7 +281,7 @@ impl Book {
         total + i64::from(wanted.take) - i64::from(wanted.limit)
     }
 
-    fn standing(&self, wanted: &WindowUse, second: i64, places: i64) -> WindowStanding {
+    fn standing(&self, wanted: &WindowUse, second: i64, places: i64) -> WindowStatus {
         let unused = Window::new(wanted.name);
         self.window(wanted).unwrap_or(&unused).standing(second, wanted.limit, places)
     }

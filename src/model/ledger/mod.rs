@@ -14,5 +14,5 @@ pub use book::{Book, Receipt};
 pub use funds::{Funds, Payment};
 pub use op::{
     Caps, Charge, Counter, Credit, CreditKind, Op, Outcome, Reference, Spend, Verdict, WindowName,
-    WindowStanding, WindowUse,
+    WindowStatus, WindowUse,
 };

@@ -16,7 +16,7 @@ pub enum Op {
     /// Gives back all or part of a charge.
     Refund(Funds),
     /// Takes the price of calls that have been served already, even if that leaves a debt.
-    Book(Funds),
+    ForceCharge(Funds),
     Credit(Credit),
     /// Puts an imported book in place, under the rules that the account already has.
     Restore {
@@ -31,7 +31,7 @@ impl Op {
         match self {
             Self::Charge(charge) => charge.account,
             Self::Spend(spend) => spend.charge.account,
-            Self::Refund(funds) | Self::Book(funds) => funds.account,
+            Self::Refund(funds) | Self::ForceCharge(funds) => funds.account,
             Self::Credit(credit) => credit.account,
             Self::Restore { account, .. } => *account,
         }
@@ -70,7 +70,7 @@ pub struct Spend {
 
 impl Charge {
     /// A charge that takes nothing: it proves `rules` current and reads the balance.
-    pub fn look(account: AccountId, rules: u64) -> Self {
+    pub fn probe(account: AccountId, rules: u64) -> Self {
         Self {
             account,
             rules,
@@ -193,7 +193,7 @@ pub struct Outcome {
     /// After the operation; for a repeat, after the first one.
     pub balance: Credits,
     /// The window that refused the charge, or else its last one.
-    pub window: Option<WindowStanding>,
+    pub window: Option<WindowStatus>,
     /// What the charge took, if it opened a hold.
     pub held: Option<Funds>,
     /// Whether the charge set off its auto top-up.
@@ -221,14 +221,14 @@ pub enum Verdict {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct WindowStanding {
+pub struct WindowStatus {
     pub limit: u32,
     pub remaining: u32,
     /// Seconds until a refused charge would fit, or else until a place is freed.
     pub reset: u8,
 }
 
-impl WindowStanding {
+impl WindowStatus {
     pub fn new(limit: u32, taken: i64, reset: u8) -> Self {
         Self { limit, remaining: (i64::from(limit) - taken).max(0) as u32, reset }
     }

@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut};
 
 use super::funds::get_figure;
-use super::op::{WindowName, WindowStanding};
+use super::op::{WindowName, WindowStatus};
 
 /// A bucket counts for this long after its own second ends.
 const SPAN: i64 = 60;
@@ -43,7 +43,7 @@ impl Window {
     }
 
     /// The standing, with the wait until `places` more have been freed.
-    pub fn standing(&self, second: i64, limit: u32, mut places: i64) -> WindowStanding {
+    pub fn standing(&self, second: i64, limit: u32, mut places: i64) -> WindowStatus {
         let mut reset = 0;
         for (start, count) in
             self.closed.iter().chain(&Some((second, self.open)).filter(|_| self.open > 0))
@@ -53,7 +53,7 @@ impl Window {
                 break;
             }
         }
-        WindowStanding::new(limit, self.total, reset as u8)
+        WindowStatus::new(limit, self.total, reset as u8)
     }
 
     pub fn pack(&self, out: &mut Vec<u8>) {

@@ -155,7 +155,7 @@ impl Webhooks {
             chosen_by: to.chosen_by,
             headers,
             body: body.into(),
-            patience: PATIENCE,
+            timeout: PATIENCE,
         };
         let (status_code, error) = match self.outbound.open(fetch).await {
             Ok(reply) => {

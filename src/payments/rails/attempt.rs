@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::{Claim, Delivery, Failure, PayError, Rail, Receipt, Sale, Setback, Till};
+use super::{Claim, Delivery, Failure, PayError, PaymentProcessor, Rail, Receipt, Sale, Setback};
 use crate::accounts::{DirectoryError, cursor_at};
 use crate::model::pricing::RailName;
 use crate::model::time::Time;
@@ -87,7 +87,7 @@ impl Attempt {
 
 /// An attempt that is this node's to work on.
 pub struct Held {
-    till: Arc<Till>,
+    processor: Arc<PaymentProcessor>,
     rail: Arc<dyn Rail>,
     stored: Versioned<Attempt>,
     /// The buyer has what they paid for, but the store does not say so yet.
@@ -98,7 +98,7 @@ type Result<T, E = DirectoryError> = std::result::Result<T, E>;
 
 impl Held {
     pub(super) async fn claim(
-        till: Arc<Till>,
+        processor: Arc<PaymentProcessor>,
         rail: Arc<dyn Rail>,
         claim: Claim,
         sale: Sale,
@@ -112,16 +112,16 @@ impl Held {
             started_at: now,
             due_at: now.after(LEASE),
         };
-        if till.documents.create(id.as_str(), &document).await? {
+        if processor.documents.create(id.as_str(), &document).await? {
             return Ok(Self {
-                till,
+                processor,
                 rail,
                 stored: Versioned { version: 1, document },
                 is_closing: false,
             });
         }
         let used = Failure::new("invalid-challenge", "This payment has been used");
-        Err(till.turn_down(&id, &document.sale, used).await?)
+        Err(processor.turn_down(&id, &document.sale, used).await?)
     }
 
     /// Verifies the payment, and collects it if that comes before the call.
@@ -263,21 +263,23 @@ impl Held {
     }
 
     /// Takes on an attempt that is due, unless another node is first.
-    pub(super) async fn recover(till: Arc<Till>, id: &str) -> Result<()> {
-        let stored = till
+    pub(super) async fn recover(processor: Arc<PaymentProcessor>, id: &str) -> Result<()> {
+        let stored = processor
             .documents
             .get::<Attempt>(id)
             .await?
             .filter(|stored| stored.document.due_at <= Time::now());
         let Some((rail, stored)) =
-            stored.and_then(|stored| Some((till.rail(stored.document.claim.rail)?, stored)))
+            stored.and_then(|stored| Some((processor.rail(stored.document.claim.rail)?, stored)))
         else {
             return Ok(());
         };
-        let (Attempt { claim, stage, sale, .. }, mut held) =
-            (stored.document.clone(), Self { till, rail: rail.clone(), stored, is_closing: false });
+        let (Attempt { claim, stage, sale, .. }, mut held) = (
+            stored.document.clone(),
+            Self { processor, rail: rail.clone(), stored, is_closing: false },
+        );
         held.enter(stage.clone()).await?;
-        let purchase = held.till.documents.get_or_default::<Purchase>(id).await?;
+        let purchase = held.processor.documents.get_or_default::<Purchase>(id).await?;
         let reference = purchase.terms.and_then(|terms| terms.receipt);
         let collecting = async {
             match reference {
@@ -330,7 +332,7 @@ impl Held {
     fn turn_away(&self, setback: Setback) -> PayError {
         match setback {
             Setback::Refused(why) => self
-                .till
+                .processor
                 .refuse(&self.stored.document.sale, Failure::new("verification-failed", why)),
             Setback::NotNow(why) | Setback::Unknown(why) => {
                 tracing::warn!(rail = self.rail.name().text(), why, "a payment is turned away");
@@ -353,7 +355,7 @@ impl Held {
         {
             (account_id, credits) = (
                 Some(
-                    self.till
+                    self.processor
                         .purchases
                         .directory
                         .place(account.clone(), key.clone())
@@ -377,11 +379,11 @@ impl Held {
             credits,
             problem,
         };
-        self.till.purchases.restate(terms).await?;
+        self.processor.purchases.restate(terms).await?;
         // So that a refund or a dispute in Stripe takes back any credits.
         match receipt.filter(|receipt| receipt.rail == RailName::Mpp) {
             Some(receipt) => {
-                self.till.purchases.link(&self.stored.document.id, &receipt.reference).await
+                self.processor.purchases.link(&self.stored.document.id, &receipt.reference).await
             }
             None => Ok(()),
         }
@@ -390,7 +392,7 @@ impl Held {
     /// Returns once the stage would survive a failover.
     async fn enter(&mut self, stage: Stage) -> Result<(), StoreError> {
         self.store(stage, LEASE).await?;
-        self.till.documents.replicate::<Attempt>(&self.stored.document.id).await
+        self.processor.documents.replicate::<Attempt>(&self.stored.document.id).await
     }
 
     async fn store(&mut self, stage: Stage, due_in: Duration) -> Result<(), StoreError> {
@@ -400,7 +402,7 @@ impl Held {
             (document.claim.request, document.sale) = Default::default();
         }
         if !self
-            .till
+            .processor
             .documents
             .swap(document.id.as_str(), Some(&self.stored), Some(&document))
             .await?
@@ -414,7 +416,7 @@ impl Held {
 
     /// Nothing has been taken, so the same payment may be sent again.
     async fn release(&self) -> Result<(), StoreError> {
-        self.till
+        self.processor
             .documents
             .swap(self.stored.document.id.as_str(), Some(&self.stored), None)
             .await

@@ -1,8 +1,8 @@
-//! Paying for one call, with no account. Each rail speaks its protocol; the [`Till`] does the rest.
+//! Paying for one call, with no account. Each rail speaks its protocol; the [`PaymentProcessor`] does the rest.
 
 mod attempt;
 mod mpp;
-mod till;
+mod processor;
 mod x402;
 
 use base64::Engine;
@@ -14,7 +14,7 @@ use serde_json::Value;
 
 pub use self::attempt::Attempt;
 pub use self::mpp::MppChallenge;
-pub use self::till::{Paid, Till};
+pub use self::processor::{Paid, PaymentProcessor};
 use crate::model::account::Account;
 use crate::model::credits::Credits;
 use crate::model::dollars::Dollars;

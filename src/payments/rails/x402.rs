@@ -71,7 +71,7 @@ impl X402 {
         &self,
         path: &str,
         claim: &Claim,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(StatusCode, Value), Setback> {
         let (mut url, mut headers) =
             (self.settings.facilitator.clone(), self.settings.facilitator_headers.clone());
@@ -83,7 +83,7 @@ impl X402 {
             chosen_by: ChosenBy::Operator,
             headers,
             body: claim.request.to_string().into(),
-            patience,
+            timeout,
         };
         match self.outbound.fetch(fetch, REPLY_BYTES).await {
             Ok(reply) if [401, 403, 404, 429].contains(&reply.status().as_u16()) => {

@@ -156,7 +156,7 @@ async fn play(
                 Move::Book(paid) => {
                     let (today, paid) = (Time::from_millis(now), paid.into());
                     may_owe = true;
-                    batch.ops.push(Op::Book(Funds {
+                    batch.ops.push(Op::ForceCharge(Funds {
                         account,
                         free: 0,
                         paid,

@@ -19,7 +19,7 @@ fn credit(account: AccountId, amount: u32, kind: CreditKind) -> Op {
 }
 
 fn call(account: AccountId, amount: u32) -> Charge {
-    Charge { amount: amount.into(), calls: 1, ..Charge::look(account, 0) }
+    Charge { amount: amount.into(), calls: 1, ..Charge::probe(account, 0) }
 }
 
 on_each_store! {

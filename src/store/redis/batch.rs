@@ -9,7 +9,7 @@ use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, ID_BYTES};
 use crate::model::ledger::{
     Applied, Batch, Caps, Charge, Counter, Funds, Op, Outcome, Purpose, Reference, Verdict,
-    WindowName, WindowStanding, WindowUse,
+    WindowName, WindowStatus, WindowUse,
 };
 use crate::model::time::Time;
 use crate::store::Log;
@@ -66,7 +66,7 @@ pub fn pack(batch: &Batch, partition: &Partition) -> (Vec<Key>, Vec<Value>) {
                 funds.pack(&mut out);
             }
             // The script books a call as a refund of less than nothing, from free credits first.
-            Op::Book(funds) => {
+            Op::ForceCharge(funds) => {
                 open(2);
                 funds.negated(i64::MAX).pack(&mut out);
             }
@@ -201,7 +201,7 @@ fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
         Verdict::WindowFull(index) => charge.windows.get(index),
         _ => charge.windows.last(),
     };
-    let window = reported.map(|window| WindowStanding::new(window.limit, total, reset));
+    let window = reported.map(|window| WindowStatus::new(window.limit, total, reset));
     Some(Outcome { verdict, balance, window, held, topped_up })
 }
 

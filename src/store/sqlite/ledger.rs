@@ -37,7 +37,7 @@ pub fn apply(
                 book.restore(imported, *overwrite, now)
             }
             Op::Refund(funds) => book.refund(funds),
-            Op::Book(funds) => book.book(funds),
+            Op::ForceCharge(funds) => book.book(funds),
             Op::Credit(credit) => match &credit.reference {
                 Some(reference) => {
                     once(db, book, credit.account, reference, now, |book| book.credit(credit))?

@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use url::Url;
 
 use self::reader::Reader;
-use super::exchange::{Events, Exchange, Flight, Source};
+use super::exchange::{CallState, Events, Exchange, Source};
 use super::ids::{self, Original};
 use super::{Result, Route, UpstreamError};
 use crate::config::Limits;
@@ -111,7 +111,7 @@ impl HttpLink {
         request: &Request,
         original: Option<Original>,
         mut extra: HeaderMap,
-        flight: &Flight,
+        flight: &CallState,
         client_resumes: bool,
     ) -> Result<Exchange> {
         if self.era == Era::Modern {

@@ -20,7 +20,7 @@ use crate::mcp::sse::{Event, one_line};
 use crate::mcp::{Era, method};
 use crate::model::ids::{AccountId, NodeId};
 use crate::upstream::changes::{Change, Changes};
-use crate::upstream::exchange::{Events, Flight, decline};
+use crate::upstream::exchange::{CallState, Events, decline};
 use crate::upstream::ids::{self, Original};
 use crate::upstream::{Context, Result, UpstreamError};
 
@@ -183,7 +183,7 @@ impl Child {
     pub(in crate::upstream) async fn call(
         self: &Arc<Self>,
         mut request: Request,
-        flight: &Flight,
+        flight: &CallState,
     ) -> Result<(Json, Events)> {
         let does_work =
             [method::CALL_TOOL, method::GET_PROMPT, method::READ_RESOURCE, "tasks/result"]

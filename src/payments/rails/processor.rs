@@ -24,7 +24,7 @@ use crate::store::{self, Document, Documents};
 
 const RECOVERED_AT_ONCE: usize = 64;
 
-pub struct Till {
+pub struct PaymentProcessor {
     rails: Vec<Arc<dyn Rail>>,
     credit_value: CreditValue,
     pub(super) documents: Documents,
@@ -50,7 +50,7 @@ impl Paid {
     }
 }
 
-impl Till {
+impl PaymentProcessor {
     pub fn new(
         settings: &Settings,
         purchases: Arc<Purchases>,
@@ -118,14 +118,14 @@ impl Till {
             }
             (Err(failure), None) => return Err(self.refuse(&sale, failure)),
         };
-        let (by, till) =
+        let (by, processor) =
             (PaidBy { rail: *name, payer: claim.payer.clone(), receipt: None }, self.clone());
         let ((begin, begun), (delivery, delivered), (end, ended)) =
             (oneshot::channel(), oneshot::channel(), oneshot::channel());
         tokio::spawn(async move {
             let is_one_step = sale.opens.is_some();
             let beginning = async {
-                let mut held = Held::claim(till, rail, claim, sale).await?;
+                let mut held = Held::claim(processor, rail, claim, sale).await?;
                 Ok((held.begin().await?, held))
             };
             let (receipt, mut held) = match beginning.await {
