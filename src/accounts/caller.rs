@@ -42,10 +42,7 @@ impl KeyHolder {
         Some(Self { account, index: Some(index) })
     }
 
-    pub(super) fn showing(
-        account: Arc<Versioned<Account>>,
-        credential: &Credential,
-    ) -> Option<Self> {
+    pub(super) fn of(account: Arc<Versioned<Account>>, credential: &Credential) -> Option<Self> {
         match credential.is_of_a_user() {
             true => Some(Self { account, index: None }),
             false => Self::find(account, |key| credential.is_of(key)),

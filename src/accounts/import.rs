@@ -6,15 +6,20 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::documents::KeyClaim;
-use super::{Directory, DirectoryError, Operation, Result};
-use crate::model::account::Account;
-use crate::model::ids::{AccountId, KeyId};
+use super::balances::Balances;
+use super::caller::KeyHolder;
+use super::error::{AccountError, Result};
+use super::groups::Groups;
+use super::idempotency::Idempotency;
+use super::indexes::KeyClaim;
+use super::keys::Keys;
+use super::teams::Teams;
+use crate::model::account::{Account, Key};
+use crate::model::ids::{GroupId, KeyId};
 use crate::model::key_record::KeyRecord;
-use crate::model::time::Time;
-use crate::store;
+use crate::store::{self, Documents};
 
-const AT_ONCE: usize = 32;
+const MAX_CONCURRENCY: usize = 32;
 
 /// What to do with a key that exists already.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -35,41 +40,69 @@ pub enum ImportStatus {
     Error,
 }
 
-/// With the reason for an error, or a remark on a key that came in less than whole.
-pub type ImportOutcome = (ImportStatus, Option<String>);
+#[derive(Clone)]
+pub struct ImportOutcome {
+    pub status: ImportStatus,
+    /// The reason for an error, or what was left out of a key that came in less than whole.
+    pub remark: Option<String>,
+}
 
-impl Directory {
+#[derive(Clone)]
+pub struct Importer {
+    documents: Documents,
+    keys: Keys,
+    balances: Balances,
+    teams: Teams,
+    groups: Groups,
+}
+
+impl Importer {
+    pub(super) fn new(
+        documents: &Documents,
+        keys: &Keys,
+        balances: &Balances,
+        teams: &Teams,
+        groups: &Groups,
+    ) -> Self {
+        Self {
+            documents: documents.clone(),
+            keys: keys.clone(),
+            balances: balances.clone(),
+            teams: teams.clone(),
+            groups: groups.clone(),
+        }
+    }
+
     /// Returns an outcome for each record. Only a failing store stops it.
     pub async fn import(
         &self,
         records: &[KeyRecord],
         mode: ImportMode,
-        operation: Operation,
+        idempotency: Idempotency,
     ) -> store::Result<Vec<ImportOutcome>> {
         // Records that name the same key or account must go in order; the rest need not.
-        let (mut keys, mut accounts) = (HashSet::new(), HashSet::new());
+        let mut keys = HashSet::new();
+        let mut accounts = HashSet::new();
         let is_first = |index: &usize| {
             let record = &records[*index];
-            keys.insert(record.hash())
-                & record.account_id.is_none_or(|account| accounts.insert(account))
+            let is_new_key = keys.insert(record.hash());
+            let is_new_account = record.account_id.is_none_or(|id| accounts.insert(id));
+            is_new_key && is_new_account
         };
         let (firsts, repeats): (Vec<_>, Vec<_>) = (0..records.len()).partition(is_first);
 
-        let mut outcomes = vec![(ImportStatus::Error, None); records.len()];
-        for (indexes, at_once) in [(firsts, AT_ONCE), (repeats, 1)] {
+        let failed = |remark| ImportOutcome { status: ImportStatus::Error, remark };
+        let mut outcomes = vec![failed(None); records.len()];
+        for (indexes, concurrency) in [(firsts, MAX_CONCURRENCY), (repeats, 1)] {
             let importing = stream::iter(indexes).map(|index| async move {
-                match self.import_one(&records[index], mode, operation).await {
-                    Err(DirectoryError::Store(error)) => Err(error),
-                    outcome => Ok((
-                        index,
-                        outcome
-                            .unwrap_or_else(|error| (ImportStatus::Error, Some(error.to_string()))),
-                    )),
+                match self.import_one(&records[index], mode, idempotency).await {
+                    Ok(outcome) => Ok((index, outcome)),
+                    Err(AccountError::Store(error)) => Err(error),
+                    Err(error) => Ok((index, failed(Some(error.to_string())))),
                 }
             });
-            for (index, outcome) in
-                importing.buffer_unordered(at_once).try_collect::<Vec<_>>().await?
-            {
+            let imported: Vec<_> = importing.buffer_unordered(concurrency).try_collect().await?;
+            for (index, outcome) in imported {
                 outcomes[index] = outcome;
             }
         }
@@ -80,100 +113,103 @@ impl Directory {
         &self,
         record: &KeyRecord,
         mode: ImportMode,
-        operation: Operation,
+        idempotency: Idempotency,
     ) -> Result<ImportOutcome> {
-        let (now, invalid) = (Time::now(), DirectoryError::Invalid);
-        let key = record.new_key(now).map_err(invalid)?;
-        let (fresh, existing) =
-            (record.book(now).map_err(invalid)?, self.follow(&KeyClaim::of_hash(key.hash)).await?);
+        let now = self.documents.now();
+        let key = record.new_key(now).map_err(AccountError::Invalid)?;
+        let book = record.book(now).map_err(AccountError::Invalid)?;
+        let existing = self.keys.find_by_claim(&KeyClaim::of_hash(key.hash)).await?;
         let mut remark = None;
         let mut group = record.group;
         if let Some(id) = group
-            && !self.has_group(id).await?
+            && !self.groups.exists(id).await?
         {
             remark = Some("its group does not exist here, so it was left out of it".into());
             group = None;
         }
 
-        let (holder, outcome) = match (existing, mode) {
-            (Some(_), ImportMode::Error) => return Err(invalid("Key already exists".into())),
+        let (holder, status) = match (existing, mode) {
+            (None, _) => (self.insert(record, key, group).await?, ImportStatus::Imported),
             (Some(holder), ImportMode::Skip) => (holder, ImportStatus::Skipped),
             (Some(holder), ImportMode::Overwrite) => {
-                let overwrite = |account: &mut Account| {
-                    record.write_account(account);
-                    account.group = group.or(record.unless_cleared("group", account.group));
-                    account.team = record.unless_cleared("team", account.team);
-                    account
-                        .keys
-                        .iter_mut()
-                        .filter(|stored| stored.hash == key.hash)
-                        .for_each(|stored| record.write_key(stored));
-                    Ok(())
-                };
-                (self.change_account(&holder, overwrite).await?, ImportStatus::Overwritten)
+                (self.overwrite(record, &holder, group).await?, ImportStatus::Overwritten)
             }
-            (None, _) => {
-                let mut account = Account {
-                    group,
-                    namespace: record.namespace.clone().unwrap_or_default(),
-                    ..Account::new(key.created_at)
-                };
-                account.id = record.account_id.unwrap_or(account.id);
-                record.write_account(&mut account);
-                let mut key = key;
-                if self.documents.get::<KeyClaim>(&KeyClaim::of_id(key.id)).await?.is_some() {
-                    key.id = KeyId::random();
-                }
-                (self.place(account, key).await?, ImportStatus::Imported)
+            (Some(_), ImportMode::Error) => {
+                return Err(AccountError::invalid("Key already exists"));
             }
         };
-
-        if outcome != ImportStatus::Skipped {
-            let team = match record.team {
-                Some(team) => self.join_team(&holder, &team.to_string()).await,
-                None => Ok(()),
-            };
-            let alias = record
-                .alias
-                .as_deref()
-                .or(record.unless_cleared("alias", holder.key().alias.as_deref()));
-            let alias = match alias == holder.key().alias.as_deref() {
-                true => Ok(()),
-                false => self.set_alias(&holder, alias).await.map(drop),
-            };
-            for (field, set) in [("team", team), ("alias", alias)] {
-                match set {
-                    Err(DirectoryError::Invalid(why)) => {
-                        remark = Some(format!("its {field} was left out: {why}"))
-                    }
-                    other => other?,
-                }
-            }
+        if status != ImportStatus::Skipped {
+            remark = self.set_team_and_alias(record, &holder).await?.or(remark);
         }
 
-        // Also for a skipped key, in case an earlier import was cut off before its credits.
-        let (id, is_active) = (holder.account().id, holder.account().is_active());
-        let is_opened = self.was_never_opened(id).await?
-            && self.ledger.restore(id, fresh.clone(), false).await?;
-        if is_opened {
-            self.ledger.report_money(
-                id,
-                if is_active { fresh.funded } else { fresh.spent },
-                fresh.spent,
-            );
-        }
+        // This is done for a skipped key too, in case an earlier import was cut off before it.
+        let is_restored = self.balances.restore(holder.account(), book).await?;
         if mode == ImportMode::Overwrite {
-            let added =
-                self.set_balance(id, record.credits.filter(|_| !is_opened), operation).await?;
-            // The totals leave out an account that has no key to spend with.
-            self.ledger.report_money(id, if is_active { 0 } else { -added }, 0);
+            let balance = record.credits.filter(|_| !is_restored);
+            self.balances.set(holder.account(), balance, idempotency).await?;
         }
-        Ok((outcome, remark))
+        Ok(ImportOutcome { status, remark })
     }
 
-    /// A book that has ever changed knows its day. Its figures alone would not tell: a transfer
-    /// can empty it.
-    pub(super) async fn was_never_opened(&self, account: AccountId) -> store::Result<bool> {
-        Ok(self.store.books(&[account]).await?.iter().all(|book| book.day == 0))
+    async fn insert(
+        &self,
+        record: &KeyRecord,
+        mut key: Key,
+        group: Option<GroupId>,
+    ) -> Result<KeyHolder> {
+        let namespace = record.namespace.clone().unwrap_or_default();
+        let mut account = Account { group, namespace, ..Account::new(key.created_at) };
+        account.id = record.account_id.unwrap_or(account.id);
+        record.write_account(&mut account);
+        if self.documents.get::<KeyClaim>(&KeyClaim::of_id(key.id)).await?.is_some() {
+            key.id = KeyId::random();
+        }
+        self.keys.insert(account, key).await
+    }
+
+    async fn overwrite(
+        &self,
+        record: &KeyRecord,
+        holder: &KeyHolder,
+        group: Option<GroupId>,
+    ) -> Result<KeyHolder> {
+        let overwrite = |account: &mut Account| {
+            record.write_account(account);
+            account.group = group.or(record.unless_cleared("group", account.group));
+            account.team = record.unless_cleared("team", account.team);
+            let same_key = account.keys.iter_mut().filter(|key| key.hash == holder.key().hash);
+            same_key.for_each(|key| record.write_key(key));
+            Ok(())
+        };
+        self.keys.update_account(holder, overwrite).await
+    }
+
+    /// Returns a remark if either could not be set.
+    async fn set_team_and_alias(
+        &self,
+        record: &KeyRecord,
+        holder: &KeyHolder,
+    ) -> Result<Option<String>> {
+        let team = match record.team {
+            Some(team) => self.teams.join(holder, &team.to_string()).await,
+            None => Ok(()),
+        };
+        let current = holder.key().alias.as_deref();
+        let wanted = record.alias.as_deref().or(record.unless_cleared("alias", current));
+        let alias = if wanted == current {
+            Ok(())
+        } else {
+            self.keys.set_alias(holder, wanted).await.map(drop)
+        };
+        let mut remark = None;
+        for (field, result) in [("team", team), ("alias", alias)] {
+            match result {
+                Err(AccountError::Invalid(why)) => {
+                    remark = Some(format!("its {field} was left out: {why}"));
+                }
+                other => other?,
+            }
+        }
+        Ok(remark)
     }
 }

@@ -4,19 +4,45 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 
-use super::documents::{KeyClaim, KeyIndex, NAMESPACES, REVOKED_TOKENS, read_entry};
-use super::{Directory, DirectoryError, KeyHolder, Page, Result};
-use crate::model::account::{Account, Key, KeyState, MAX_KEYS, Namespace, RevokedToken};
+use super::balances::Balances;
+use super::caller::KeyHolder;
+use super::error::{AccountError, Result};
+use super::indexes::{KeyClaim, KeyIndex, read_entry};
+use super::names::NameClaims;
+use super::records::Accounts;
+use crate::model::account::{Account, Key, KeyState, MAX_KEYS};
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, KeyId};
-use crate::model::ledger::{Book, CreditKind, Reference};
-use crate::model::secret::{Digest, Secret};
-use crate::model::time::Time;
-use crate::store;
+use crate::model::ledger::{Book, CreditKind};
+use crate::model::secret::Secret;
+use crate::store::{self, Documents, Page, Versioned};
 
-const MAX_REVOKED_TOKENS: usize = 1000;
+const MAX_ALIAS_BYTES: usize = 100;
+const UPDATES_AT_ONCE: usize = 200;
 
-impl Directory {
+#[derive(Clone)]
+pub struct Keys {
+    documents: Documents,
+    accounts: Accounts,
+    balances: Balances,
+    names: NameClaims,
+}
+
+impl Keys {
+    pub(super) fn new(
+        documents: &Documents,
+        accounts: &Accounts,
+        balances: &Balances,
+        names: &NameClaims,
+    ) -> Self {
+        Self {
+            documents: documents.clone(),
+            accounts: accounts.clone(),
+            balances: balances.clone(),
+            names: names.clone(),
+        }
+    }
+
     /// Opens `account` with one key and its first credits.
     ///
     /// If the key exists already, so does its account, and neither is changed. Any number of
@@ -27,29 +53,14 @@ impl Directory {
         key: Key,
         credits: Credits,
     ) -> Result<KeyHolder> {
-        let holder = self.place(account, key).await?;
-        self.give_opening_credits(holder.account().id, credits, CreditKind::Paid).await?;
+        let holder = self.insert(account, key).await?;
+        self.balances.open(holder.account().id, credits, CreditKind::Paid).await?;
         Ok(holder)
-    }
-
-    /// Once in an account's life. The reference covers the race between nodes.
-    pub async fn give_opening_credits(
-        &self,
-        account: AccountId,
-        credits: Credits,
-        kind: CreditKind,
-    ) -> Result<()> {
-        if self.was_never_opened(account).await? {
-            let reference =
-                Reference { name: Digest::of(b"opening"), fingerprint: [0; 8], lifetime: None };
-            self.move_credits(account, credits, kind, Some(reference)).await?;
-        }
-        Ok(())
     }
 
     /// Stores the key: in the account that it is already claimed for, or else in `account`, which
     /// is created if need be.
-    pub async fn place(&self, mut account: Account, mut key: Key) -> Result<KeyHolder> {
+    pub async fn insert(&self, mut account: Account, mut key: Key) -> Result<KeyHolder> {
         let is_new = self.claim(&mut account.id, &mut key).await?;
         let id = account.id;
         account.keys = vec![key.clone()];
@@ -61,125 +72,140 @@ impl Directory {
         if let Some(holder) = KeyHolder::find(stored, |stored| stored.id == key.id) {
             return Ok(holder);
         }
-        let account = self.update(id, |account| admit(account, &key)).await?;
-        KeyHolder::find(account, |added| added.id == key.id).ok_or(DirectoryError::NotFound("Key"))
+        holder_of(self.accounts.update(id, |account| add_key(account, &key)).await?, key.id)
     }
 
-    /// Revokes a key and gives its place, name, state and alias to a new one, in one step.
+    /// Revokes a key and gives its name, state, expiry and alias to a new one, in one step.
     pub async fn rotate(&self, old: &KeyHolder, secret: &Secret) -> Result<KeyHolder> {
-        let (mut id, mut new) = (old.account().id, Key::new(secret, String::new(), Time::now()));
-        self.claim(&mut id, &mut new).await?;
-        let replace = |account: &mut Account| {
-            if account.keys.iter().any(|key| key.id == new.id) {
-                return Ok(());
-            }
-            let old = account.keys.iter_mut().find(|key| key.id == old.key().id && key.is_active());
-            let old = old.ok_or(DirectoryError::NotFound("Active key"))?;
+        let old_id = old.key().id;
+        self.replace(old.account().id, secret, |account, new| {
+            let old = account.keys.iter_mut().find(|key| key.id == old_id && key.is_active());
+            let old = old.ok_or(AccountError::NotFound("Active key"))?;
             let state = std::mem::replace(&mut old.state, KeyState::Revoked);
-            let heir = Key {
-                name: old.name.clone(),
-                state,
-                expires_at: old.expires_at,
-                alias: old.alias.take(),
-                ..new.clone()
-            };
-            admit(account, &heir)
-        };
-        KeyHolder::find(self.update(id, replace).await?, |key| key.id == new.id)
-            .ok_or(DirectoryError::NotFound("Key"))
+            Ok(Key { state, ..successor_of(old, new) })
+        })
+        .await
     }
 
     /// Revokes all of an account's keys and adds one that is no wider than `asking`, in one step.
-    pub async fn replace_all_keys(&self, asking: &KeyHolder, secret: &Secret) -> Result<KeyHolder> {
-        let (mut id, mut new) = (asking.account().id, Key::new(secret, String::new(), Time::now()));
-        self.claim(&mut id, &mut new).await?;
+    pub async fn replace_all(&self, asking: &KeyHolder, secret: &Secret) -> Result<KeyHolder> {
+        let is_asking =
+            |key: &Key| key.id == asking.key().id && key.check_usable(self.documents.now()).is_ok();
+        self.replace(asking.account().id, secret, |account, new| {
+            let Some(old) = account.keys.iter_mut().find(|key| is_asking(key)) else {
+                return Err(AccountError::conflict("This key has just been revoked or suspended"));
+            };
+            let successor = successor_of(old, new);
+            account.keys.iter_mut().for_each(|key| key.state = KeyState::Revoked);
+            account.sign_outs = account.sign_outs.wrapping_add(1);
+            Ok(successor)
+        })
+        .await
+    }
+
+    /// Adds the key that `revoke_old` makes of a new one, unless an earlier try has done so.
+    async fn replace(
+        &self,
+        mut account: AccountId,
+        secret: &Secret,
+        revoke_old: impl Fn(&mut Account, &Key) -> Result<Key>,
+    ) -> Result<KeyHolder> {
+        let mut new = Key::new(secret, String::new(), self.documents.now());
+        self.claim(&mut account, &mut new).await?;
         let replace = |account: &mut Account| {
             if account.keys.iter().any(|key| key.id == new.id) {
                 return Ok(());
             }
-            let old = account
-                .keys
-                .iter_mut()
-                .find(|key| key.id == asking.key().id && key.check_usable(Time::now()).is_ok());
-            let old = old.ok_or(DirectoryError::Conflict(
-                "This key has just been revoked or suspended".into(),
-            ))?;
-            let heir = Key {
-                name: old.name.clone(),
-                expires_at: old.expires_at,
-                alias: old.alias.take(),
-                ..new.clone()
-            };
-            account.keys.iter_mut().for_each(|key| key.state = KeyState::Revoked);
-            account.sign_outs = account.sign_outs.wrapping_add(1);
-            admit(account, &heir)
+            let successor = revoke_old(account, &new)?;
+            add_key(account, &successor)
         };
-        KeyHolder::find(self.update(id, replace).await?, |key| key.id == new.id)
-            .ok_or(DirectoryError::NotFound("Key"))
+        holder_of(self.accounts.update(account, replace).await?, new.id)
     }
 
-    /// By a key's secret or id, even one that its account has revoked and forgotten; or by its alias.
-    pub async fn account_of_key(&self, name: &Secret) -> store::Result<Option<AccountId>> {
-        for claim in [KeyClaim::of_hash(name.digest())]
-            .into_iter()
-            .chain(name.expose().parse().ok().map(KeyClaim::of_id))
-        {
+    /// By a key's secret, id or alias. The first two also find a key that its account has revoked
+    /// and forgotten.
+    pub async fn account_of(&self, name: &Secret) -> store::Result<Option<AccountId>> {
+        for claim in KeyClaim::candidates(name) {
             if let Some(claim) = self.documents.get::<KeyClaim>(&claim).await? {
-                return Ok(self
-                    .account(claim.document.account)
-                    .await?
-                    .map(|stored| stored.document.id));
+                let account = self.accounts.cached(claim.document.account).await?;
+                return Ok(account.map(|stored| stored.document.id));
             }
         }
-        Ok(self.find_alias(name.expose()).await?.map(|holder| holder.account().id))
+        Ok(self.find_by_alias(name.expose()).await?.map(|holder| holder.account().id))
     }
 
     /// Finds a key, as it is now, by its secret, its id or its alias.
-    pub async fn find_key(&self, name: &Secret) -> Result<KeyHolder> {
-        self.look_up(name).await?.ok_or(DirectoryError::NotFound("Key"))
+    pub async fn find(&self, name: &Secret) -> Result<KeyHolder> {
+        self.try_find(name).await?.ok_or(AccountError::NotFound("Key"))
     }
 
-    pub async fn find_active_key(&self, name: &Secret) -> Result<KeyHolder> {
-        Some(self.find_key(name).await?)
+    pub async fn find_active(&self, name: &Secret) -> Result<KeyHolder> {
+        Some(self.find(name).await?)
             .filter(|holder| holder.key().is_active())
-            .ok_or(DirectoryError::NotFound("Active key"))
+            .ok_or(AccountError::NotFound("Active key"))
     }
 
-    pub(super) async fn look_up(&self, name: &Secret) -> store::Result<Option<KeyHolder>> {
-        let by_id = name.expose().parse().ok().map(KeyClaim::of_id);
-        for claim in [KeyClaim::of_hash(name.digest())].into_iter().chain(by_id) {
-            if let Some(holder) = self.follow(&claim).await? {
+    async fn try_find(&self, name: &Secret) -> store::Result<Option<KeyHolder>> {
+        for claim in KeyClaim::candidates(name) {
+            if let Some(holder) = self.find_by_claim(&claim).await? {
                 return Ok(Some(holder));
             }
         }
-        self.find_alias(name.expose()).await
+        self.find_by_alias(name.expose()).await
     }
 
-    pub(super) async fn follow(&self, claim: &str) -> store::Result<Option<KeyHolder>> {
+    pub(super) async fn find_by_claim(&self, claim: &str) -> store::Result<Option<KeyHolder>> {
         let Some(claim) = self.documents.get::<KeyClaim>(claim).await? else { return Ok(None) };
-        self.load_key(claim.document.account, claim.document.key).await
+        self.accounts.load_key(claim.document.account, claim.document.key).await
     }
 
-    pub async fn change_account(
+    async fn find_by_alias(&self, alias: &str) -> store::Result<Option<KeyHolder>> {
+        if !is_valid_alias(alias) {
+            return Ok(None);
+        }
+        let Some(owner) = self.names.owner(&alias_claim(alias)).await? else { return Ok(None) };
+        let has_alias = |key: &Key| key.alias.as_deref() == Some(alias);
+        Ok(self.accounts.load(owner).await?.and_then(|account| KeyHolder::find(account, has_alias)))
+    }
+
+    pub async fn update_account(
         &self,
         holder: &KeyHolder,
         change: impl Fn(&mut Account) -> Result<()>,
     ) -> Result<KeyHolder> {
-        let account = self.update(holder.account().id, change).await?;
-        KeyHolder::find(account, |key| key.id == holder.key().id)
-            .ok_or(DirectoryError::NotFound("Key"))
+        holder_of(self.accounts.update(holder.account().id, change).await?, holder.key().id)
     }
 
-    pub async fn change_key(
+    pub async fn update(
         &self,
         holder: &KeyHolder,
         change: impl Fn(&mut Key) -> Result<()>,
     ) -> Result<KeyHolder> {
         let id = holder.key().id;
-        self.change_account(holder, |account| {
+        self.update_account(holder, |account| {
             account.keys.iter_mut().filter(|key| key.id == id).try_for_each(&change)
         })
         .await
+    }
+
+    /// Changes the account of every key in an index.
+    pub(super) async fn update_accounts(
+        &self,
+        index: &KeyIndex,
+        change: impl Fn(&mut Account),
+    ) -> Result<()> {
+        let change = |account: &mut Account| {
+            change(account);
+            Ok(())
+        };
+        let mut cursor = Some(String::new());
+        while let Some(after) = cursor {
+            let page = self.list(index, &after, UPDATES_AT_ONCE).await?;
+            let ids = page.items.iter().map(|(holder, _)| holder.account().id);
+            try_join_all(ids.map(|id| self.accounts.update(id, change))).await?;
+            cursor = page.cursor;
+        }
+        Ok(())
     }
 
     pub async fn revoke(&self, holder: &KeyHolder) -> Result<KeyHolder> {
@@ -187,81 +213,51 @@ impl Directory {
             key.state = KeyState::Revoked;
             Ok(())
         };
-        self.change_key(holder, revoke).await
+        self.update(holder, revoke).await
     }
 
-    pub async fn revoke_token(&self, account: AccountId, token: &RevokedToken) -> Result<()> {
-        let revoke = |account: &mut Account| {
-            let tokens = &mut account.revoked_tokens;
-            tokens.retain(|earlier| earlier.expires_at > token.revoked_at);
-            if tokens.iter().any(|earlier| earlier.fingerprint == token.fingerprint) {
-                return Err(DirectoryError::Conflict("Token is already revoked".into()));
+    pub async fn set_alias(&self, holder: &KeyHolder, alias: Option<&str>) -> Result<KeyHolder> {
+        let old = holder.key().alias.as_deref();
+        let account = holder.account().id;
+        if let Some(alias) = alias.filter(|alias| old != Some(alias)) {
+            if !is_valid_alias(alias) {
+                return Err(AccountError::Invalid(format!(
+                    "alias: 1 to {MAX_ALIAS_BYTES} letters, digits, hyphens and underscores"
+                )));
             }
-            if tokens.len() >= MAX_REVOKED_TOKENS {
-                let advice = format!(
-                    "An account has at most {MAX_REVOKED_TOKENS} revoked tokens; rotate its key, or revoke by userId, to end them all"
-                );
-                return Err(DirectoryError::Invalid(advice));
+            let names_a_key = self.try_find(&Secret::from(alias.to_owned())).await?.is_some();
+            if names_a_key || !self.names.claim(&alias_claim(alias), account).await? {
+                return Err(AccountError::invalid("alias: already in use"));
             }
-            tokens.push(token.clone());
+        }
+        let rename = |key: &mut Key| {
+            key.alias = alias.map(Into::into);
             Ok(())
         };
-        self.update(account, revoke).await.map(drop)
+        let renamed = self.update(holder, rename).await?;
+        if let Some(old) = old.filter(|old| alias != Some(old)) {
+            self.names.release(&alias_claim(old), account).await?;
+        }
+        Ok(renamed)
     }
 
-    pub async fn revoke_user_tokens(&self, account: AccountId) -> Result<()> {
-        let sign_out = |account: &mut Account| {
-            account.sign_outs = account.sign_outs.wrapping_add(1);
-            Ok(())
-        };
-        self.update(account, sign_out).await.map(drop)
-    }
-
-    /// In order of expiry.
-    pub async fn revoked_tokens(
-        &self,
-        cursor: &str,
-        limit: usize,
-    ) -> store::Result<Page<RevokedToken>> {
-        let entries = self.store.list(REVOKED_TOKENS, cursor, limit).await?;
-        let tokens = entries.iter().filter_map(|entry| read_entry::<Digest>(entry)).map(
-            |(account, fingerprint)| async move {
-                let account = self.load(account).await?;
-                let find = |account: &Account| {
-                    account
-                        .revoked_tokens
-                        .iter()
-                        .find(|token| token.fingerprint == fingerprint)
-                        .cloned()
-                };
-                store::Result::Ok(account.and_then(|account| find(&account.document)))
-            },
-        );
-        Ok(Page::new(try_join_all(tokens).await?, &entries, limit))
-    }
-
-    pub async fn list_keys(
+    pub async fn list(
         &self,
         index: &KeyIndex,
         cursor: &str,
         limit: usize,
     ) -> store::Result<Page<(KeyHolder, Book)>> {
-        let entries = self.store.list(&index.name(), cursor, limit).await?;
-        let named = entries.iter().filter_map(|entry| read_entry::<KeyId>(entry));
-        let holders = try_join_all(named.map(|(account, key)| self.load_key(account, key))).await?;
-        let holders: Vec<_> = holders.into_iter().flatten().collect();
+        let entries = self.documents.list(&index.name(), cursor, limit).await?;
+        let ids = entries.iter().filter_map(|entry| read_entry::<KeyId>(entry));
+        let holders = try_join_all(ids.map(|(account, key)| self.accounts.load_key(account, key)));
+        let holders: Vec<_> = holders.await?.into_iter().flatten().collect();
         let accounts: Vec<_> = holders.iter().map(|holder| holder.account().id).collect();
-        let books = self.ledger.books(&accounts).await?;
+        let books = self.balances.books(&accounts).await?;
         Ok(Page::new(holders.into_iter().zip(books).map(Some), &entries, limit))
     }
 
-    pub async fn count_keys(&self, index: &KeyIndex) -> store::Result<u64> {
-        self.store.count(&index.name()).await
-    }
-
-    pub async fn namespaces(&self, cursor: &str, limit: usize) -> store::Result<Page<Namespace>> {
-        let entries = self.store.list(NAMESPACES, cursor, limit).await?;
-        Ok(Page::new(entries.iter().map(|entry| Namespace::parse(entry)), &entries, limit))
+    pub async fn count(&self, index: &KeyIndex) -> store::Result<u64> {
+        self.documents.count(&index.name()).await
     }
 
     /// Claims the key for `account`. If it was claimed before, that claim's ids are taken over
@@ -275,24 +271,46 @@ impl Directory {
         } else {
             self.documents.get_or_create(name.as_str(), ours).await?.document
         };
-        (*account, key.id) = (claim.account, claim.key);
+        *account = claim.account;
+        key.id = claim.key;
         self.documents.create(KeyClaim::of_id(key.id).as_str(), &claim).await?;
         Ok(is_new)
     }
 }
 
+fn holder_of(account: Arc<Versioned<Account>>, id: KeyId) -> Result<KeyHolder> {
+    KeyHolder::find(account, |key| key.id == id).ok_or(AccountError::NotFound("Key"))
+}
+
+/// `new` with the name and expiry of `old`, and the alias that `old` gives up.
+fn successor_of(old: &mut Key, new: &Key) -> Key {
+    Key {
+        name: old.name.clone(),
+        expires_at: old.expires_at,
+        alias: old.alias.take(),
+        ..new.clone()
+    }
+}
+
 /// A full account forgets its oldest revoked key to make room.
-fn admit(account: &mut Account, key: &Key) -> Result<()> {
+fn add_key(account: &mut Account, key: &Key) -> Result<()> {
     if account.keys.iter().any(|other| other.id == key.id) {
         return Ok(());
     }
     if account.keys.len() >= MAX_KEYS {
-        let too_many =
-            || DirectoryError::Invalid(format!("An account has at most {MAX_KEYS} keys"));
-        account
-            .keys
-            .remove(account.keys.iter().position(|key| !key.is_active()).ok_or_else(too_many)?);
+        let too_many = || AccountError::Invalid(format!("An account has at most {MAX_KEYS} keys"));
+        let oldest = account.keys.iter().position(|key| !key.is_active()).ok_or_else(too_many)?;
+        account.keys.remove(oldest);
     }
     account.keys.push(key.clone());
     Ok(())
+}
+
+fn alias_claim(alias: &str) -> String {
+    format!("alias:{alias}")
+}
+
+fn is_valid_alias(alias: &str) -> bool {
+    (1..=MAX_ALIAS_BYTES).contains(&alias.len())
+        && alias.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
 }

@@ -13,12 +13,10 @@ use super::http::error::ApiResult;
 use super::http::paging::{list_of, listed};
 use super::http::route::{Ctx, Nothing, RawResponse};
 use super::{App, routes};
-use crate::accounts::Page;
 use crate::fleet::Presence;
-use crate::model::sharing::{Group, Team, Template};
 use crate::model::time::Time;
 use crate::plugin::Listed;
-use crate::store::{self, Links};
+use crate::store::{self, Links, Page};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -180,9 +178,9 @@ async fn fleet_gauges(app: &App) -> store::Result<Vec<(&'static str, f64)>> {
     app.consumers.lags().await?.iter().for_each(|(consumer, lag)| app.metrics.lag(consumer, *lag));
     let (totals, teams, groups, templates, admins) = tokio::try_join!(
         app.rollups.namespace_totals(None),
-        directory.count::<Team>(),
-        directory.count::<Group>(),
-        directory.count::<Template>(),
+        directory.teams.count(),
+        directory.groups.count(),
+        directory.templates.count(),
         app.admins.list(),
     )?;
     Ok(vec![

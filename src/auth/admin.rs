@@ -7,7 +7,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::{DirectoryError, Result};
+use crate::accounts::{AccountError, Result};
 use crate::ledger::Ledger;
 use crate::model::account::Namespace;
 use crate::model::ids::KeyId;
@@ -259,7 +259,7 @@ impl Admins {
     /// `name` is the key or its id. Returns the key's mask.
     pub async fn revoke(&self, name: &Secret, by: &AdminKey) -> Result<String> {
         self.change(|keys| {
-            let refused = |why: &str| DirectoryError::Invalid(why.into());
+            let refused = |why: &str| AccountError::Invalid(why.into());
             let super_admins = keys.iter().filter(|key| key.is_super_admin()).count();
             let key = keys
                 .iter_mut()
@@ -287,8 +287,7 @@ impl Admins {
 /// A full keyring forgets its oldest key that is revoked or has expired.
 fn make_room(keys: &mut Vec<AdminKey>) -> Result<()> {
     if keys.len() >= MAX_KEYS {
-        let too_many =
-            || DirectoryError::Invalid(format!("There are at most {MAX_KEYS} admin keys"));
+        let too_many = || AccountError::Invalid(format!("There are at most {MAX_KEYS} admin keys"));
         keys.remove(keys.iter().position(|key| !key.is_usable(Time::now())).ok_or_else(too_many)?);
     }
     Ok(())

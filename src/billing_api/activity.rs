@@ -104,7 +104,7 @@ impl Billing {
             }
         }
         Ok(Activity {
-            total_users: self.directory.count_accounts(namespace).await?,
+            total_users: self.directory.accounts.count(namespace).await?,
             total_operations: analytics.iter().map(|period| period.operations.total).sum(),
             total_revenue: self.credit_value.of(total_credits),
             analytics,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::OptionFuture;
 
 use super::{Billing, Transaction};
-use crate::accounts::{ATTEMPTS, Caller, Operation, Result, contended};
+use crate::accounts::{Caller, Idempotency, Result};
 use crate::ledger::Hold;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
@@ -14,7 +14,7 @@ use crate::model::ledger::{Charge, Verdict};
 use crate::model::refusal::Refusal;
 use crate::model::time::Time;
 use crate::model::usage::{ApiCharge, Extra, OperationType, Status, Surface, UsageEvent};
-use crate::store::StoreError;
+use crate::store::{ATTEMPTS, StoreError};
 
 const WAITS_FOR_A_COPY: usize = 10;
 
@@ -53,7 +53,7 @@ impl Order {
 impl Billing {
     /// It reserves nothing.
     pub async fn quote(&self, order: &Order) -> Result<Quote> {
-        let caller = self.current_user(order.account).await?;
+        let caller = self.directory.callers.current_user(order.account).await?;
         let (charge, barred) = self.charge_for(&caller, order);
         let foresee = async |charge: &Charge| {
             let book = self.ledger.book(charge.account).await?;
@@ -74,11 +74,12 @@ impl Billing {
     pub async fn charge(
         &self,
         order: &Order,
-        operation: Operation,
+        operation: Idempotency,
     ) -> Result<std::result::Result<(Transaction, Credits), Refusal>> {
-        let (id, reference) = operation.charge();
+        let id = operation.event_id();
+        let reference = operation.charge_reference();
         for attempt in 0..ATTEMPTS {
-            let caller = self.current_user(order.account).await?;
+            let caller = self.directory.callers.current_user(order.account).await?;
             let (charge, barred) = self.charge_for(&caller, order);
             // What has been applied is answered as it was, whatever the rules have become.
             let is_applied = (operation.is_repeat() || attempt > 0) && self.is_recorded(id).await?;
@@ -93,7 +94,7 @@ impl Billing {
                 }
                 None => match self.hold_for_team(&caller, &charge).await? {
                     // It may be copies of this very charge that hold the team's budget.
-                    Some(Err(_)) if operation.can_have_copies() && attempt < WAITS_FOR_A_COPY => {
+                    Some(Err(_)) if operation.has_key() && attempt < WAITS_FOR_A_COPY => {
                         tokio::time::sleep(Duration::from_millis(50)).await;
                         continue;
                     }
@@ -136,17 +137,7 @@ impl Billing {
             self.tell_of_failure(caller.account(), order, &refusal).await?;
             return Ok(Err(refusal));
         }
-        Err(contended().into())
-    }
-
-    async fn current_user(&self, account: AccountId) -> Result<Caller> {
-        for _ in 0..ATTEMPTS {
-            let caller = self.directory.as_user(account).await?;
-            if self.directory.is_current(caller.probe()).await? {
-                return Ok(caller);
-            }
-        }
-        Err(contended().into())
+        Err(StoreError::contended().into())
     }
 
     fn charge_for(&self, caller: &Caller, order: &Order) -> (Charge, Option<Refusal>) {
@@ -169,7 +160,7 @@ impl Billing {
         let (outcome, hold) = self.ledger.charge(share).await?;
         Ok(match outcome.verdict {
             Verdict::StaleRules => {
-                self.directory.forget(book);
+                self.directory.cache.invalidate(book);
                 None
             }
             Verdict::CapReached { counter, .. } => Some(Err(Refusal::Team(counter))),

@@ -10,12 +10,11 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Billing;
-use crate::accounts::cursor_at;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::time::Time;
 use crate::model::usage::{ApiCharge, UsageEvent};
-use crate::store::{Document, IndexEntry, Result};
+use crate::store::{Document, IndexEntry, Result, cursor_at};
 
 const KEPT_A_USER: u64 = 10_000;
 

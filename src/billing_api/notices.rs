@@ -160,7 +160,7 @@ impl Billing {
     }
 
     async fn follow_user(&self, id: AccountId, charges: &[Transaction]) -> Result<()> {
-        let stored = self.directory.account(id).await?;
+        let stored = self.directory.accounts.cached(id).await?;
         let Some(account) = stored
             .as_ref()
             .map(|stored| &stored.document)

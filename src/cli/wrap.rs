@@ -150,7 +150,10 @@ async fn announce(
         import_keys(app).await?;
         if mode == Mode::Demo {
             let key = Key::new(&demo_key, "demo".into(), Time::now());
-            app.directory.open_account(Account::new(Time::now()), key, DEMO_CREDITS.into()).await?;
+            app.directory
+                .keys
+                .open_account(Account::new(Time::now()), key, DEMO_CREDITS.into())
+                .await?;
         }
         Ok(app.admins.bootstrap(app.settings.admin_key.as_ref()).await?)
     };

@@ -198,7 +198,8 @@ impl Gateway {
 
     async fn caller(&self, key: &str) -> Result<Option<Caller>, Error> {
         let credential = self.app.read_credential(key.as_bytes()).await.map_err(Error::of)?;
-        let caller = self.app.directory.confirm(&credential).await.map_err(Error::of)?;
+        let caller =
+            self.app.directory.callers.identify_current(&credential).await.map_err(Error::of)?;
         Ok(caller.filter(|caller| caller.check_usable(Time::now()).is_ok()))
     }
 }

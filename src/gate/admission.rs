@@ -10,7 +10,7 @@ use super::charge::{
 };
 use super::reply::{Denial, Fault, Standing};
 use super::{Gate, Inbound};
-use crate::accounts::{ATTEMPTS, Caller, contended};
+use crate::accounts::Caller;
 use crate::model::credits::Credits;
 use crate::model::ledger::{Caps, Charge, Verdict};
 use crate::model::refusal::Refusal;
@@ -19,6 +19,7 @@ use crate::model::terms::{AddressBucket, Terms};
 use crate::model::token::Credential;
 use crate::model::usage::{Extra, UsageEvent};
 use crate::payments::rails::Paid;
+use crate::store::{ATTEMPTS, StoreError};
 use crate::usage::{AuditEvent, ToolCounters};
 
 pub struct Admission {
@@ -151,7 +152,7 @@ impl Gate {
             .await;
         };
         for _ in 0..ATTEMPTS {
-            let Some(caller) = self.parts.directory.identify(credential).await? else {
+            let Some(caller) = self.parts.directory.callers.identify(credential).await? else {
                 let denial = Some(Denial::of(Refusal::InvalidKey));
                 return Ok(Decision {
                     denial,
@@ -174,7 +175,7 @@ impl Gate {
                 ledger.charge_in_outage(charge_for(rules, &caller, &priced, weight).0, true, error)
             })?;
             if outcome.verdict == Verdict::StaleRules {
-                self.parts.directory.forget(caller.account().id);
+                self.parts.directory.cache.invalidate(caller.account().id);
                 continue;
             }
             if let Some(top_up) = top_up.filter(|_| outcome.topped_up) {
@@ -197,7 +198,7 @@ impl Gate {
             }
             return Ok(decision);
         }
-        Err(contended().into())
+        Err(StoreError::contended().into())
     }
 
     /// The team is charged second. Charged first, it would be held for calls that their own
@@ -215,8 +216,8 @@ impl Gate {
                 charged.or_else(|error| ledger.charge_in_outage(share.clone(), false, error))?;
             match outcome.verdict {
                 Verdict::StaleRules => {
-                    self.parts.directory.forget(share.account);
-                    let caller = self.parts.directory.identify(credential).await?;
+                    self.parts.directory.cache.invalidate(share.account);
+                    let caller = self.parts.directory.callers.identify(credential).await?;
                     match caller.and_then(|caller| caller.team_share(&share)) {
                         Some(current) => share = current,
                         None => return Ok(()),
@@ -238,7 +239,7 @@ impl Gate {
             }
             return Ok(());
         }
-        Err(contended().into())
+        Err(StoreError::contended().into())
     }
 
     async fn note_top_up(&self, caller: &Caller, amount: Credits, balance: Credits) {

@@ -55,9 +55,9 @@ impl Gate {
         let plugins = &self.parts.plugins;
         let caller = match &inbound.credential {
             Some(credential) if self.parts.ledger.is_store_up() => {
-                self.parts.directory.confirm(credential).await?
+                self.parts.directory.callers.identify_current(credential).await?
             }
-            Some(credential) => self.parts.directory.identify(credential).await?,
+            Some(credential) => self.parts.directory.callers.identify(credential).await?,
             None => None,
         };
         let caller = caller.filter(|caller| caller.check_usable(Time::now()).is_ok());

@@ -192,7 +192,7 @@ impl Gate {
         let Parts { directory, upstreams, ledger, .. } = &self.parts;
         match heard {
             Heard::Notice(Notice::AccountChanged { account, version }) => {
-                directory.forget_before(account, version)
+                directory.cache.invalidate_before(account, version)
             }
             Heard::Notice(Notice::Balances { balances }) => {
                 balances
@@ -209,7 +209,7 @@ impl Gate {
             }
             Heard::Notice(Notice::Reload { .. } | Notice::Reloaded { .. }) => {}
             Heard::Direct(message) => upstreams.receive(message),
-            Heard::Gap => directory.forget_all(),
+            Heard::Gap => directory.cache.clear(),
         }
     }
 }

@@ -16,7 +16,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::reply::Denial;
 use super::{Fault, Parts};
-use crate::accounts::{ATTEMPTS, contended};
 use crate::auth::Sealer;
 use crate::fleet::{Fleet, Notice};
 use crate::mcp::headers;
@@ -24,7 +23,7 @@ use crate::mcp::json::Json;
 use crate::model::ids::{AccountId, ID_BYTES, SessionId, write_hex};
 use crate::model::refusal::Refusal;
 use crate::model::time::Time;
-use crate::store::{Document, Documents, StoreError, Versioned};
+use crate::store::{ATTEMPTS, Document, Documents, StoreError, Versioned};
 use crate::upstream::Route;
 
 const PREFIX: &str = "mcp_sess_";
@@ -281,7 +280,7 @@ impl Sessions {
                 return Ok(());
             }
         }
-        Err(contended().into())
+        Err(StoreError::contended().into())
     }
 
     /// The end of a session with no record is remembered only by the nodes now running.

@@ -60,7 +60,7 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     target.refuse_if_in_use(to).await?;
     refuse_if_half_copied(&source.documents).await?;
     refuse_if_half_copied(&target.documents).await?;
-    if target.directory.count_keys(&KeyIndex::All(None)).await? > 0 {
+    if target.directory.keys.count(&KeyIndex::All(None)).await? > 0 {
         return Err(MigrateError::Refused(format!(
             "{to} already holds keys; copy into an empty store"
         )));
@@ -130,7 +130,7 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     copy_logs(&source, &target).await?;
     Rollups::skip_log(&*target.store).await?;
 
-    let keys = target.directory.count_keys(&KeyIndex::All(None)).await?;
+    let keys = target.directory.keys.count(&KeyIndex::All(None)).await?;
     target.documents.swap(COPYING, Some(&mark), None).await?;
     source.close().await?;
     target.close().await?;

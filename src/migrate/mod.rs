@@ -12,7 +12,7 @@ pub use self::copy::refuse_if_half_copied;
 use self::predecessor::ImportedAt;
 pub use self::predecessor::Predecessor;
 pub use self::verify::verify;
-use crate::accounts::{Directory, DirectoryError};
+use crate::accounts::{AccountError, Directory};
 use crate::auth::Admins;
 use crate::config::StoreLocation;
 use crate::fleet::{Fleet, Inbox};
@@ -31,7 +31,7 @@ pub enum MigrateError {
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
-    Directory(#[from] DirectoryError),
+    Account(#[from] AccountError),
 }
 
 type Result<T> = std::result::Result<T, MigrateError>;
@@ -58,9 +58,9 @@ impl Opened {
     async fn of(store: Arc<dyn Store>) -> Result<Self> {
         let (fleet, _inbox) = Fleet::join(store.clone()).await?;
         let ledger = Ledger::start(store.clone(), fleet.node, Credits::ZERO, Default::default());
-        let directory =
-            Arc::new(Directory::new(store.clone(), ledger.clone(), fleet, Default::default()));
-        Ok(Self { documents: Documents::new(store.clone()), store, ledger, directory, _inbox })
+        let documents = Documents::new(store.clone());
+        let directory = Arc::new(Directory::new(&documents, &ledger, &fleet, Default::default()));
+        Ok(Self { documents, store, ledger, directory, _inbox })
     }
 
     /// A SQLite file that is in use cannot be opened at all.

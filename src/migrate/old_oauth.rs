@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::Result;
-use crate::accounts::{Directory, DirectoryError};
+use crate::accounts::{AccountError, Directory};
 use crate::auth::oauth::{Approval, Client, ImportedToken, OAuth};
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
@@ -105,8 +105,8 @@ impl OldOAuth {
 
 async fn payer_of(directory: &Directory, key: Option<Secret>) -> Result<Option<Payer>> {
     let Some(key) = key else { return Ok(None) };
-    match directory.find_key(&key).await {
-        Err(DirectoryError::NotFound(_)) => Ok(None),
+    match directory.keys.find(&key).await {
+        Err(AccountError::NotFound(_)) => Ok(None),
         found => Ok(found.map(|holder| Some(Payer(holder.account().id, holder.key().id)))?),
     }
 }

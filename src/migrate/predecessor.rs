@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::old_oauth::OldOAuth;
 use super::{MigrateError, Result};
-use crate::accounts::{Directory, ImportMode, ImportStatus, Operation};
+use crate::accounts::{Directory, Idempotency, ImportMode, ImportOutcome, ImportStatus};
 use crate::auth::{AdminKey, Admins, Role};
 use crate::config::text;
 use crate::model::key_record::KeyRecord;
@@ -129,13 +129,14 @@ impl Predecessor {
         admins: &Admins,
     ) -> Result<String> {
         for group in self.groups.iter().filter(|group| group.active) {
-            if !directory.has_group(group.id).await? {
-                directory.create_group(group.clone()).await?;
+            if !directory.groups.exists(group.id).await? {
+                directory.groups.create(group.clone()).await?;
             }
         }
         for template in &self.templates {
             directory
-                .put_template(&template.name, |old| Ok(old.unwrap_or(template).clone()))
+                .templates
+                .put(&template.name, |old| Ok(old.unwrap_or(template).clone()))
                 .await?;
         }
         for old in &self.admins {
@@ -144,8 +145,9 @@ impl Predecessor {
             key.is_bootstrap = old.created_by == "bootstrap";
             admins.add(&key).await?;
         }
-        let outcomes = directory.import(&self.keys, ImportMode::Skip, Operation::once()).await?;
-        for (index, (status, remark)) in outcomes.iter().enumerate() {
+        let outcomes =
+            directory.importer.import(&self.keys, ImportMode::Skip, Idempotency::none()).await?;
+        for (index, ImportOutcome { status, remark }) in outcomes.iter().enumerate() {
             match (status, remark) {
                 (ImportStatus::Error, why) => {
                     return Err(MigrateError::Refused(format!(
@@ -161,7 +163,8 @@ impl Predecessor {
             }
         }
         self.oauth.import(documents, directory).await?;
-        let keys = outcomes.iter().filter(|(status, _)| *status == ImportStatus::Imported).count();
+        let keys =
+            outcomes.iter().filter(|outcome| outcome.status == ImportStatus::Imported).count();
         let (groups, templates, admins) =
             (self.groups.len(), self.templates.len(), self.admins.len());
         Ok(format!(

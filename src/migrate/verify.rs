@@ -32,7 +32,7 @@ pub async fn verify(location: &StoreLocation) -> Result<Findings> {
     check_books(&opened, &mut findings).await?;
     check_holds(&opened, &mut findings).await?;
     for transfer in
-        opened.directory.transfers_open_since(Time::now().before(STRANDED_AFTER), PAGE).await?
+        opened.directory.transfers.open_since(Time::now().before(STRANDED_AFTER), PAGE).await?
     {
         let (from, to, amount, since) =
             (transfer.from, transfer.to, transfer.amount, transfer.started_at);
@@ -47,7 +47,7 @@ pub async fn verify(location: &StoreLocation) -> Result<Findings> {
 async fn check_books(opened: &Opened, findings: &mut Findings) -> Result<()> {
     let mut cursor = Some(String::new());
     while let Some(after) = cursor {
-        let page = opened.directory.list_accounts(None, &after, PAGE).await?;
+        let page = opened.directory.accounts.list(None, &after, PAGE).await?;
         let checks = page.items.iter().map(|account| check_book(opened, *account));
         for (account, checked) in page.items.iter().zip(join_all(checks).await) {
             findings.accounts += 1;
@@ -70,7 +70,7 @@ async fn check_books(opened: &Opened, findings: &mut Findings) -> Result<()> {
 /// The record is read first, so a book can only be ahead of it, never behind.
 async fn check_book(opened: &Opened, account: AccountId) -> store::Result<[i128; 2]> {
     let fault = |why: &str| Err(StoreError::Unusable(why.into()));
-    let Some(record) = opened.directory.account(account).await? else {
+    let Some(record) = opened.directory.accounts.cached(account).await? else {
         return fault("its record is missing");
     };
     let book = opened.ledger.book(account).await?;

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use super::consumer::{Consumer, POLL_EVERY, calls};
-use crate::accounts::{self, Directory, DirectoryError};
+use crate::accounts::{self, AccountError, Directory};
 use crate::ledger::Ledger;
 use crate::model::account::{Account, Key};
 use crate::model::ids::AccountId;
@@ -111,7 +111,7 @@ impl Alerts {
     }
 
     pub async fn set_rules(&self, rules: &[AlertRule]) -> accounts::Result<()> {
-        AlertRule::check_all(rules).map_err(DirectoryError::Invalid)?;
+        AlertRule::check_all(rules).map_err(AccountError::Invalid)?;
         let set = |stored: &mut AlertRules| {
             stored.rules = rules.into();
             Ok(())
@@ -189,7 +189,7 @@ impl Alerts {
     }
 
     async fn check(&self, rules: &[AlertRule], Payer(id, key): Payer, seen: Seen) -> Result<()> {
-        let Some(stored) = self.directory.account(id).await? else { return Ok(()) };
+        let Some(stored) = self.directory.accounts.cached(id).await? else { return Ok(()) };
         let account = &stored.document;
         let Some(key) = account.keys.iter().find(|known| known.id == key).or(account.main_key())
         else {
@@ -215,7 +215,7 @@ impl Alerts {
         }
         let (book, daily_calls) = (
             self.ledger.book(id).await?,
-            self.directory.quota_of(account, &self.terms.get()).await?.daily_call_limit,
+            self.directory.groups.quota_of(account, &self.terms.get()).await?.daily_call_limit,
         );
         for rule in rules {
             if let Some((value, message)) = measure(rule, (account, key), &book, daily_calls, &seen)

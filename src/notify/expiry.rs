@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::accounts::{Directory, KeyHolder, KeyIndex, cursor_at};
+use crate::accounts::{Directory, KeyHolder, KeyIndex};
 use crate::config::ScannerSettings;
 use crate::model::time::Time;
-use crate::store::{Document, Documents, Result};
+use crate::store::{Document, Documents, Result, cursor_at};
 use crate::usage::{Audit, AuditEvent};
 
 const RECORD: &str = "expiry";
@@ -70,7 +70,7 @@ impl Scanner<'_> {
         ));
         let (mut cursor, mut notified) = (Some(cursor_at(now)), 0);
         while let Some(after) = cursor.filter(|cursor| *cursor <= cursor_at(horizon)) {
-            let page = self.directory.list_keys(&KeyIndex::Expiring, &after, PAGE).await?;
+            let page = self.directory.keys.list(&KeyIndex::Expiring, &after, PAGE).await?;
             for (holder, _) in &page.items {
                 notified += u64::from(self.warn_of(holder, now).await?);
             }

@@ -14,12 +14,11 @@ use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::webhooks::sign;
-use crate::accounts::cursor_at;
 use crate::model::notify::WebUrl;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::net::{ChosenBy, Fetch, Outbound};
-use crate::store::{Document, Documents, IndexEntry, Result, Versioned};
+use crate::store::{Document, Documents, IndexEntry, Result, Versioned, cursor_at};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(10);

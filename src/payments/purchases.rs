@@ -12,13 +12,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::accounts::{ATTEMPTS, Directory, DirectoryError, Page, Result, contended, cursor_at};
+use crate::accounts::{AccountError, Directory, Result};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::ledger::{CreditKind, Reference, Verdict};
 use crate::model::secret::Digest;
 use crate::model::time::Time;
-use crate::store::{self, Document, Documents, IndexEntry};
+use crate::store::{self, ATTEMPTS, Document, Documents, IndexEntry, Page, StoreError, cursor_at};
 use crate::usage::{Audit, AuditEvent};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -205,9 +205,9 @@ impl Purchases {
         credits: Option<Credits>,
     ) -> Result<Purchase> {
         let resolve = |purchase: &mut Purchase| {
-            let terms = purchase.terms.as_mut().ok_or(DirectoryError::NotFound("Payment"))?;
+            let terms = purchase.terms.as_mut().ok_or(AccountError::NotFound("Payment"))?;
             if terms.problem.take().is_none() {
-                return Err(DirectoryError::Conflict("This payment needs no attention".into()));
+                return Err(AccountError::Conflict("This payment needs no attention".into()));
             }
             purchase.is_resolved = true;
             if purchase.steps.is_empty() {
@@ -215,7 +215,7 @@ impl Purchases {
             }
             let lacks_credits = account.is_some() && terms.credits.is_zero();
             if lacks_credits {
-                Err(DirectoryError::Invalid("credits: the payment names none, so give them".into()))
+                Err(AccountError::Invalid("credits: the payment names none, so give them".into()))
             } else {
                 Ok(())
             }
@@ -226,7 +226,7 @@ impl Purchases {
     }
 
     pub async fn get(&self, id: &str) -> Result<Purchase> {
-        Ok(self.documents.get(id).await?.ok_or(DirectoryError::NotFound("Payment"))?.document)
+        Ok(self.documents.get(id).await?.ok_or(AccountError::NotFound("Payment"))?.document)
     }
 
     /// Newest first.
@@ -239,7 +239,7 @@ impl Purchases {
         let entries = self.documents.list(&index.name(), cursor, limit).await?;
         let ids = entries.iter().filter_map(|entry| Some(entry.split_once('.')?.1));
         Ok(Page::new(try_join_all(ids.map(|id| self.documents.get(id))).await?, &entries, limit)
-            .map(|stored| Some(stored.document)))
+            .filter_map(|stored| Some(stored.document)))
     }
 
     /// Says that `payment` paid for the purchase.
@@ -279,7 +279,7 @@ impl Purchases {
             let Some(account) = terms.account_id else { return Ok(added) };
             if let Some(step) = purchase.steps.get(purchase.applied).copied() {
                 let is_new = match self.apply(&purchase, account, step).await {
-                    Err(DirectoryError::Invalid(why)) => {
+                    Err(AccountError::Invalid(why)) => {
                         purchase
                             .terms
                             .iter_mut()
@@ -306,7 +306,7 @@ impl Purchases {
             }
             self.documents.swap(id, Some(&stored), Some(&purchase)).await?;
         }
-        Err(contended().into())
+        Err(StoreError::contended().into())
     }
 
     /// The credits' share of what has gone back, rounded down, and never more than all of them.
@@ -337,7 +337,8 @@ impl Purchases {
         };
         let (credits, reference) =
             (Credits::clamped(step.abs()), Reference { name, fingerprint: [0; 8], lifetime: None });
-        let outcome = self.directory.move_credits(account, credits, kind, Some(reference)).await?;
+        let outcome =
+            self.directory.balances.apply(account, credits, kind, Some(reference)).await?;
         if outcome.verdict == Verdict::Applied {
             let metadata = json!({"purchaseId": purchase.id, "accountId": account, "credits": credits, "newBalance": outcome.balance, "purchase": purchase.terms});
             self.tell(event, format!("A payment moved {step} credits ({account})"), metadata).await;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::purchases::{Purchase, Purchases, Reversals, Terms};
-use crate::accounts::{DirectoryError, Result};
+use crate::accounts::{AccountError, Result};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::secret::Secret;
@@ -153,7 +153,7 @@ impl Purchases {
         let read = || {
             let object = serde_path_to_error::deserialize::<_, Object>(&event.data.object);
             let object = object.map_err(|error| {
-                DirectoryError::Invalid(format!(
+                AccountError::Invalid(format!(
                     "data.object.{} is not as Stripe sends it",
                     error.path()
                 ))
@@ -161,7 +161,7 @@ impl Purchases {
             (1..=255)
                 .contains(&object.id.len())
                 .then_some(object)
-                .ok_or(DirectoryError::Invalid("data.object.id is missing".into()))
+                .ok_or(AccountError::Invalid("data.object.id is missing".into()))
         };
         match event.kind.as_str() {
             "checkout.session.completed" | "checkout.session.async_payment_succeeded" => {
@@ -284,7 +284,7 @@ impl Purchases {
             return Ok(());
         }
         match self.resolve(purchase, order.account, order.credits).await {
-            Err(DirectoryError::Conflict(_)) => self.reconcile(purchase).await.map(drop),
+            Err(AccountError::Conflict(_)) => self.reconcile(purchase).await.map(drop),
             other => other.map(drop),
         }
     }
@@ -360,7 +360,7 @@ impl Purchases {
         let mut account =
             self.find_account(text("paygate_account_id").or(text("paygate_api_key"))).await?;
         if let (None, Some(key)) = (account, text("paygate_api_key")) {
-            account = self.directory.account_of_key(&Secret::from(key.to_owned())).await?;
+            account = self.directory.keys.account_of(&Secret::from(key.to_owned())).await?;
         }
         let credits =
             metadata.get("paygate_credits").and_then(|credits| Credits::deserialize(credits).ok());
@@ -369,6 +369,6 @@ impl Purchases {
 
     async fn find_account(&self, id: Option<&str>) -> Result<Option<AccountId>> {
         let Some(id) = id.and_then(|id| id.parse().ok()) else { return Ok(None) };
-        Ok(self.directory.account(id).await?.map(|_| id))
+        Ok(self.directory.accounts.cached(id).await?.map(|_| id))
     }
 }

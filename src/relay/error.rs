@@ -1,7 +1,7 @@
 //! Why a request was not relayed.
 
 use super::Violation;
-use crate::accounts::DirectoryError;
+use crate::accounts::AccountError;
 use crate::model::relay::Usdc;
 use crate::net::HttpError;
 use crate::store::StoreError;
@@ -20,7 +20,7 @@ pub enum ProxyError {
     #[error("The seller gave no answer: {0}")]
     Seller(HttpError, Usdc),
     #[error(transparent)]
-    Directory(#[from] DirectoryError),
+    Account(#[from] AccountError),
 }
 
 impl From<Violation> for ProxyError {
@@ -31,6 +31,6 @@ impl From<Violation> for ProxyError {
 
 impl From<StoreError> for ProxyError {
     fn from(error: StoreError) -> Self {
-        Self::Directory(error.into())
+        Self::Account(error.into())
     }
 }

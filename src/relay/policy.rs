@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{Project, Relay};
-use crate::accounts::{DirectoryError, Result};
+use crate::accounts::{AccountError, Result};
 use crate::model::ids::{PolicyId, ProjectId};
 use crate::model::key_record::{MAX_NAME_CHARS, replace};
 use crate::model::notify::WebUrl;
@@ -181,7 +181,7 @@ impl PolicyChanges {
         replace(&mut policy.require_approval, &self.require_approval);
         replace(&mut policy.anomaly_detection, &self.anomaly_detection);
         policy.updated_at = Time::now();
-        Err(DirectoryError::Invalid(
+        Err(AccountError::Invalid(
             if !(1..=MAX_NAME_CHARS).contains(&policy.name.chars().count()) {
                 format!("name: must be 1 to {MAX_NAME_CHARS} characters")
             } else if policy.allowed_endpoints.len() + policy.blocked_endpoints.len() > MAX_PATTERNS
@@ -210,7 +210,7 @@ impl Project {
         let applies = |policy: &&Policy| policy.is_active && named.is_none_or(|id| id == policy.id);
         let policies: Vec<_> = self.listed_policies().filter(applies).cloned().collect();
         if named.is_some() && policies.is_empty() {
-            Err(DirectoryError::NotFound("Active policy"))
+            Err(AccountError::NotFound("Active policy"))
         } else {
             Ok(policies)
         }
@@ -220,7 +220,7 @@ impl Project {
         self.policies
             .iter_mut()
             .find(|policy| policy.id == id && policy.deleted_at.is_none())
-            .ok_or(DirectoryError::NotFound("Policy"))
+            .ok_or(AccountError::NotFound("Policy"))
     }
 }
 
@@ -236,7 +236,7 @@ impl Relay {
             ("monthlyBudget", changes.monthly_budget),
         ];
         if let Some((missing, _)) = needed.iter().find(|(_, limit)| limit.is_none()) {
-            return Err(DirectoryError::Invalid(format!("{missing}: is missing")));
+            return Err(AccountError::Invalid(format!("{missing}: is missing")));
         }
         let policy = changes.apply(&mut Policy {
             id: PolicyId::random(),
@@ -248,9 +248,7 @@ impl Relay {
         let add = |project: &mut Project| {
             if project.policies.len() >= MAX_POLICIES {
                 let too_many = || {
-                    DirectoryError::Invalid(format!(
-                        "A project has at most {MAX_POLICIES} policies"
-                    ))
+                    AccountError::Invalid(format!("A project has at most {MAX_POLICIES} policies"))
                 };
                 project.policies.remove(
                     project

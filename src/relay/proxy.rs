@@ -15,7 +15,6 @@ use super::oversight::Spending;
 use super::policy::endpoint_of;
 use super::wire::{Outgoing, ProxyRequest, show};
 use super::{Policy, Project, ProxyError, Relay, Tier, Violation, payment};
-use crate::accounts::{ATTEMPTS, contended};
 use crate::mcp::json::Json;
 use crate::model::ids::PolicyId;
 use crate::model::ledger::Funds;
@@ -25,7 +24,7 @@ use crate::model::time::Time;
 use crate::model::usage::{Payer, Status, UsageEvent};
 use crate::net::address::NOT_PUBLIC;
 use crate::net::{ChosenBy, Fetch, HttpError};
-use crate::store::Versioned;
+use crate::store::{ATTEMPTS, StoreError, Versioned};
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -207,7 +206,7 @@ impl Relay {
             errand.project = project.ok_or(ProxyError::KeyReplaced)?;
             errand.policies = errand.project.document.policies_in_force(named)?;
         }
-        Err(contended().into())
+        Err(StoreError::contended().into())
     }
 
     /// False if the project's rules changed while an approval was awaited.

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Policy, Relay};
-use crate::accounts::{DirectoryError, Result};
+use crate::accounts::{AccountError, Result};
 use crate::config::TierLimits;
 use crate::model::account::Email;
 use crate::model::ids::{AccountId, ProjectId, UserId};
@@ -140,7 +140,7 @@ impl Relay {
             })
             .await?;
         let password_hash = password_hash
-            .ok_or_else(|| DirectoryError::Invalid("password: cannot be hashed".into()))?;
+            .ok_or_else(|| AccountError::Invalid("password: cannot be hashed".into()))?;
         let user = User {
             id: id_of(&email),
             email,
@@ -150,7 +150,7 @@ impl Relay {
             password_hash,
         };
         if !self.documents.create(&user.id, &user).await? {
-            return Err(DirectoryError::Conflict("This address is registered already".into()));
+            return Err(AccountError::Conflict("This address is registered already".into()));
         }
         let (project, key) = self.add_project(user.id, project).await?;
         Ok((user, project, key))
@@ -272,10 +272,10 @@ impl Relay {
             user.projects.push(id);
             (user.projects.len() <= most)
                 .then_some(())
-                .ok_or_else(|| DirectoryError::Invalid(format!("This tier allows {most} projects")))
+                .ok_or_else(|| AccountError::Invalid(format!("This tier allows {most} projects")))
         };
         if let Err(error) = self.edit(&user, "User", list).await {
-            if matches!(error, DirectoryError::Invalid(_)) {
+            if matches!(error, AccountError::Invalid(_)) {
                 self.documents.remove::<Project>(&id).await?;
             }
             return Err(error);
@@ -312,7 +312,7 @@ impl Relay {
         change: impl Fn(&mut D) -> Result<T>,
     ) -> Result<T> {
         let change = |old: Option<&D>| {
-            let mut new = old.ok_or(DirectoryError::NotFound(what))?.clone();
+            let mut new = old.ok_or(AccountError::NotFound(what))?.clone();
             change(&mut new).map(|output| (new, output))
         };
         Ok(self.documents.update(id, change).await?.output)

@@ -85,7 +85,7 @@ async fn tidy_node(app: Arc<App>, upstreams: Arc<Upstreams>) {
         app.outbound.close_idle();
         // A store that has lost records gives their versions out again.
         if std::mem::replace(&mut mendings, app.ledger.mendings()) != mendings {
-            app.directory.forget_all();
+            app.directory.cache.clear();
         }
     }
 }
@@ -107,7 +107,7 @@ async fn tidy_store(app: Arc<App>) {
             retention::trim(&*app.store, &cursors, app.settings.retention, now).await
         };
         let outcomes = [
-            app.directory.finish_stranded_transfers(now).await,
+            app.directory.transfers.finish_abandoned().await,
             app.rollups.catch_up().await,
             trim.await.map(|events| app.metrics.dropped(events)),
             app.audit.trim(now).await,

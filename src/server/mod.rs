@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 pub use self::listener::Listener;
-use crate::accounts::DirectoryError;
+use crate::accounts::AccountError;
 use crate::api::{Api, App, Port};
 use crate::config::StoreLocation;
 use crate::mcp::{Era, List};
@@ -44,7 +44,7 @@ pub enum StartError {
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
-    Directory(#[from] DirectoryError),
+    Account(#[from] AccountError),
     #[error(transparent)]
     Migrate(#[from] MigrateError),
 }
@@ -160,7 +160,7 @@ impl StartError {
         matches!(
             self,
             Self::Store(StoreError::Unavailable(_))
-                | Self::Directory(DirectoryError::Store(StoreError::Unavailable(_)))
+                | Self::Account(AccountError::Store(StoreError::Unavailable(_)))
                 | Self::Migrate(MigrateError::Store(StoreError::Unavailable(_)))
         )
     }
@@ -189,7 +189,7 @@ pub async fn retry_until_ready<T, F: Future<Output = Result<T, StartError>>>(
 pub async fn import_keys(app: &App) -> Result<(), StartError> {
     for (secret, credits) in app.settings.import_keys.clone() {
         let key = Key::new(&secret, "imported".into(), Time::now());
-        app.directory.open_account(Account::new(Time::now()), key, credits).await?;
+        app.directory.keys.open_account(Account::new(Time::now()), key, credits).await?;
     }
     Ok(())
 }

@@ -57,12 +57,8 @@ impl Node {
         {
             tracing::warn!(%error, "the calls that a crash cut off will be refunded later");
         }
-        let directory = Arc::new(Directory::new(
-            store.clone(),
-            ledger.clone(),
-            fleet.clone(),
-            metrics.for_directory(),
-        ));
+        let directory =
+            Arc::new(Directory::new(&documents, &ledger, &fleet, metrics.for_directory()));
         let upstreams = Arc::new(Upstreams::new(&settings, &fleet)?);
         let audit = Arc::new(Audit::new(store.clone(), settings.audit_retention));
         let rollups = Arc::new(Rollups::new(

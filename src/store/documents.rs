@@ -225,6 +225,14 @@ fn key_of<D: Document>(id: &D::Id) -> RecordKey {
     RecordKey { kind: D::KIND.into(), id: id.to_string(), rules_of: D::rules_of(id) }
 }
 
+#[cfg(test)]
+impl Documents {
+    pub async fn in_memory(clock: &Clock) -> Self {
+        let store = super::open(&crate::config::StoreLocation::Memory).await.unwrap();
+        Self::new(store).with_clock(clock.clone())
+    }
+}
+
 /// Lets a test read a record of a kind whose type it cannot name.
 #[cfg(test)]
 pub struct Kind {

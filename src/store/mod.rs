@@ -5,6 +5,7 @@
 #[cfg(test)]
 mod contract;
 mod documents;
+mod paging;
 mod redis;
 mod retry;
 mod sqlite;
@@ -18,8 +19,10 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 
 pub(crate) use self::documents::stores;
-pub use self::documents::{ATTEMPTS, Document, Documents, Versioned};
+pub use self::documents::{ATTEMPTS, Document, Documents, Updated, Versioned};
+pub use self::paging::{Page, cursor_at};
 pub use self::redis::{PredecessorData, read_predecessor};
+pub use self::retry::{Attempted, retry_on_conflict};
 pub use self::totals::{Addition, Leaders, Row, Table};
 use crate::config::StoreLocation;
 use crate::model::ids::{AccountId, NodeId};

@@ -270,7 +270,7 @@ impl Rollups {
         consumers.sort_by_key(|consumer| (-consumer.tally.credits, -consumer.tally.calls));
         consumers.truncate(span.top);
         for consumer in &mut consumers {
-            let account = self.directory.account(consumer.account_id).await?;
+            let account = self.directory.accounts.cached(consumer.account_id).await?;
             consumer.key_name = account
                 .and_then(|account| Some(account.document.main_key()?.name.clone()))
                 .unwrap_or_default();

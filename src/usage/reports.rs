@@ -191,8 +191,8 @@ impl Rollups {
             tables::money(namespace.as_ref()),
         );
         let (key_count, active_keys, shares) = tokio::try_join!(
-            self.directory.count_keys(&all),
-            self.directory.count_keys(&active),
+            self.directory.keys.count(&all),
+            self.directory.keys.count(&active),
             self.store.totals(&money)
         )?;
         let mut money = Row::default();

@@ -185,7 +185,7 @@ impl Rollups {
 
     async fn tables(&self, sums: &[(Kind, Row)]) -> Result<Vec<Table>> {
         let ids = sums.iter().filter_map(|(kind, _)| kind.account());
-        let accounts = try_join_all(ids.map(|id| self.directory.account(id))).await?;
+        let accounts = try_join_all(ids.map(|id| self.directory.accounts.cached(id))).await?;
         let accounts: foldhash::HashMap<_, _> = accounts
             .iter()
             .flatten()

@@ -129,7 +129,7 @@ impl Rollups {
 
     pub async fn describe(&self, event: UsageEvent, position: Position) -> Result<UsageRow> {
         let account = match event.payer {
-            Some(payer) => self.directory.account(payer.0).await?,
+            Some(payer) => self.directory.accounts.cached(payer.0).await?,
             None => None,
         };
         let account = account.as_ref().map(|account| &account.document);

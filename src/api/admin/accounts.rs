@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::keys::{self, AccountSettings, CreateKey, NewKey, WithSettings, positive};
-use crate::accounts::{DirectoryError, Page};
+use crate::accounts::AccountError;
 use crate::api::App;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
@@ -24,6 +24,7 @@ use crate::model::policy::Policy;
 use crate::model::time::Time;
 use crate::payments::{Purchase, PurchaseTerms};
 use crate::store;
+use crate::store::Page;
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -121,7 +122,7 @@ impl Owner {
         Ok(owner)
     }
 
-    fn apply(&self, account: &mut Account) -> Result<(), DirectoryError> {
+    fn apply(&self, account: &mut Account) -> Result<(), AccountError> {
         replace(&mut account.email, &self.email);
         replace(&mut account.stripe_customer_id, &self.stripe_customer_id);
         replace(&mut account.postpaid, &self.postpaid);
@@ -129,12 +130,12 @@ impl Owner {
             (1..=255).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic())
         };
         match &account.stripe_customer_id {
-            Some(id) if !is_sound(id) => Err(DirectoryError::Invalid(
-                "stripeCustomerId: must be an id such as cus_123".into(),
-            )),
-            None if account.postpaid => Err(DirectoryError::Invalid(
-                "postpaid: the account needs a stripeCustomerId".into(),
-            )),
+            Some(id) if !is_sound(id) => {
+                Err(AccountError::Invalid("stripeCustomerId: must be an id such as cus_123".into()))
+            }
+            None if account.postpaid => {
+                Err(AccountError::Invalid("postpaid: the account needs a stripeCustomerId".into()))
+            }
             _ => Ok(()),
         }
     }
@@ -163,19 +164,22 @@ pub async fn create(ctx: Ctx, body: CreateAccount) -> ApiResult<Created<ShownAcc
     if !body.user_id.iter().all(is_sound) {
         return Err(ApiError::bad_request("userId: 1 to 200 bytes, with no control characters"));
     }
-    let (settings, operation) = (AccountSettings::of(&ctx)?, ctx.operation().await?);
-    let mut account =
-        Account { id: operation.account_id(), user_id: body.user_id, ..Account::new(Time::now()) };
+    let (settings, idempotency) = (AccountSettings::of(&ctx)?, ctx.idempotency().await?);
+    let mut account = Account {
+        id: idempotency.account_id(),
+        user_id: body.user_id,
+        ..Account::new(Time::now())
+    };
     settings.apply(&mut account.policy, &mut account.tags, &mut account.namespace);
     account.namespace = paging::namespace(body.namespace.as_deref())?.unwrap_or_default();
     Owner::of(&ctx).await?.apply(&mut account)?;
 
     let (account, credits) =
-        (ctx.app.directory.create_account(account).await?, settings.credits.unwrap_or_default());
-    ctx.app.directory.give_opening_credits(account.id, credits, CreditKind::Paid).await?;
+        (ctx.app.directory.accounts.create(account).await?, settings.credits.unwrap_or_default());
+    ctx.app.directory.balances.open(account.id, credits, CreditKind::Paid).await?;
     let metadata = json!({"accountId": account.id, "userId": account.user_id, "namespace": account.namespace, "credits": credits});
     ctx.audit_once(
-        operation,
+        idempotency,
         "account.created",
         format!("Account created: {}", account.id),
         metadata,
@@ -203,16 +207,20 @@ pub async fn list(Ctx { app, .. }: Ctx, query: ListAccounts) -> ApiResult<RawRes
         async move {
             let ids = match user {
                 Some(user) => {
-                    let found =
-                        app.directory.find_user(&namespace.unwrap_or_default(), &user).await?;
+                    let found = app
+                        .directory
+                        .accounts
+                        .find_user(&namespace.unwrap_or_default(), &user)
+                        .await?;
                     Page {
                         items: Vec::from_iter(found.map(|account| account.document.id)),
                         cursor: None,
                     }
                 }
-                None => app.directory.list_accounts(namespace.as_ref(), &cursor, limit).await?,
+                None => app.directory.accounts.list(namespace.as_ref(), &cursor, limit).await?,
             };
-            let accounts = try_join_all(ids.items.iter().map(|id| app.directory.load(*id))).await?;
+            let accounts =
+                try_join_all(ids.items.iter().map(|id| app.directory.accounts.load(*id))).await?;
             let shown =
                 accounts.into_iter().flatten().map(|account| show(&app, account.document.clone()));
             Ok(Page { items: try_join_all(shown).await?, cursor: ids.cursor })
@@ -230,7 +238,7 @@ pub struct NamedAccount {
 }
 
 pub async fn read(Ctx { app, .. }: Ctx, named: NamedAccount) -> ApiResult<Json<ShownAccount>> {
-    Ok(Json(show(&app, app.directory.current_account(named.account_id).await?).await?))
+    Ok(Json(show(&app, app.directory.accounts.get(named.account_id).await?).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -249,10 +257,11 @@ pub async fn update(ctx: Ctx, body: UpdateAccount) -> Reply<ShownAccount> {
     let (directory, owner) = (&ctx.app.directory, Owner::of(&ctx).await?);
     let id = match (body.account_id, body.key) {
         (Some(id), _) => id,
-        (None, Some(key)) => directory.find_key(&key).await?.account().id,
+        (None, Some(key)) => directory.keys.find(&key).await?.account().id,
         (None, None) => return Err(ApiError::bad_request("accountId: is missing")),
     };
-    let account = directory.edit_account(id, |account| owner.apply(account)).await?;
+    let account =
+        directory.accounts.update(id, |account| owner.apply(account)).await?.document.clone();
     let metadata = json!({"accountId": id, "stripeCustomerId": account.stripe_customer_id, "postpaid": account.postpaid});
     ctx.audit("account.updated", format!("Account updated: {id}"), metadata).await;
     with_message(show(&ctx.app, account).await?, "Account updated")
@@ -277,7 +286,7 @@ pub struct CreditAccount {
 
 pub async fn credit(ctx: Ctx, body: CreditAccount) -> Reply<ShownAccount> {
     let (account, credits) =
-        (ctx.app.directory.current_account(body.account_id).await?, positive(body.credits)?);
+        (ctx.app.directory.accounts.get(body.account_id).await?, positive(body.credits)?);
     if let Some(external_ref) = body.external_ref {
         let provider = body.provider.unwrap_or("manual".into());
         if body.free
@@ -307,7 +316,7 @@ pub async fn credit(ctx: Ctx, body: CreditAccount) -> Reply<ShownAccount> {
             .terms
             .is_some_and(|first| (first.account_id, first.credits) != (account_id, credits))
         {
-            return Err(DirectoryError::Conflict(
+            return Err(AccountError::Conflict(
                 "This externalRef was used for a different purchase".into(),
             )
             .into());
@@ -323,8 +332,12 @@ pub async fn credit(ctx: Ctx, body: CreditAccount) -> Reply<ShownAccount> {
         return with_message(show(&ctx.app, account).await?, format!("Added {added} credits"));
     }
     let kind = if body.free { CreditKind::Free } else { CreditKind::Paid };
-    let outcome =
-        ctx.app.directory.top_up(account.id, credits, kind, ctx.operation().await?).await?;
+    let outcome = ctx
+        .app
+        .directory
+        .balances
+        .top_up(account.id, credits, kind, ctx.idempotency().await?)
+        .await?;
     let message = format!("Added {credits} credits");
     if outcome.verdict == Verdict::Applied {
         let metadata = json!({"accountId": account.id, "creditsAdded": credits, "newBalance": outcome.balance});

@@ -9,7 +9,6 @@ use serde_json::json;
 
 use super::key_policy::Revoked;
 use super::keys::{NamedKey, expiry, name};
-use crate::accounts::Page;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::api::http::route::{Created, Ctx, Nothing, RawResponse};
@@ -17,6 +16,7 @@ use crate::auth::{AdminKey, Developer, Permission, Role};
 use crate::model::ids::KeyId;
 use crate::model::secret::Secret;
 use crate::model::time::Time;
+use crate::store::Page;
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]

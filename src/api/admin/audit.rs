@@ -9,11 +9,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::accounts::Page;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Format, list_of};
 use crate::api::http::route::{Ctx, Nothing, RawResponse};
 use crate::model::time::Time;
+use crate::store::Page;
 use crate::usage::AuditEvent;
 
 const DEFAULT_LIMIT: usize = 100;

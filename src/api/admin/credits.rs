@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::key_policy::revoke_key;
 use super::keys::{self, NamedKey, positive};
-use crate::accounts::{KeyHolder, Operation};
+use crate::accounts::{Idempotency, KeyHolder, TransferOutcome};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_value;
 use crate::api::http::route::{Ctx, Reply, with_message};
@@ -36,14 +36,18 @@ pub struct ToppedUp {
 
 pub async fn top_up(ctx: Ctx, body: TopUp) -> Reply<ToppedUp> {
     let message = format!("Added {} credits", body.credits);
-    with_message(add_credits(&ctx, body, ctx.operation().await?).await?, message)
+    with_message(add_credits(&ctx, body, ctx.idempotency().await?).await?, message)
 }
 
-async fn add_credits(ctx: &Ctx, body: TopUp, operation: Operation) -> ApiResult<ToppedUp> {
+async fn add_credits(ctx: &Ctx, body: TopUp, idempotency: Idempotency) -> ApiResult<ToppedUp> {
     let (amount, holder) =
-        (positive(body.credits)?, ctx.app.directory.find_active_key(&body.key).await?);
-    let Outcome { verdict, balance, .. } =
-        ctx.app.directory.top_up(holder.account().id, amount, CreditKind::Paid, operation).await?;
+        (positive(body.credits)?, ctx.app.directory.keys.find_active(&body.key).await?);
+    let Outcome { verdict, balance, .. } = ctx
+        .app
+        .directory
+        .balances
+        .top_up(holder.account().id, amount, CreditKind::Paid, idempotency)
+        .await?;
     let added = ToppedUp {
         key_masked: holder.key().masked(),
         credits_added: amount,
@@ -97,14 +101,15 @@ pub async fn transfer(ctx: Ctx, body: Transfer) -> Reply<Transferred> {
         .map_err(|error| ApiError::bad_request(format_args!("credits: {error}")))?;
     let (amount, directory) = (positive(amount)?, &ctx.app.directory);
     let (from, to) = tokio::try_join!(
-        directory.find_active_key(&body.from),
-        directory.find_active_key(&body.to)
+        directory.keys.find_active(&body.from),
+        directory.keys.find_active(&body.to)
     )?;
     if from.key().is_expired(Time::now()) || to.key().is_expired(Time::now()) {
         return Err(ApiError::bad_request("Credits cannot move to or from an expired key"));
     }
-    let [debit, credit] = directory
-        .transfer(from.account().id, to.account().id, amount, ctx.operation().await?)
+    let TransferOutcome { debit, credit } = directory
+        .transfers
+        .transfer(from.account().id, to.account().id, amount, ctx.idempotency().await?)
         .await?;
 
     let [key_prefix, to_key_prefix] = [&from, &to].map(|holder| holder.key().shown_prefix());
@@ -154,17 +159,18 @@ pub async fn bulk(mut ctx: Ctx, body: Bulk) -> ApiResult<Json<BulkReport>> {
     if !(1..=MAX_BULK).contains(&body.operations.len()) {
         return Err(ApiError::bad_request(format_args!("operations: give 1 to {MAX_BULK}")));
     }
-    let (whole, mut results) = (ctx.operation().await?, Vec::new());
+    let (whole, mut results) = (ctx.idempotency().await?, Vec::new());
     ctx.audit_suffix = " (bulk)";
     for (index, fields) in body.operations.iter().enumerate() {
-        let (action, operation) =
+        let (action, idempotency) =
             (fields["action"].as_str().unwrap_or("unknown"), whole.item(index));
         let running = async {
             Ok(match action {
                 "create" => json!(
-                    keys::make(&ctx, parse_value(fields)?, parse_value(fields)?, operation).await?
+                    keys::make(&ctx, parse_value(fields)?, parse_value(fields)?, idempotency)
+                        .await?
                 ),
-                "topup" => json!(add_credits(&ctx, parse_value(fields)?, operation).await?),
+                "topup" => json!(add_credits(&ctx, parse_value(fields)?, idempotency).await?),
                 "revoke" => {
                     let revoked = revoke_key(&ctx, &parse_value::<NamedKey>(fields)?.key).await?;
                     json!({"keyMasked": revoked.key().masked(), "message": "Key revoked"})

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::keys::{NamedKey, name};
-use crate::accounts::{DirectoryError, KeyIndex, Page};
+use crate::accounts::{AccountError, KeyIndex};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
 use crate::api::http::paging::{self, Paging, list_of};
@@ -22,6 +22,7 @@ use crate::model::pricing::ToolPricing;
 use crate::model::secret::Secret;
 use crate::model::sharing::Group;
 use crate::model::time::Time;
+use crate::store::Page;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -45,9 +46,9 @@ pub struct GroupSettings {
 }
 
 impl GroupSettings {
-    fn apply(&self, group: &mut Group) -> Result<(), DirectoryError> {
+    fn apply(&self, group: &mut Group) -> Result<(), AccountError> {
         group.name = name(self.name.clone(), &group.name)
-            .map_err(|error| DirectoryError::Invalid(error.error))?;
+            .map_err(|error| AccountError::Invalid(error.error))?;
         replace(&mut group.description, &self.description);
         replace(&mut group.allowed_tools, &self.allowed_tools);
         replace(&mut group.denied_tools, &self.denied_tools);
@@ -57,11 +58,11 @@ impl GroupSettings {
         replace(&mut group.ip_allowlist, &self.ip_allowlist);
         replace(&mut group.default_credits, &self.default_credits);
         replace(&mut group.max_spending_limit, &self.max_spending_limit);
-        group.tags = group.tags.merged(&self.tags).map_err(DirectoryError::Invalid)?;
+        group.tags = group.tags.merged(&self.tags).map_err(AccountError::Invalid)?;
         if group.tool_pricing.values().filter(|pricing| pricing.rate_limit_per_min > 0).count()
             > ToolPricing::MAX_LIMITED
         {
-            return Err(DirectoryError::Invalid(format!(
+            return Err(AccountError::Invalid(format!(
                 "toolPricing: at most {} rate limits",
                 ToolPricing::MAX_LIMITED
             )));
@@ -82,13 +83,11 @@ list_of!(Groups { groups: ShownGroup });
 
 pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Groups>> {
     let directory = &ctx.app.directory;
-    let read = |cursor: String, limit| async move {
-        directory.list::<Group, GroupId>(&cursor, limit).await
-    };
+    let read = |cursor: String, limit| async move { directory.groups.list(&cursor, limit).await };
     let (page, mut items) = (paging::collect(query.limit, query.cursor, read).await?, Vec::new());
-    for group in page.items.into_iter().map(|stored| stored.document) {
+    for group in page.items {
         items.push(ShownGroup {
-            member_count: directory.count_keys(&KeyIndex::Group(group.id)).await?,
+            member_count: directory.keys.count(&KeyIndex::Group(group.id)).await?,
             group,
         });
     }
@@ -99,8 +98,8 @@ pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Groups>> {
 
 /// On these routes paygate-mcp answers an unknown group with 400.
 async fn named(ctx: &Ctx, id: &str) -> ApiResult<Group> {
-    ctx.app.directory.group(id).await.map_err(|error| match error {
-        DirectoryError::NotFound(_) => ApiError::bad_request(error),
+    ctx.app.directory.groups.get(id).await.map_err(|error| match error {
+        AccountError::NotFound(_) => ApiError::bad_request(error),
         other => other.into(),
     })
 }
@@ -109,7 +108,7 @@ pub async fn create(ctx: Ctx, body: GroupSettings) -> ApiResult<Created<Group>> 
     let mut group =
         Group { id: GroupId::random(), created_at: Time::now(), active: true, ..Group::default() };
     body.apply(&mut group)?;
-    let group = ctx.app.directory.create_group(group).await?;
+    let group = ctx.app.directory.groups.create(group).await?;
     ctx.audit(
         "group.created",
         format!("Group created: {}", group.name),
@@ -121,7 +120,7 @@ pub async fn create(ctx: Ctx, body: GroupSettings) -> ApiResult<Created<Group>> 
 
 pub async fn update(ctx: Ctx, body: GroupSettings) -> ApiResult<Json<Group>> {
     let old = named(&ctx, body.id.as_deref().unwrap_or_default()).await?;
-    let group = ctx.app.directory.change_group(&old, |group| body.apply(group)).await?;
+    let group = ctx.app.directory.groups.update(&old, |group| body.apply(group)).await?;
     ctx.audit(
         "group.updated",
         format!("Group updated: {}", group.name),
@@ -144,7 +143,8 @@ pub async fn delete(ctx: Ctx, body: NamedGroup) -> Reply<Done> {
     let group = ctx
         .app
         .directory
-        .change_group(&ctx.app.directory.group(&body.id).await?, deactivate)
+        .groups
+        .update(&ctx.app.directory.groups.get(&body.id).await?, deactivate)
         .await?;
     ctx.audit(
         "group.deleted",
@@ -163,13 +163,13 @@ pub struct Assign {
 }
 
 pub async fn assign(ctx: Ctx, body: Assign) -> Reply<Done> {
-    let holder = ctx.app.directory.find_active_key(&body.key).await?;
+    let holder = ctx.app.directory.keys.find_active(&body.key).await?;
     let group = named(&ctx, &body.group_id).await?.id;
     let join = |account: &mut Account| {
         account.group = Some(group);
         Ok(())
     };
-    ctx.app.directory.change_account(&holder, join).await?;
+    ctx.app.directory.keys.update_account(&holder, join).await?;
     ctx.audit(
         "group.key_assigned",
         "Key assigned to group".into(),
@@ -181,12 +181,13 @@ pub async fn assign(ctx: Ctx, body: Assign) -> Reply<Done> {
 
 pub async fn remove(ctx: Ctx, body: NamedKey) -> Reply<Done> {
     let leave = |account: &mut Account| {
-        account.group.take().map(drop).ok_or(DirectoryError::NotFound("Member"))
+        account.group.take().map(drop).ok_or(AccountError::NotFound("Member"))
     };
     let holder = ctx
         .app
         .directory
-        .change_account(&ctx.app.directory.find_key(&body.key).await?, leave)
+        .keys
+        .update_account(&ctx.app.directory.keys.find(&body.key).await?, leave)
         .await?;
     ctx.audit("group.key_removed", "Key removed from group".into(), holder.key().hints(json!({})))
         .await;

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::accounts::{ImportMode, ImportStatus, KeyIndex};
+use crate::accounts::{ImportMode, ImportOutcome, ImportStatus, KeyIndex};
 use crate::api::http::csv;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_query;
@@ -68,15 +68,15 @@ pub async fn export(ctx: Ctx, query: Export) -> ApiResult<RawResponse<ExportedKe
     let (directory, now) = (ctx.app.directory.clone(), Time::now());
     ctx.audit(
         "keys.exported",
-        format!("Exported {} keys", directory.count_keys(&index).await?),
+        format!("Exported {} keys", directory.keys.count(&index).await?),
         json!({}),
     )
     .await;
     let read = move |cursor: String, limit| {
         let (directory, index) = (directory.clone(), index.clone());
         async move {
-            let page = directory.list_keys(&index, &cursor, limit).await?;
-            Ok(page.map(|(holder, book)| {
+            let page = directory.keys.list(&index, &cursor, limit).await?;
+            Ok(page.filter_map(|(holder, book)| {
                 Some(KeyRecord { key_hash: Some(holder.key().hash), ..holder.record(&book) })
             }))
         }
@@ -151,16 +151,18 @@ pub async fn import(ctx: Ctx, body: Import) -> ApiResult<Json<ImportReport>> {
         )));
     }
     let mode = body.mode.or(parse_query::<ModeInQuery>(&ctx.query)?.mode).unwrap_or_default();
-    let operation = ctx.operation().await?;
+    let idempotency = ctx.idempotency().await?;
     let rows: Vec<_> = body.keys.iter().map(read_row).collect();
     let readable: Vec<_> = rows.iter().flatten().cloned().collect();
-    let mut outcomes = ctx.app.directory.import(&readable, mode, operation).await?.into_iter();
+    let mut outcomes =
+        ctx.app.directory.importer.import(&readable, mode, idempotency).await?.into_iter();
 
     let report = |(index, (row, sent)): (usize, (Result<KeyRecord, String>, &Value))| {
-        let (status, remark) = row.map_or_else(
-            |fault| (ImportStatus::Error, Some(fault)),
-            |_| outcomes.next().unwrap_or((ImportStatus::Error, None)),
-        );
+        let failed = |remark| ImportOutcome { status: ImportStatus::Error, remark };
+        let ImportOutcome { status, remark } = match row {
+            Ok(_) => outcomes.next().unwrap_or(failed(None)),
+            Err(why) => failed(Some(why)),
+        };
         let prefix = sent["key"]
             .as_str()
             .map(|key| crate::model::secret::Secret::from(key.to_owned()).prefix() + "...");

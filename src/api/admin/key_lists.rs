@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::accounts::{KeyHolder, KeyIndex, cursor_at};
+use crate::accounts::{KeyHolder, KeyIndex};
 use crate::api::http::error::ApiResult;
 use crate::api::http::paging::{self, list_of};
 use crate::api::http::route::{Ctx, RawResponse};
@@ -15,6 +15,7 @@ use crate::config::ScannerSettings;
 use crate::model::account::{KeyState, Namespace, Tags};
 use crate::model::key_record::KeyRecord;
 use crate::model::time::Time;
+use crate::store::cursor_at;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListKeys {
@@ -37,9 +38,10 @@ async fn stream_keys<T: Serialize + Send + 'static>(
         let (directory, index, show) = (directory.clone(), index.clone(), show.clone());
         async move {
             Ok(directory
-                .list_keys(&index, &cursor, limit)
+                .keys
+                .list(&index, &cursor, limit)
                 .await?
-                .map(|(holder, book)| show(holder.record(&book))))
+                .filter_map(|(holder, book)| show(holder.record(&book))))
         }
     };
     Ok(paging::items(limit, cursor, read).await?)
@@ -147,7 +149,8 @@ pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<RawResponse<Expiri
         })
     };
     let read = |cursor: String, limit| async move {
-        let mut page = directory.list_keys(&KeyIndex::Expiring, &cursor, limit).await?.map(show);
+        let mut page =
+            directory.keys.list(&KeyIndex::Expiring, &cursor, limit).await?.filter_map(show);
         page.cursor.take_if(|cursor| *cursor > cursor_at(last.after(Duration::from_millis(1))));
         Ok(page)
     };

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::keys::{self, NamedKey};
-use crate::accounts::{DirectoryError, KeyHolder};
+use crate::accounts::{AccountError, KeyHolder};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::route::{Ctx, Reply, WithMessage, with_message};
 use crate::api::http::spelling::Spelling;
@@ -43,7 +43,8 @@ async fn change_account(
     Ok(ctx
         .app
         .directory
-        .change_account(&ctx.app.directory.find_active_key(key).await?, change)
+        .keys
+        .update_account(&ctx.app.directory.keys.find_active(key).await?, change)
         .await?)
 }
 
@@ -58,7 +59,7 @@ pub async fn revoke(ctx: Ctx, body: NamedKey) -> Reply<Revoked> {
 }
 
 pub async fn revoke_key(ctx: &Ctx, key: &Secret) -> ApiResult<KeyHolder> {
-    let holder = ctx.app.directory.revoke(&ctx.app.directory.find_key(key).await?).await?;
+    let holder = ctx.app.directory.keys.revoke(&ctx.app.directory.keys.find(key).await?).await?;
     let masked = holder.key().masked();
     ctx.audit("key.revoked", format!("Key revoked ({masked})"), holder.key().hints(json!({})))
         .await;
@@ -73,11 +74,11 @@ pub struct Suspend {
 
 async fn switch(ctx: &Ctx, key: &Secret, to: KeyState, already: &str) -> ApiResult<KeyHolder> {
     let change = |key: &mut Key| match std::mem::replace(&mut key.state, to) {
-        KeyState::Revoked => Err(DirectoryError::Invalid("The key is revoked".into())),
-        from if from == to => Err(DirectoryError::Invalid(already.into())),
+        KeyState::Revoked => Err(AccountError::Invalid("The key is revoked".into())),
+        from if from == to => Err(AccountError::Invalid(already.into())),
         _ => Ok(()),
     };
-    Ok(ctx.app.directory.change_key(&ctx.app.directory.find_key(key).await?, change).await?)
+    Ok(ctx.app.directory.keys.update(&ctx.app.directory.keys.find(key).await?, change).await?)
 }
 
 pub async fn suspend(ctx: Ctx, body: Suspend) -> Reply<KeyRecord> {
@@ -102,8 +103,12 @@ pub struct SetAlias {
 
 pub async fn alias(ctx: Ctx, body: SetAlias) -> Reply<keys::NewKey> {
     let alias = body.alias.as_deref().map(str::trim).filter(|alias| !alias.is_empty());
-    let holder =
-        ctx.app.directory.set_alias(&ctx.app.directory.find_key(&body.key).await?, alias).await?;
+    let holder = ctx
+        .app
+        .directory
+        .keys
+        .set_alias(&ctx.app.directory.keys.find(&body.key).await?, alias)
+        .await?;
     let message = alias.map_or("Alias cleared".into(), |alias| format!("Alias set to \"{alias}\""));
     let WithMessage { result: record, message } =
         report(&ctx, &holder, "key.alias_set", message, json!({"alias": alias})).await?.0;
@@ -127,7 +132,8 @@ pub async fn expiry(ctx: Ctx, body: SetExpiry) -> Reply<KeyRecord> {
     let holder = ctx
         .app
         .directory
-        .change_key(&ctx.app.directory.find_active_key(&body.key).await?, change)
+        .keys
+        .update(&ctx.app.directory.keys.find_active(&body.key).await?, change)
         .await?;
     let message = expires_at.map_or("Expiry removed".into(), |at| format!("Key expires at {at}"));
     report(&ctx, &holder, "key.expiry_updated", message, json!({"expiresAt": expires_at})).await
@@ -188,13 +194,14 @@ pub struct SetTags {
 
 pub async fn tags(ctx: Ctx, body: SetTags) -> Reply<KeyRecord> {
     let change = |account: &mut Account| {
-        account.tags = account.tags.merged(&body.tags).map_err(DirectoryError::Invalid)?;
+        account.tags = account.tags.merged(&body.tags).map_err(AccountError::Invalid)?;
         Ok(())
     };
     let holder = ctx
         .app
         .directory
-        .change_account(&ctx.app.directory.find_active_key(&body.key).await?, change)
+        .keys
+        .update_account(&ctx.app.directory.keys.find_active(&body.key).await?, change)
         .await?;
     report(
         &ctx,

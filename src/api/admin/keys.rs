@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::accounts::{DirectoryError, KeyHolder, Operation};
+use crate::accounts::{AccountError, Idempotency, KeyHolder};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
 use crate::api::http::route::{Created, Ctx, Reply, WithMessage, with_message};
@@ -116,7 +116,7 @@ impl Ctx {
 }
 
 pub async fn create(ctx: Ctx, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
-    let key = make(&ctx, body, AccountSettings::of(&ctx)?, ctx.operation().await?).await?;
+    let key = make(&ctx, body, AccountSettings::of(&ctx)?, ctx.idempotency().await?).await?;
     Ok(Created(WithMessage {
         result: key,
         message: "Save this key: it cannot be shown again.".into(),
@@ -127,12 +127,13 @@ pub async fn make(
     ctx: &Ctx,
     body: CreateKey,
     settings: AccountSettings,
-    operation: Operation,
+    idempotency: Idempotency,
 ) -> ApiResult<NewKey> {
-    let (directory, now, secret) = (&ctx.app.directory, Time::now(), operation.secret());
+    let (directory, now, secret) = (&ctx.app.directory, Time::now(), idempotency.secret());
     let template = match &body.template {
         Some(name) => directory
-            .template(name)
+            .templates
+            .get(name)
             .await?
             .ok_or_else(|| ApiError::bad_request("template: not found"))?,
         None => Template::default(),
@@ -150,11 +151,12 @@ pub async fn make(
                 "With accountId, give only a name and an expiry: the rest belongs to the account",
             ));
         }
-        let account = directory.account(id).await?.ok_or(DirectoryError::NotFound("Account"))?;
-        directory.place(account.document.clone(), key).await?
+        let account =
+            directory.accounts.cached(id).await?.ok_or(AccountError::NotFound("Account"))?;
+        directory.keys.insert(account.document.clone(), key).await?
     } else {
         let group = match &body.group {
-            Some(id) => Some(directory.group(id).await?),
+            Some(id) => Some(directory.groups.get(id).await?),
             None => None,
         };
         let defaults = [
@@ -174,7 +176,7 @@ pub async fn make(
             ..Account::new(now)
         };
         settings.apply(&mut account.policy, &mut account.tags, &mut account.namespace);
-        directory.open_account(account, key, positive(credits)?).await?
+        directory.keys.open_account(account, key, positive(credits)?).await?
     };
 
     let record = ctx.record(&holder).await?;
@@ -182,7 +184,7 @@ pub async fn make(
         json!({"name": record.name, "credits": record.credits, "accountId": record.account_id}),
     );
     ctx.audit_once(
-        operation,
+        idempotency,
         "key.created",
         format!("Key created: {}", holder.key().name),
         metadata,
@@ -211,12 +213,12 @@ pub struct Cloned {
 
 pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<WithMessage<Cloned>>> {
     let (source, settings) =
-        (ctx.app.directory.find_key(&body.key).await?, AccountSettings::of(&ctx)?);
+        (ctx.app.directory.keys.find(&body.key).await?, AccountSettings::of(&ctx)?);
     let (old, from) = (source.key(), source.account().clone());
     if !old.is_active() {
         return Err(ApiError::bad_request("A revoked key cannot be cloned"));
     }
-    let (operation, now) = (ctx.operation().await?, Time::now());
+    let (idempotency, now) = (ctx.idempotency().await?, Time::now());
     let credits = settings.credits.unwrap_or(ctx.app.ledger.book(from.id).await?.balance());
     let mut account = Account {
         policy: from.policy,
@@ -228,14 +230,20 @@ pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<WithMessage<Cl
     settings.apply(&mut account.policy, &mut account.tags, &mut account.namespace);
     let key = Key {
         expires_at: old.expires_at,
-        ..Key::new(&operation.secret(), name(body.name, &format!("{}-clone", old.name))?, now)
+        ..Key::new(&idempotency.secret(), name(body.name, &format!("{}-clone", old.name))?, now)
     };
 
-    let record = ctx.record(&ctx.app.directory.open_account(account, key, credits).await?).await?;
+    let record =
+        ctx.record(&ctx.app.directory.keys.open_account(account, key, credits).await?).await?;
     let metadata = json!({"keyPrefix": old.shown_prefix(), "sourceKeyMasked": old.masked(), "newKeyMasked": record.key_masked, "name": record.name, "credits": credits});
-    ctx.audit_once(operation, "key.cloned", format!("Key cloned from {}", old.masked()), metadata)
-        .await;
-    let new = NewKey { key: operation.secret().expose().into(), record };
+    ctx.audit_once(
+        idempotency,
+        "key.cloned",
+        format!("Key cloned from {}", old.masked()),
+        metadata,
+    )
+    .await;
+    let new = NewKey { key: idempotency.secret().expose().into(), record };
     Ok(Created(WithMessage {
         result: Cloned { new, cloned_from: old.shown_prefix(), source_name: old.name.clone() },
         message: "Key cloned".into(),
@@ -257,13 +265,19 @@ pub struct Rotated {
 }
 
 pub async fn rotate(ctx: Ctx, body: NamedKey) -> Reply<Rotated> {
-    let (old, operation) = (ctx.app.directory.find_key(&body.key).await?, ctx.operation().await?);
-    let new = ctx.app.directory.rotate(&old, &operation.secret()).await?;
+    let (old, idempotency) =
+        (ctx.app.directory.keys.find(&body.key).await?, ctx.idempotency().await?);
+    let new = ctx.app.directory.keys.rotate(&old, &idempotency.secret()).await?;
     let metadata = json!({"keyPrefix": old.key().shown_prefix(), "oldKeyMasked": old.key().masked(), "newKeyMasked": new.key().masked()});
-    ctx.audit_once(operation, "key.rotated", format!("Key rotated: {}", new.key().name), metadata)
-        .await;
+    ctx.audit_once(
+        idempotency,
+        "key.rotated",
+        format!("Key rotated: {}", new.key().name),
+        metadata,
+    )
+    .await;
     with_message(
-        Rotated { new_key: operation.secret().expose().into(), record: ctx.record(&new).await? },
+        Rotated { new_key: idempotency.secret().expose().into(), record: ctx.record(&new).await? },
         "Key rotated",
     )
 }

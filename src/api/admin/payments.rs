@@ -55,7 +55,7 @@ pub async fn listed(
             Ok(purchases
                 .list(&index, &cursor, limit)
                 .await?
-                .map(|purchase| Some(ShownPurchase::from(purchase))))
+                .filter_map(|purchase| Some(ShownPurchase::from(purchase))))
         }
     };
     Ok(RawResponse::from(
@@ -79,7 +79,7 @@ pub async fn list(
     ListPayments { account_id, attention, limit, cursor }: ListPayments,
 ) -> ApiResult<RawResponse<ListedPurchases>> {
     let index = match account_id {
-        Some(id) => PurchaseIndex::Of(ctx.app.directory.current_account(id).await?.id),
+        Some(id) => PurchaseIndex::Of(ctx.app.directory.accounts.get(id).await?.id),
         None if attention => PurchaseIndex::NeedingAttention,
         None => PurchaseIndex::All,
     };
@@ -101,7 +101,7 @@ pub async fn resolve(
     Resolve { id, account_id, credits }: Resolve,
 ) -> ApiResult<Json<ShownPurchase>> {
     if let Some(account) = account_id {
-        ctx.app.directory.current_account(account).await?;
+        ctx.app.directory.accounts.get(account).await?;
     }
     let purchase = ctx.app.purchases.resolve(&id, account_id, credits).await?;
     ctx.audit(
@@ -141,7 +141,7 @@ pub async fn stripe_webhook(ctx: Ctx, _: Nothing) -> ApiResult<Json<Heard>> {
     let StripeOutcome { account, credits_added } =
         ctx.app.purchases.hear_from_stripe(&event).await?;
     let stored = match account {
-        Some(id) => ctx.app.directory.account(id).await?,
+        Some(id) => ctx.app.directory.accounts.cached(id).await?,
         None => None,
     };
     let api_key = stored.and_then(|stored| Some(stored.document.main_key()?.shown_prefix()));

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::key_lists::ListKeys;
-use crate::accounts::{KeyIndex, Page};
+use crate::accounts::KeyIndex;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Format, Paging, list_of};
 use crate::api::http::route::{Ctx, RawResponse};
@@ -23,6 +23,7 @@ use crate::model::pricing::ToolPricing;
 use crate::model::secret::Secret;
 use crate::model::time::Time;
 use crate::model::usage::UsageEvent;
+use crate::store::Page;
 use crate::usage::{
     AccountUsage, Analytics, Granularity, NamespaceTotals, Position, Span, Summary, Tally, UsageRow,
 };
@@ -82,7 +83,7 @@ pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<Status>> {
     app.rollups.refresh().await?;
     let index = &KeyIndex::All(namespace.clone());
     let read =
-        |cursor: String, limit| async move { app.directory.list_keys(index, &cursor, limit).await };
+        |cursor: String, limit| async move { app.directory.keys.list(index, &cursor, limit).await };
     let page = paging::collect(query.limit.or(STATUS_KEYS), query.cursor, read).await?;
 
     let (mut per_key, mut seen) = (BTreeMap::<_, Tally>::new(), HashSet::new());
@@ -110,7 +111,7 @@ pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<Status>> {
     Ok(Json(Status {
         name: app.settings.name.clone(),
         shadow_mode: terms.shadow,
-        active_keys: app.directory.count_keys(&KeyIndex::Active(namespace.clone())).await?,
+        active_keys: app.directory.keys.count(&KeyIndex::Active(namespace.clone())).await?,
         keys: page.items.iter().map(|(holder, book)| holder.record(book)).collect(),
         next_cursor: page.cursor,
         event_count: summary.total_calls,
@@ -134,7 +135,7 @@ async fn namespace_page(
     cursor: Option<String>,
 ) -> ApiResult<Page<NamespaceTotals>> {
     let read = |cursor: String, limit| async move {
-        let page = ctx.app.directory.namespaces(&cursor, limit).await?;
+        let page = ctx.app.directory.accounts.namespaces(&cursor, limit).await?;
         let items = try_join_all(
             page.items
                 .into_iter()
@@ -231,7 +232,7 @@ pub async fn key_usage(
     ctx: Ctx,
     KeyUsageQuery { key, since }: KeyUsageQuery,
 ) -> ApiResult<Json<KeyUsage>> {
-    let (holder, rollups) = (ctx.app.directory.find_key(&key).await?, &ctx.app.rollups);
+    let (holder, rollups) = (ctx.app.directory.keys.find(&key).await?, &ctx.app.rollups);
     let (account, key) = (holder.account(), holder.key());
     rollups.refresh().await?;
     let is_its_own = |event: &UsageEvent| {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::keys::name;
-use crate::accounts::{DirectoryError, KeyHolder, KeyIndex};
+use crate::accounts::{AccountError, KeyHolder, KeyIndex};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
 use crate::api::http::paging::{self, Paging, list_of};
@@ -56,20 +56,20 @@ pub struct OneTeam {
 }
 
 impl TeamSettings {
-    fn apply(&self, team: &mut Team) -> Result<(), DirectoryError> {
+    fn apply(&self, team: &mut Team) -> Result<(), AccountError> {
         team.name = name(self.name.clone(), &team.name)
-            .map_err(|error| DirectoryError::Invalid(error.error))?;
+            .map_err(|error| AccountError::Invalid(error.error))?;
         replace(&mut team.description, &self.description);
         replace(&mut team.budget, &self.budget);
         replace(&mut team.quota, &self.quota);
-        team.tags = team.tags.merged(&self.tags).map_err(DirectoryError::Invalid)?;
+        team.tags = team.tags.merged(&self.tags).map_err(AccountError::Invalid)?;
         Ok(())
     }
 }
 
 async fn members(ctx: &Ctx, team: TeamId) -> ApiResult<Vec<(KeyHolder, Book)>> {
     let read = |cursor: String, limit| async move {
-        ctx.app.directory.list_keys(&KeyIndex::Team(team), &cursor, limit).await
+        ctx.app.directory.keys.list(&KeyIndex::Team(team), &cursor, limit).await
     };
     Ok(paging::collect(None, None, read).await?.items)
 }
@@ -90,17 +90,14 @@ list_of!(Teams { teams: ShownTeam });
 
 pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Teams>> {
     let directory = &ctx.app.directory;
-    let read =
-        |cursor: String, limit| async move { directory.list::<Team, TeamId>(&cursor, limit).await };
+    let read = |cursor: String, limit| async move { directory.teams.list(&cursor, limit).await };
     let page = paging::collect(query.limit, query.cursor, read).await?;
     let mut items = Vec::new();
     for teams in page.items.chunks(16) {
-        items.extend(
-            try_join_all(teams.iter().map(|stored| show(&ctx, stored.document.clone()))).await?,
-        );
+        items.extend(try_join_all(teams.iter().map(|team| show(&ctx, team.clone()))).await?);
     }
     Ok(RawResponse::from(
-        paging::listed(crate::accounts::Page { items, cursor: page.cursor })
+        paging::listed(crate::store::Page { items, cursor: page.cursor })
             .into_object(json!({}), "teams"),
     ))
 }
@@ -118,7 +115,7 @@ pub async fn create(ctx: Ctx, body: TeamSettings) -> ApiResult<Created<WithMessa
         active: true,
     };
     body.apply(&mut team)?;
-    let team = ctx.app.directory.create_team(team).await?;
+    let team = ctx.app.directory.teams.create(team).await?;
     ctx.audit(
         "team.created",
         format!("Team created: {}", team.name),
@@ -134,12 +131,12 @@ pub async fn create(ctx: Ctx, body: TeamSettings) -> ApiResult<Created<WithMessa
 pub async fn update(ctx: Ctx, body: TeamSettings) -> Reply<OneTeam> {
     let named =
         body.team_id.as_deref().ok_or_else(|| ApiError::bad_request("teamId: is missing"))?;
-    let id = ctx.app.directory.team(named).await?.id;
+    let id = ctx.app.directory.teams.get(named).await?.id;
     let mut changes: serde_json::Map<_, _> = ctx.reread()?;
     changes.retain(|field, _| {
         ["name", "description", "budget", "quota", "tags"].contains(&field.as_str())
     });
-    let team = ctx.app.directory.change_team(id, |team| body.apply(team)).await?;
+    let team = ctx.app.directory.teams.update(id, |team| body.apply(team)).await?;
     ctx.audit(
         "team.updated",
         format!("Team updated: {}", team.name),
@@ -163,7 +160,8 @@ pub async fn delete(ctx: Ctx, body: NamedTeam) -> Reply<Done> {
     let team = ctx
         .app
         .directory
-        .change_team(ctx.app.directory.team(&body.team_id).await?.id, deactivate)
+        .teams
+        .update(ctx.app.directory.teams.get(&body.team_id).await?.id, deactivate)
         .await?;
     ctx.audit("team.deleted", format!("Team deleted: {}", team.name), json!({"teamId": team.id}))
         .await;
@@ -179,8 +177,8 @@ pub struct Membership {
 }
 
 pub async fn assign(ctx: Ctx, body: Membership) -> Reply<Done> {
-    let holder = ctx.app.directory.find_active_key(&body.key).await?;
-    ctx.app.directory.join_team(&holder, &body.team_id).await?;
+    let holder = ctx.app.directory.keys.find_active(&body.key).await?;
+    ctx.app.directory.teams.join(&holder, &body.team_id).await?;
     ctx.audit(
         "team.key_assigned",
         "Key assigned to team".into(),
@@ -196,12 +194,13 @@ pub async fn remove(ctx: Ctx, body: Membership) -> Reply<Done> {
             .team
             .take_if(|team| team.to_string() == body.team_id)
             .map(drop)
-            .ok_or(DirectoryError::NotFound("Member"))
+            .ok_or(AccountError::NotFound("Member"))
     };
     let holder = ctx
         .app
         .directory
-        .change_account(&ctx.app.directory.find_key(&body.key).await?, leave)
+        .keys
+        .update_account(&ctx.app.directory.keys.find(&body.key).await?, leave)
         .await?;
     ctx.audit(
         "team.key_removed",
@@ -236,7 +235,7 @@ struct Member {
 }
 
 pub async fn usage(ctx: Ctx, query: NamedTeam) -> ApiResult<Json<TeamUsage>> {
-    let team = ctx.app.directory.team(&query.team_id).await?;
+    let team = ctx.app.directory.teams.get(&query.team_id).await?;
     let spent = ctx.app.ledger.book(team.id.book()).await?.spent;
     let member = |(holder, book): (KeyHolder, Book)| Member {
         key_masked: holder.key().masked(),

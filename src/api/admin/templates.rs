@@ -20,14 +20,12 @@ list_of!(Templates { templates: Template, total: u64 });
 
 pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Templates>> {
     let directory = &ctx.app.directory;
-    let read = |cursor: String, limit| async move {
-        directory.list::<Template, String>(&cursor, limit).await
-    };
-    let page =
-        paging::collect(query.limit, query.cursor, read).await?.map(|stored| Some(stored.document));
+    let read =
+        |cursor: String, limit| async move { directory.templates.list(&cursor, limit).await };
+    let page = paging::collect(query.limit, query.cursor, read).await?;
     Ok(RawResponse::from(
         paging::listed(page)
-            .into_object(json!({"total": directory.count::<Template>().await?}), "templates"),
+            .into_object(json!({"total": directory.templates.count().await?}), "templates"),
     ))
 }
 
@@ -59,7 +57,7 @@ pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<RawResponse<OneTempla
     {
         return Err(ApiError::bad_request("name: use letters, digits, hyphens and underscores"));
     }
-    let is_new = ctx.app.directory.template(&name).await?.is_none();
+    let is_new = ctx.app.directory.templates.get(&name).await?.is_none();
     let make = |old: Option<&Template>| {
         let fresh = || Template {
             name: name.clone(),
@@ -74,7 +72,7 @@ pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<RawResponse<OneTempla
         replace(&mut template.expiry_ttl_seconds, &body.expiry_ttl_seconds);
         Ok(template)
     };
-    let template = ctx.app.directory.put_template(&name, make).await?;
+    let template = ctx.app.directory.templates.put(&name, make).await?;
     let (status, verb) =
         if is_new { (StatusCode::CREATED, "created") } else { (StatusCode::OK, "updated") };
     ctx.audit(
@@ -98,7 +96,7 @@ pub struct Deleted {
 }
 
 pub async fn delete(ctx: Ctx, DeleteTemplate { name }: DeleteTemplate) -> ApiResult<Json<Deleted>> {
-    ctx.app.directory.delete_template(&name).await?;
+    ctx.app.directory.templates.delete(&name).await?;
     ctx.audit("template.deleted", format!("Template deleted: {name}"), json!({"name": name})).await;
     Ok(Json(Deleted { deleted: true, name }))
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::accounts::{DirectoryError, cursor_at};
+use crate::accounts::AccountError;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::api::http::route::{Created, Ctx, RawResponse, Reply, WithMessage, with_message};
@@ -16,6 +16,7 @@ use crate::model::account::RevokedToken;
 use crate::model::secret::Secret;
 use crate::model::time::Time;
 use crate::model::token::Claims;
+use crate::store::cursor_at;
 
 const DEFAULT_TTL: i64 = 3600;
 const MAX_TTL: i64 = 86_400;
@@ -47,7 +48,7 @@ pub struct NewToken {
 }
 
 pub async fn create(ctx: Ctx, body: CreateToken) -> ApiResult<Created<WithMessage<NewToken>>> {
-    let (holder, now) = (ctx.app.directory.find_active_key(&body.key).await?, Time::now());
+    let (holder, now) = (ctx.app.directory.keys.find_active(&body.key).await?, Time::now());
     let ttl = body.ttl.unwrap_or(DEFAULT_TTL).clamp(1, MAX_TTL).unsigned_abs();
     let claims = Claims {
         key_id: holder.key().id,
@@ -92,7 +93,7 @@ pub async fn revoke(ctx: Ctx, body: RevokeToken) -> Reply<RevokedToken> {
         return Err(ApiError::bad_request(format_args!("token: must start with {TOKEN_PREFIX}")));
     }
     let token =
-        token.ok_or_else(|| DirectoryError::Conflict("The token was not signed here".into()))?;
+        token.ok_or_else(|| AccountError::Conflict("The token was not signed here".into()))?;
     let reason = body.reason.map(|reason| reason.chars().take(MAX_REASON_CHARS).collect());
     let revoked = RevokedToken {
         fingerprint: token.fingerprint,
@@ -100,7 +101,7 @@ pub async fn revoke(ctx: Ctx, body: RevokeToken) -> Reply<RevokedToken> {
         revoked_at: Time::now(),
         reason,
     };
-    ctx.app.directory.revoke_token(token.claims.account_id, &revoked).await?;
+    ctx.app.directory.revocations.revoke_token(token.claims.account_id, &revoked).await?;
     ctx.audit("token.revoked", "Scoped token revoked".into(), json!(revoked)).await;
     with_message(revoked, "Token revoked")
 }
@@ -110,7 +111,7 @@ list_of!(RevokedTokens { entries: RevokedToken });
 pub async fn revoked(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<RevokedTokens>> {
     let directory = &ctx.app.directory;
     let read =
-        |cursor: String, limit| async move { directory.revoked_tokens(&cursor, limit).await };
+        |cursor: String, limit| async move { directory.revocations.list(&cursor, limit).await };
     let page =
         paging::collect(query.limit, query.cursor.or(Some(cursor_at(Time::now()))), read).await?;
     Ok(RawResponse::from(paging::listed(page).into_object(json!({}), "entries")))

@@ -51,7 +51,7 @@ pub async fn sign_up(
         ctx.app.gate.terms().signup.clone().ok_or_else(|| ApiError::turned_off("Sign-up"))?;
     ctx.throttle_address(*b"\0signup\0", signup.per_minute).await?;
     let secret = Secret::new_api_key();
-    let holder = ctx.app.directory.sign_up(email, &secret, &signup).await?;
+    let holder = ctx.app.directory.signups.sign_up(email, &secret, &signup).await?;
     let (account, key) = (holder.account(), holder.key());
     let metadata = key.hints(
         json!({"accountId": account.id, "email": account.email, "credits": signup.free_credits}),
@@ -155,7 +155,7 @@ pub async fn rotate(ctx: Ctx, _: Nothing) -> Reply<Issued> {
     }
     ctx.throttle(caller.account().id, *b"\0rotate\0", ROTATIONS_A_MINUTE).await?;
     let (old, new) =
-        (caller.holder.key(), ctx.app.directory.replace_all_keys(&caller.holder, &secret).await?);
+        (caller.holder.key(), ctx.app.directory.keys.replace_all(&caller.holder, &secret).await?);
     let metadata = json!({"keyPrefix": old.shown_prefix(), "oldKeyMasked": old.masked(), "newKeyMasked": new.key().masked()});
     ctx.audit("key.rotated", format!("All keys of {} rotated", new.account().id), metadata).await;
     let credits =

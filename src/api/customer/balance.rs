@@ -43,8 +43,11 @@ struct QuotaUsage {
 /// Its limits are those in force, with the group's and the operator's taken into account.
 pub async fn balance(Ctx { app, parts, .. }: Ctx, _: Nothing) -> ApiResult<Json<Balance>> {
     let missing = || ApiError::new(StatusCode::UNAUTHORIZED, "Missing X-API-Key header");
-    let found =
-        app.directory.confirm(&app.credential(&parts.headers).await?.ok_or_else(missing)?).await?;
+    let found = app
+        .directory
+        .callers
+        .identify_current(&app.credential(&parts.headers).await?.ok_or_else(missing)?)
+        .await?;
     let caller = found.filter(|caller| {
         matches!(caller.check_usable(Time::now()), Ok(()) | Err(Refusal::KeySuspended))
     });

@@ -79,14 +79,14 @@ impl Draft {
 }
 
 pub async fn open(ctx: Ctx, body: OpenSession) -> ApiResult<Created<ShownSession>> {
-    let (limit, operation) = (positive(body.limit)?, ctx.operation().await?);
+    let (limit, operation) = (positive(body.limit)?, ctx.idempotency().await?);
     let draft = Draft::new(
         &operation.secret(),
         operation.account_id(),
         expiry(body.expires_in, body.expires_at),
         ctx.app.settings.rails.session_life,
     );
-    ctx.app.directory.open_account(draft.account.clone(), draft.key.clone(), limit).await?;
+    ctx.app.directory.keys.open_account(draft.account.clone(), draft.key.clone(), limit).await?;
     ctx.audit_once(
         operation,
         "session.opened",
@@ -180,7 +180,7 @@ pub async fn current(ctx: Ctx, _: Nothing) -> ApiResult<Json<ShownSession>> {
 }
 
 async fn find(ctx: &Ctx, id: &[u8]) -> ApiResult<Option<ShownSession>> {
-    let caller = ctx.app.directory.confirm(&Tender::session_key(id)).await?;
+    let caller = ctx.app.directory.callers.identify_current(&Tender::session_key(id)).await?;
     let Some(caller) = caller.filter(|caller| caller.holder.key().is_active()) else {
         return Ok(None);
     };

@@ -66,7 +66,8 @@ impl Ctx {
         let caller = self
             .app
             .directory
-            .confirm(&credential)
+            .callers
+            .identify_current(&credential)
             .await?
             .ok_or_else(|| unauthorized("invalid_api_key"))?;
         let usable = caller

@@ -9,7 +9,7 @@ use http::header::RETRY_AFTER;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use crate::accounts::DirectoryError;
+use crate::accounts::AccountError;
 use crate::auth::oauth::OAuthError;
 use crate::auth::{Role, SignInError};
 use crate::store::StoreError;
@@ -155,13 +155,13 @@ impl From<StoreError> for ApiError {
     }
 }
 
-impl From<DirectoryError> for ApiError {
-    fn from(error: DirectoryError) -> Self {
+impl From<AccountError> for ApiError {
+    fn from(error: AccountError) -> Self {
         match error {
-            DirectoryError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
-            DirectoryError::Invalid(_) => Self::bad_request(error),
-            DirectoryError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
-            DirectoryError::Store(error) => error.into(),
+            AccountError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
+            AccountError::Invalid(_) => Self::bad_request(error),
+            AccountError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
+            AccountError::Store(error) => error.into(),
         }
     }
 }
@@ -183,7 +183,7 @@ impl From<OAuthError> for ApiError {
                 Self::new(StatusCode::UNAUTHORIZED, why).coded(code)
             }
             OAuthError::Refused(code, why) => Self::bad_request(why).coded(code),
-            OAuthError::Directory(error) => error.into(),
+            OAuthError::Account(error) => error.into(),
         }
     }
 }

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use super::csv;
 use super::error::{ApiError, ApiResult};
-use crate::accounts::Page;
 use crate::model::account::Namespace;
 use crate::store;
+use crate::store::Page;
 
 const PAGE: usize = 500;
 const MAX_LIMIT: usize = 10_000;

@@ -22,7 +22,7 @@ use super::access::{Access, RateLimitStatus};
 use super::error::{ApiError, ApiResult, Dialect};
 use super::extract::{form_to_json, parse_json, parse_query};
 use super::spelling::Spelling;
-use crate::accounts::Operation;
+use crate::accounts::Idempotency;
 use crate::api::App;
 use crate::auth::{AdminKey, Role};
 use crate::config::Limits;
@@ -195,12 +195,12 @@ impl Ctx {
 
     pub async fn audit_once(
         &self,
-        operation: Operation,
+        idempotency: Idempotency,
         kind: &str,
         message: String,
         metadata: serde_json::Value,
     ) {
-        if !operation.is_repeat() {
+        if !idempotency.is_repeat() {
             self.audit(kind, message, metadata).await;
         }
     }
@@ -211,10 +211,10 @@ impl Ctx {
     }
 
     /// The same for each repeat of a request that has an `Idempotency-Key`.
-    pub async fn operation(&self) -> ApiResult<Operation> {
+    pub async fn idempotency(&self) -> ApiResult<Idempotency> {
         let header = |name| self.parts.headers.get(name).map(|value| value.as_bytes());
         let Some((key, admin)) = header("idempotency-key").zip(header("x-admin-key")) else {
-            return Ok(Operation::once());
+            return Ok(Idempotency::none());
         };
         // Parsed and written again, so that spacing and the order of fields do not count.
         let mut body: serde_json::Value = self.reread()?;
@@ -223,7 +223,7 @@ impl Ctx {
         let request = Digest::of(
             format!("{}?{} {body}", uri.path(), uri.query().unwrap_or_default()).as_bytes(),
         );
-        Ok(self.app.directory.operation(admin, key, request).await?)
+        Ok(self.app.directory.idempotency.claim(admin, key, request).await?)
     }
 }
 

@@ -87,7 +87,7 @@ pub async fn authorize(ctx: Ctx, request: Authorize) -> ApiResult<RawResponse<St
         scope => scope?,
     };
     let holder = match client.payer {
-        Some(Payer(account, key)) => ctx.app.directory.load_key(account, key).await?,
+        Some(Payer(account, key)) => ctx.app.directory.accounts.load_key(account, key).await?,
         None => None,
     };
     match client.payer.filter(|_| holder.is_some_and(|holder| holder.key().is_active())) {

@@ -71,7 +71,10 @@ impl App {
     async fn payer_of(&self, key: &Secret) -> ApiResult<Option<Payer>> {
         let caller = self
             .directory
-            .confirm(&Credential::Key(Secret::from(key.expose().trim().to_owned()).digest()))
+            .callers
+            .identify_current(&Credential::Key(
+                Secret::from(key.expose().trim().to_owned()).digest(),
+            ))
             .await?;
         Ok(caller
             .filter(|caller| caller.check_usable(Time::now()).is_ok())
@@ -332,12 +335,10 @@ pub async fn clients(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Vec<Shown
         client_secret_prefix: client.secret_prefix,
     };
     let read = move |cursor: String, limit| {
-        let directory = ctx.app.directory.clone();
+        let documents = ctx.app.documents.clone();
         async move {
-            Ok(directory
-                .list::<Client, String>(&cursor, limit)
-                .await?
-                .map(|stored| Some(show(stored.document))))
+            let clients = documents.list_kind::<Client, String>(&cursor, limit).await?;
+            Ok(clients.filter_map(|client| Some(show(client))))
         }
     };
     Ok(RawResponse::from(paging::items(query.limit, query.cursor, read).await?.into_array()))

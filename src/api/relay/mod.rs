@@ -14,7 +14,7 @@ use serde_json::json;
 use super::http::access::RateLimitStatus;
 use super::http::error::{ApiError, ApiResult};
 use super::http::route::{Ctx, RawResponse};
-use crate::accounts::DirectoryError;
+use crate::accounts::AccountError;
 use crate::auth::sent_credential;
 use crate::model::ids::ProjectId;
 use crate::model::ledger::Verdict;
@@ -74,7 +74,7 @@ impl Ctx {
         };
         projects.retain(|project| named.is_none_or(|id| id == project.id));
         if projects.is_empty() {
-            Err(DirectoryError::NotFound("Project").into())
+            Err(AccountError::NotFound("Project").into())
         } else {
             Ok(projects)
         }
@@ -124,7 +124,7 @@ impl From<ProxyError> for ApiError {
             ProxyError::Seller(_, cost) => {
                 Self::new(StatusCode::BAD_GATEWAY, error).with("details", json!({"cost": cost}))
             }
-            ProxyError::Directory(error) => error.into(),
+            ProxyError::Account(error) => error.into(),
         }
     }
 }

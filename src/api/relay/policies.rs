@@ -5,7 +5,7 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::DirectoryError;
+use crate::accounts::AccountError;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_query;
 use crate::api::http::route::{Created, Ctx, NoContent, Nothing};
@@ -81,7 +81,7 @@ async fn in_path(ctx: &Ctx) -> ApiResult<Policy> {
         .iter()
         .flat_map(Project::listed_policies)
         .find(|policy| policy.id.to_string() == id);
-    Ok(found.ok_or(DirectoryError::NotFound("Policy"))?.clone())
+    Ok(found.ok_or(AccountError::NotFound("Policy"))?.clone())
 }
 
 fn check_may_edit(ctx: &Ctx) -> ApiResult<()> {

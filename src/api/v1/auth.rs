@@ -61,7 +61,8 @@ async fn read(ctx: &Ctx, token: &Secret) -> ApiResult<(Arc<Token>, Vec<UserPermi
     let token = Arc::new(ctx.app.sealer.read_token(token.expose().as_bytes()).ok_or_else(invalid)?);
     let Bearer::User { permissions, .. } = &token.bearer else { return Err(invalid()) };
     let namespace = &ctx.developer()?.namespace;
-    let caller = ctx.app.directory.confirm(&Credential::Token(token.clone())).await?;
+    let caller =
+        ctx.app.directory.callers.identify_current(&Credential::Token(token.clone())).await?;
     let works = |caller: &Caller| {
         caller.account().namespace == *namespace && caller.check_usable(Time::now()).is_ok()
     };
@@ -115,8 +116,8 @@ pub async fn generate_token(ctx: Ctx, body: GenerateToken) -> ApiResult<Json<Use
         |permission: &_| body.permissions.as_ref().is_none_or(|wanted| wanted.contains(permission));
     let permissions = UserPermission::ALL.into_iter().filter(is_wanted).collect();
     // A stale count of sign-outs would make a token that is dead already.
-    ctx.app.directory.forget(account);
-    let stored = ctx.app.directory.account(account).await?;
+    ctx.app.directory.cache.invalidate(account);
+    let stored = ctx.app.directory.accounts.cached(account).await?;
     let claims = UserClaims {
         sign_outs: stored.map_or(0, |stored| stored.document.sign_outs),
         sub: body.user_id,
@@ -149,7 +150,7 @@ pub async fn revoke_token(ctx: Ctx, body: RevokeToken) -> ApiResult<Json<Succeed
     let Some(token) = body.token else {
         let user_id =
             body.user_id.ok_or_else(|| ApiError::bad_request("token or userId is required"))?;
-        ctx.app.directory.revoke_user_tokens(ctx.user(&user_id).await?).await?;
+        ctx.app.directory.revocations.revoke_user_tokens(ctx.user(&user_id).await?).await?;
         return Ok(Json(Succeeded { success: true }));
     };
     let (token, _, caller) = read(&ctx, &token).await?;
@@ -159,6 +160,6 @@ pub async fn revoke_token(ctx: Ctx, body: RevokeToken) -> ApiResult<Json<Succeed
         revoked_at: Time::now(),
         reason: None,
     };
-    ctx.app.directory.revoke_token(caller.account().id, &revoked).await?;
+    ctx.app.directory.revocations.revoke_token(caller.account().id, &revoked).await?;
     Ok(Json(Succeeded { success: true }))
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::span;
-use crate::accounts::Operation;
+use crate::accounts::Idempotency;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::route::{Ctx, RawResponse};
 use crate::billing_api::{Order, Quote};
@@ -145,7 +145,7 @@ struct Receipt {
 
 /// A request id belongs to its user, and an `Idempotency-Key` to the developer. Metadata may differ
 /// between repeats, as it holds such things as timings.
-async fn operation(ctx: &Ctx, work: &Work, order: &Order) -> ApiResult<Operation> {
+async fn idempotency(ctx: &Ctx, work: &Work, order: &Order) -> ApiResult<Idempotency> {
     let request_id = order.about.metadata.get("requestId").filter(|id| !id.is_null() && *id != "");
     let request_id = request_id.map(|id| id.as_str().map_or_else(|| id.to_string(), Into::into));
     let cost = work.cost.as_ref().map(|_| order.cost);
@@ -162,20 +162,21 @@ async fn operation(ctx: &Ctx, work: &Work, order: &Order) -> ApiResult<Operation
         .filter(|key| !key.is_empty());
     let scopes =
         [format!("developer {}", ctx.developer()?.namespace), format!("user {}", order.account)];
-    let mut operation = Operation::once();
+    let mut idempotency = Idempotency::none();
     for (scope, name) in scopes.iter().zip([by_key, request_id.as_ref().map(String::as_bytes)]) {
         if let Some(name) = name {
-            operation = ctx.app.directory.operation(scope.as_bytes(), name, request).await?;
+            idempotency =
+                ctx.app.directory.idempotency.claim(scope.as_bytes(), name, request).await?;
         }
     }
-    Ok(operation)
+    Ok(idempotency)
 }
 
 pub async fn process_charge(ctx: Ctx, work: Work) -> ApiResult<Json<Charged>> {
     let (billing, order) = (ctx.app.billing.clone(), work.order(&ctx).await?);
-    let operation = operation(&ctx, &work, &order).await?;
+    let idempotency = idempotency(&ctx, &work, &order).await?;
     // On a task of its own, so that a caller who hangs up cannot leave the team's share out.
-    let charged = tokio::spawn(async move { billing.charge(&order, operation).await }).await;
+    let charged = tokio::spawn(async move { billing.charge(&order, idempotency).await }).await;
     let charged = charged.map_err(|_| StoreError::Unavailable("the node is stopping".into()))??;
     let (transaction, balance): (_, Credits) = charged.map_err(|refusal| {
         let (status, code) = classify(&refusal);

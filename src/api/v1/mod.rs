@@ -19,7 +19,8 @@ use crate::model::time::Time;
 impl Ctx {
     /// A user of another namespace is as unknown as one of none.
     async fn user(&self, user_id: &str) -> ApiResult<AccountId> {
-        let found = self.app.directory.find_user(&self.developer()?.namespace, user_id).await?;
+        let found =
+            self.app.directory.accounts.find_user(&self.developer()?.namespace, user_id).await?;
         let unknown = || {
             ApiError::new(StatusCode::NOT_FOUND, "There is no user with this id")
                 .coded("user_not_found")

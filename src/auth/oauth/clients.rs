@@ -9,13 +9,12 @@ use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
 use super::{OAuth, OAuthError, Result, new_secret};
-use crate::accounts::cursor_at;
 use crate::model::ids::AccountId;
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
 use crate::model::usage::Payer;
 use crate::net::{ChosenBy, Fetch};
-use crate::store::{self, Document, IndexEntry};
+use crate::store::{self, Document, IndexEntry, cursor_at};
 
 const GRANT_TYPES: [&str; 2] = ["authorization_code", "refresh_token"];
 

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Client, OAuth, OAuthError, Result, new_secret};
-use crate::accounts::DirectoryError;
+use crate::accounts::AccountError;
 use crate::model::account::RevokedToken;
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
@@ -237,7 +237,7 @@ impl OAuth {
         scope: String,
     ) -> Result<Tokens> {
         let (Payer(account, key), now) = (from.approval.payer, Time::now());
-        let holder = self.directory.load_key(account, key).await?;
+        let holder = self.directory.accounts.load_key(account, key).await?;
         holder
             .filter(|holder| holder.key().is_active() && !holder.key().is_expired(now))
             .ok_or_else(|| invalid_grant("The key behind it is no longer valid"))?;
@@ -308,8 +308,8 @@ impl OAuth {
             reason: Some("OAuth".into()),
         };
         if expires_at > revoked_at {
-            match self.directory.revoke_token(issued.approval.payer.0, &revoked).await {
-                Ok(()) | Err(DirectoryError::Conflict(_)) => {}
+            match self.directory.revocations.revoke_token(issued.approval.payer.0, &revoked).await {
+                Ok(()) | Err(AccountError::Conflict(_)) => {}
                 Err(error) => return Err(error.into()),
             }
         }

@@ -10,7 +10,7 @@ use quick_cache::sync::Cache;
 
 pub use self::clients::{Client, Registration};
 pub use self::grants::{ACCESS_PREFIX, Approval, ImportedToken, Tokens};
-use crate::accounts::{Directory, DirectoryError};
+use crate::accounts::{AccountError, Directory};
 use crate::config::OAuthSettings;
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
@@ -27,7 +27,7 @@ pub enum OAuthError {
     #[error("{1}")]
     Refused(&'static str, String),
     #[error(transparent)]
-    Directory(#[from] DirectoryError),
+    Account(#[from] AccountError),
 }
 
 pub type Result<T> = std::result::Result<T, OAuthError>;
@@ -51,7 +51,7 @@ impl OAuthError {
 
 impl From<StoreError> for OAuthError {
     fn from(error: StoreError) -> Self {
-        Self::Directory(error.into())
+        Self::Account(error.into())
     }
 }
 

@@ -187,6 +187,13 @@ pub struct Reference {
     pub lifetime: Option<Duration>,
 }
 
+impl Reference {
+    /// One that never expires, for an operation that has only one possible form.
+    pub fn permanent(name: Digest) -> Self {
+        Self { name, fingerprint: [0; 8], lifetime: None }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Outcome {
     pub verdict: Verdict,

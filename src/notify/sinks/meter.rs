@@ -14,12 +14,11 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use crate::accounts::{Page, cursor_at};
 use crate::model::time::Time;
 use crate::model::usage::Status;
 use crate::net::{Stripe, StripeError};
 use crate::notify::consumer::{Consumer, Cursor, POLL_EVERY, calls};
-use crate::store::{Document, Documents, IndexEntry, Result, Store, Versioned};
+use crate::store::{Document, Documents, IndexEntry, Page, Result, Store, Versioned, cursor_at};
 
 const UNSENT: &str = "meter:unsent";
 const HELD: &str = "meter:held";
@@ -113,7 +112,7 @@ impl Meter {
     }
 
     pub async fn held(&self, cursor: &str, limit: usize) -> Result<Page<Report>> {
-        Ok(self.page(HELD, cursor, limit).await?.map(|stored| Some(stored.document)))
+        Ok(self.page(HELD, cursor, limit).await?.filter_map(|stored| Some(stored.document)))
     }
 
     /// Has a held report sent again, or else taken as dealt with. Says whether it was held.

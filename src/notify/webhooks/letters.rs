@@ -7,10 +7,9 @@ use serde_json::value::RawValue;
 
 use super::parcel::Parcel;
 use super::{Destination, Webhooks};
-use crate::accounts::{Page, cursor_at};
 use crate::model::secret::Digest;
 use crate::model::time::Time;
-use crate::store::{Document, IndexEntry, Result, Versioned};
+use crate::store::{Document, IndexEntry, Page, Result, Versioned, cursor_at};
 
 /// With this many for one destination, a failing batch is retried for ever, and the log holds the rest.
 const MOST_LETTERS: u64 = 1000;

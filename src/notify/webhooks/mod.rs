@@ -13,7 +13,7 @@ pub use self::letters::{DeadLetter, ShownLetter};
 pub use self::parcel::{Attempt, sign};
 pub use self::stats::QueueStats;
 use super::consumer::Cursor;
-use crate::accounts::{DirectoryError, Result};
+use crate::accounts::{AccountError, Result};
 use crate::model::notify::{Filter, MAX_FILTERS, WebUrl};
 use crate::model::terms::LiveTerms;
 use crate::model::time::Time;
@@ -114,12 +114,12 @@ impl Webhooks {
     }
 
     pub async fn add_filter(&self, filter: &Filter) -> Result<()> {
-        filter.check().map_err(DirectoryError::Invalid)?;
+        filter.check().map_err(AccountError::Invalid)?;
         self.change(|routing| {
             routing.filters.retain(|other| other.id != filter.id);
             routing.filters.push(filter.clone());
             let too_many =
-                || DirectoryError::Invalid(format!("There can be at most {MAX_FILTERS} filters"));
+                || AccountError::Invalid(format!("There can be at most {MAX_FILTERS} filters"));
             (routing.filters.len() <= MAX_FILTERS).then_some(()).ok_or_else(too_many)
         })
         .await
@@ -130,13 +130,13 @@ impl Webhooks {
         let changed = self
             .change(|routing| {
                 let filter = routing.filters.iter_mut().find(|filter| filter.id == id);
-                let filter = filter.ok_or(DirectoryError::Invalid("Filter not found".into()))?;
+                let filter = filter.ok_or(AccountError::Invalid("Filter not found".into()))?;
                 let was_active = filter.active;
                 change(filter);
                 if filter.active != was_active {
                     filter.note_switch(Time::now());
                 }
-                filter.check().map_err(DirectoryError::Invalid)?;
+                filter.check().map_err(AccountError::Invalid)?;
                 Ok(filter.clone())
             })
             .await?;
@@ -157,7 +157,7 @@ impl Webhooks {
         self.refuse_if_configured(id)?;
         self.change(|routing| {
             let removed = routing.filters.extract_if(.., |filter| filter.id == id).count();
-            (removed > 0).then_some(()).ok_or(DirectoryError::NotFound("Filter"))
+            (removed > 0).then_some(()).ok_or(AccountError::NotFound("Filter"))
         })
         .await?;
         Cursor::remove(&self.store, &cursor_of(id)).await?;
@@ -178,7 +178,7 @@ impl Webhooks {
 
     fn refuse_if_configured(&self, id: &str) -> Result<()> {
         match self.terms.get().webhooks.filters.iter().any(|filter| filter.id == id) {
-            true => Err(DirectoryError::Invalid(
+            true => Err(AccountError::Invalid(
                 "This filter is in the config file; change it there".into(),
             )),
             false => Ok(()),

@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
 use super::{Claim, Delivery, Failure, PayError, PaymentProcessor, Rail, Receipt, Sale, Setback};
-use crate::accounts::{DirectoryError, cursor_at};
+use crate::accounts::AccountError;
 use crate::model::pricing::RailName;
 use crate::model::time::Time;
 use crate::payments::{PaymentState, Purchase, PurchaseTerms};
-use crate::store::{Document, IndexEntry, StoreError, Versioned};
+use crate::store::{Document, IndexEntry, StoreError, Versioned, cursor_at};
 
 const LEASE: Duration = Duration::from_secs(15);
 const RENEW_EVERY: Duration = Duration::from_secs(5);
@@ -94,7 +94,7 @@ pub struct Held {
     is_closing: bool,
 }
 
-type Result<T, E = DirectoryError> = std::result::Result<T, E>;
+type Result<T, E = AccountError> = std::result::Result<T, E>;
 
 impl Held {
     pub(super) async fn claim(
@@ -358,7 +358,8 @@ impl Held {
                     self.processor
                         .purchases
                         .directory
-                        .place(account.clone(), key.clone())
+                        .keys
+                        .insert(account.clone(), key.clone())
                         .await?
                         .account()
                         .id,

@@ -10,7 +10,6 @@ use super::attempt::Held;
 use super::mpp::Mpp;
 use super::x402::X402;
 use super::{Attempt, Challenge, Delivery, Failure, PayError, Proof, Rail, Receipt, Sale};
-use crate::accounts::cursor_at;
 use crate::auth::Sealer;
 use crate::config::Settings;
 use crate::model::credits::Credits;
@@ -20,7 +19,7 @@ use crate::model::time::Time;
 use crate::model::usage::PaidBy;
 use crate::net::Outbound;
 use crate::payments::{Purchase, Purchases};
-use crate::store::{self, Document, Documents};
+use crate::store::{self, Document, Documents, cursor_at};
 
 const RECOVERED_AT_ONCE: usize = 64;
 

@@ -2,15 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::account::{Account, Namespace};
+use crate::model::account::{Account, Email, Namespace};
 use crate::model::ids::{AccountId, GroupId, KeyId, TeamId};
-use crate::model::secret::Digest;
+use crate::model::secret::{Digest, Secret};
 use crate::model::sharing::{Group, Team, Template};
-use crate::model::time::Time;
-use crate::store::{Document, IndexEntry};
+use crate::store::{Document, IndexEntry, cursor_at};
 
 pub const NAMESPACES: &str = "namespaces";
-pub const ACCOUNTS: &str = "accounts";
+const ACCOUNTS: &str = "accounts";
 pub const REVOKED_TOKENS: &str = "revoked-tokens";
 
 /// The lists of keys. Each is in order of age, but for the one in order of expiry.
@@ -42,9 +41,8 @@ impl KeyIndex {
     }
 }
 
-/// The start of an entry that sorts by time, and so a cursor for everything from then on.
-pub fn at(time: Time) -> String {
-    format!("{:015}", time.millis())
+pub fn accounts_index(namespace: Option<&Namespace>) -> String {
+    namespace.map_or(ACCOUNTS.into(), |namespace| format!("{ACCOUNTS}:{namespace}"))
 }
 
 impl Document for Account {
@@ -59,8 +57,8 @@ impl Document for Account {
         // Many accounts share this entry. That is safe because no account leaves its namespace.
         let mut entries =
             vec![IndexEntry { index: NAMESPACES.into(), entry: self.namespace.to_string() }];
-        let entry = format!("{}.{}", at(self.created_at), self.id);
-        for index in [None, Some(&self.namespace)].map(super::accounts::index_of) {
+        let entry = format!("{}.{}", cursor_at(self.created_at), self.id);
+        for index in [None, Some(&self.namespace)].map(accounts_index) {
             entries.push(IndexEntry { index, entry: entry.clone() });
         }
         for key in &self.keys {
@@ -72,7 +70,7 @@ impl Document for Account {
                     .iter()
                     .map(|(name, value)| KeyIndex::Tagged(name.clone(), value.clone())),
             );
-            let entry = |time| format!("{}.{}.{}", at(time), key.id, self.id);
+            let entry = |time| format!("{}.{}.{}", cursor_at(time), key.id, self.id);
             if key.is_active() {
                 indexes.extend(everywhere().map(KeyIndex::Active));
                 indexes.extend(
@@ -93,7 +91,8 @@ impl Document for Account {
             );
         }
         for token in &self.revoked_tokens {
-            let entry = format!("{}.{}.{}", at(token.expires_at), token.fingerprint, self.id);
+            let entry =
+                format!("{}.{}.{}", cursor_at(token.expires_at), token.fingerprint, self.id);
             entries.push(IndexEntry { index: REVOKED_TOKENS.into(), entry });
         }
         entries
@@ -106,18 +105,6 @@ pub fn read_entry<T: std::str::FromStr>(entry: &str) -> Option<(AccountId, T)> {
     Some((parts.next()?.parse().ok()?, parts.next()?.parse().ok()?))
 }
 
-/// Each kind is listed in an index of its own name, by an entry that ends in its id.
-fn listed<D: Document>(
-    order: Time,
-    id: impl std::fmt::Display,
-    is_listed: bool,
-) -> Vec<IndexEntry> {
-    Vec::from_iter(
-        is_listed
-            .then(|| IndexEntry { index: D::KIND.into(), entry: format!("{}.{id}", at(order)) }),
-    )
-}
-
 impl Document for Team {
     const KIND: &'static str = "team";
     type Id = TeamId;
@@ -127,7 +114,7 @@ impl Document for Team {
     }
 
     fn index_entries(&self) -> Vec<IndexEntry> {
-        listed::<Self>(self.created_at, self.id, self.active)
+        Vec::from_iter(self.active.then(|| IndexEntry::of_kind::<Self>(self.created_at, self.id)))
     }
 }
 
@@ -140,7 +127,7 @@ impl Document for Group {
     }
 
     fn index_entries(&self) -> Vec<IndexEntry> {
-        listed::<Self>(self.created_at, self.id, self.active)
+        Vec::from_iter(self.active.then(|| IndexEntry::of_kind::<Self>(self.created_at, self.id)))
     }
 }
 
@@ -149,7 +136,7 @@ impl Document for Template {
     type Id = str;
 
     fn index_entries(&self) -> Vec<IndexEntry> {
-        listed::<Self>(self.created_at, &self.name, true)
+        vec![IndexEntry::of_kind::<Self>(self.created_at, &self.name)]
     }
 }
 
@@ -173,5 +160,33 @@ impl KeyClaim {
 
     pub fn of_id(key: KeyId) -> String {
         format!("id:{key}")
+    }
+
+    /// The claims that `name` would have as a key's secret, and as its id.
+    pub fn candidates(name: &Secret) -> impl Iterator<Item = String> + use<> {
+        let by_id = name.expose().parse().ok().map(Self::of_id);
+        [Self::of_hash(name.digest())].into_iter().chain(by_id)
+    }
+}
+
+/// Leads from a name that is given once, such as a user's id, to its account. It is written before
+/// the account, so whoever comes next finishes what a crash left.
+#[derive(Serialize, Deserialize)]
+pub struct AccountClaim {
+    pub account: AccountId,
+}
+
+impl Document for AccountClaim {
+    const KIND: &'static str = "owner";
+    type Id = Digest;
+}
+
+impl AccountClaim {
+    pub fn of_user(namespace: &Namespace, user: &str) -> Digest {
+        Digest::of(format!("user:{namespace}:{user}").as_bytes())
+    }
+
+    pub fn of_email(email: &Email) -> Digest {
+        Digest::of(format!("email:{}", email.0).as_bytes())
     }
 }
