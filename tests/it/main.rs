@@ -38,6 +38,7 @@ mod plugins;
 mod rails;
 mod redis_setups;
 mod relay;
+mod released;
 mod reload;
 mod remote;
 mod reports;
