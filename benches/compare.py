@@ -1,22 +1,23 @@
 """Runs wrk against one nginx worker and against a node, in turns, with the same server behind both."""
 
 import json
-import shlex
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
 import load
-import rig
+import options
+import servers
+from harness.process import Server, interrupt_on_termination
 
 
-def requests_seen(upstream: rig.Service) -> int:
+def requests_seen(upstream: Server) -> int:
     """Read once the calls that wrk left open have ended. The count includes the request for it."""
     time.sleep(0.3)
-    return int(upstream.text("/count").splitlines()[2].split()[2])
+    return int(upstream.client.get("/count").splitlines()[2].split()[2])
 
 
-def event_flags(folder: Path, receiver: rig.Service, batch: int) -> list[str]:
+def event_flags(folder: Path, receiver: Server, batch: int) -> list[str]:
     sinks = [{"type": "jsonl", "path": "usage.jsonl", "keep": 2}]
     config = {"webhookUrl": receiver.url, "webhookSecret": "secret", "webhookBatchSize": batch, "sinks": sinks}
     (folder / "events.json").write_text(json.dumps(config))
@@ -24,8 +25,8 @@ def event_flags(folder: Path, receiver: rig.Service, batch: int) -> list[str]:
 
 
 def main() -> None:
-    parser = rig.parser("", __doc__)
-    parser.epilog = "Other benchmarks: benches/run many_keys | fleet | sizes | soak | reports."
+    parser = options.parser("", __doc__)
+    parser.epilog = "GATE_BIN may name the binary to measure. Other benchmarks: benches/run many_keys | fleet | sizes | soak | reports."
     parser.add_argument("--store", choices=["redis", "sqlite"], default="redis", help="the node's store")
     parser.add_argument("--keys", type=int, default=1000, help="keys that are called in turn")
     parser.add_argument("--connections", type=int, default=64, help="wrk's connections")
@@ -36,15 +37,15 @@ def main() -> None:
     parser.add_argument("flags", nargs="*", help="after --, more flags for the node")
     chosen = parser.parse_args()
     with ExitStack() as stack:
-        folder = stack.enter_context(rig.folder())
-        upstream = stack.enter_context(rig.nginx(folder))
-        proxy = stack.enter_context(rig.nginx(folder, upstream))
-        store = stack.enter_context(rig.store(folder, chosen.store))
-        server = f"--server={shlex.join([str(rig.PAYGATE), 'demo-server'])}" if chosen.stdio else f"--remote-url={upstream.url}/mcp"
+        folder = stack.enter_context(servers.folder())
+        upstream = stack.enter_context(servers.nginx(folder))
+        proxy = stack.enter_context(servers.nginx(folder, upstream))
+        store = stack.enter_context(servers.store(folder, chosen.store))
+        server = servers.demo_server_flag() if chosen.stdio else f"--remote-url={upstream.url}/mcp"
         flags = [server, *store.flags, *chosen.flags]
         if chosen.events:
-            flags += event_flags(folder, stack.enter_context(rig.nginx(folder)), chosen.events)
-        node = stack.enter_context(rig.node(folder, flags))
+            flags += event_flags(folder, stack.enter_context(servers.nginx(folder)), chosen.events)
+        node = stack.enter_context(servers.node(folder, flags))
         callers = load.Callers(node, folder, chosen.keys)
 
         plain, paid, forwarded = [], [], 0
@@ -69,4 +70,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    interrupt_on_termination()
     main()

@@ -3,24 +3,26 @@
 from contextlib import ExitStack
 
 import load
-import rig
+import options
+import servers
+from harness.process import interrupt_on_termination
 
 CASES = [("redis", 1), ("redis", 2), ("redis", 3), ("cluster", 1), ("cluster", 3)]
 
 
 def main() -> None:
-    parser = rig.parser("fleet", __doc__)
+    parser = options.parser("fleet", __doc__)
     parser.add_argument("--keys", type=int, default=1000, help="keys that are called in turn")
     parser.add_argument("--connections", type=int, default=64, help="wrk's connections to each node")
     parser.add_argument("--rounds", type=int, default=5, help="runs of each")
     parser.add_argument("--seconds", type=int, default=5, help="length of a run")
     chosen = parser.parse_args()
     with ExitStack() as stack:
-        upstream, cases = stack.enter_context(rig.nginx(stack.enter_context(rig.folder()))), []
+        upstream, cases = stack.enter_context(servers.nginx(stack.enter_context(servers.folder()))), []
         for kind, count in CASES:
-            folder = stack.enter_context(rig.folder())
-            store = stack.enter_context(rig.store(folder, kind))
-            nodes = [stack.enter_context(rig.node(folder, [f"--remote-url={upstream.url}/mcp", *store.flags])) for _ in range(count)]
+            folder = stack.enter_context(servers.folder())
+            store = stack.enter_context(servers.store(folder, kind))
+            nodes = [stack.enter_context(servers.node(folder, [f"--remote-url={upstream.url}/mcp", *store.flags])) for _ in range(count)]
             cases.append((f"{kind}, {count} node(s)", load.Callers(nodes[0], folder, chosen.keys), nodes, store, list[load.Run]()))
 
         for _ in range(chosen.rounds):
@@ -37,4 +39,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    interrupt_on_termination()
     main()

@@ -9,7 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-import rig
+import procfs
+import servers
+from harness import ROOT
+from harness.client import rpc_request
+from harness.node import Node
+from harness.process import Server
 
 CREDITS = 10**12
 KEYS_AN_IMPORT = 1000
@@ -26,28 +31,28 @@ class Run:
 
 
 def call(text: str = "hello") -> object:
-    return {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "echo", "arguments": {"text": text}}}
+    return rpc_request("tools/call", {"name": "echo", "arguments": {"text": text}})
 
 
 class Callers:
     """Funded keys that are called in turn. Each run goes on where the last one stopped."""
 
-    def __init__(self, node: rig.Service, folder: Path, count: int) -> None:
+    def __init__(self, node: Node, folder: Path, count: int) -> None:
         self.folder, self.turn = folder, 0
         self.keys = [f"pg_{secrets.token_hex(24)}" for _ in range(count)]
         for start in range(0, count, KEYS_AN_IMPORT):
             rows = [{"key": key, "name": key[:12], "credits": CREDITS} for key in self.keys[start : start + KEYS_AN_IMPORT]]
-            node.json("/keys/import", {"keys": rows})
+            servers.admin(node).post("/keys/import", keys=rows)
         (folder / "body").write_text(json.dumps(call()))
 
-    def run(self, targets: Sequence[rig.Service], seconds: int, connections: int = 64, redis: Sequence[rig.Service] = ()) -> Run:
+    def run(self, targets: Sequence[Server], seconds: int, connections: int = 64, redis: Sequence[Server] = ()) -> Run:
         """The connections are shared out among the targets."""
 
         def cpu() -> list[float]:
-            return [sum(service.cpu_seconds() for service in services) for services in (targets, redis)]
+            return [sum(procfs.cpu_seconds(server) for server in group) for group in (targets, redis)]
 
         (self.folder / "keys").write_text("\n".join(self.keys[self.turn :] + self.keys[: self.turn]))
-        wrk = ["wrk", "-t1", f"-c{connections // len(targets)}", f"-d{seconds}s", "-s", str(rig.ROOT / "benches" / "load.lua")]
+        wrk = ["wrk", "-t1", f"-c{connections // len(targets)}", f"-d{seconds}s", "-s", str(ROOT / "benches" / "load.lua")]
         before = cpu()
         loads = [subprocess.Popen([*wrk, target.url, "--", "keys", "body"], cwd=self.folder, stdout=subprocess.PIPE) for target in targets]
         seen = [json.loads(load.communicate()[0].splitlines()[-1]) for load in loads]
@@ -60,34 +65,34 @@ class Callers:
         return Run(served, served * 1e6 / micros, p50 / 1000, p99 / 1000, own, stores)
 
 
-def backlog(node: rig.Service) -> dict[str, int]:
+def backlog(node: Node) -> dict[str, int]:
     wanted = ("paygate_consumer_lag_events", "paygate_events_dropped_total")
-    lines = (line.rpartition(" ") for line in node.text("/metrics").splitlines() if line.startswith(wanted))
+    lines = (line.rpartition(" ") for line in servers.admin(node).get("/metrics").splitlines() if line.startswith(wanted))
     return {name: int(float(value)) for name, _, value in lines}
 
 
-def wait_for_consumers(node: rig.Service) -> None:
+def wait_for_consumers(node: Node) -> None:
     """So that they take nothing from the next run, which is another's."""
-    node.text("/status?limit=1")
+    servers.admin(node).get("/status?limit=1")
     deadline = time.monotonic() + 60
     while time.monotonic() < deadline and any(count > 1000 for name, count in backlog(node).items() if "lag" in name):
         time.sleep(0.1)
 
 
-def credits_spent(node: rig.Service) -> int:
+def credits_spent(node: Node) -> int:
     spent = 0
-    for key in node.json("/keys"):
+    for key in servers.admin(node).get("/keys"):
         spent += key["totalSpent"]
         if key["credits"] + key["totalSpent"] != CREDITS or key["totalCalls"] != key["totalSpent"]:
             raise SystemExit(f"the books of {key['id']} do not add up")
     return spent
 
 
-def print_table(rows: Sequence[tuple[str, list[Run], rig.Service]]) -> None:
+def print_table(rows: Sequence[tuple[str, list[Run], Server]]) -> None:
     print(f"{'':18}{'calls/s':>9}{'p50 ms':>9}{'p99 ms':>9}{'CPU µs':>9}{'Redis µs':>9}{'peak MB':>9}")
-    for name, runs, service in rows:
+    for name, runs, server in rows:
         rate, p50, p99, cpu, redis = (median(getattr(run, field) for run in runs) for field in ("rate", "p50_ms", "p99_ms", "cpu_us", "redis_cpu_us"))
-        print(f"{name:18}{rate:9.0f}{p50:9.3f}{p99:9.3f}{cpu:9.1f}{f'{redis:.1f}' if redis else '-':>9}{service.megabytes('VmHWM'):9.1f}")
+        print(f"{name:18}{rate:9.0f}{p50:9.3f}{p99:9.3f}{cpu:9.1f}{f'{redis:.1f}' if redis else '-':>9}{procfs.peak_megabytes(server):9.1f}")
 
 
 def print_ratios(ours: list[Run], theirs: list[Run]) -> None:

@@ -3,22 +3,24 @@
 from contextlib import ExitStack
 
 import load
-import rig
+import options
+import servers
+from harness.process import interrupt_on_termination
 
 
 def main() -> None:
-    parser = rig.parser("many_keys", __doc__)
+    parser = options.parser("many_keys", __doc__)
     parser.add_argument("--store", choices=["redis", "sqlite"], default="redis", help="the nodes' store")
     parser.add_argument("--keys", type=int, default=100_000, help="of the large node")
     parser.add_argument("--pairs", type=int, default=5, help="runs of each")
     parser.add_argument("--seconds", type=int, default=15, help="length of a run, which should span several rollups")
     chosen = parser.parse_args()
     with ExitStack() as stack:
-        upstream, sides = stack.enter_context(rig.nginx(stack.enter_context(rig.folder()))), []
+        upstream, sides = stack.enter_context(servers.nginx(stack.enter_context(servers.folder()))), []
         for count in (chosen.keys // 10, chosen.keys):
-            folder = stack.enter_context(rig.folder())
-            store = stack.enter_context(rig.store(folder, chosen.store))
-            node = stack.enter_context(rig.node(folder, [f"--remote-url={upstream.url}/mcp", *store.flags]))
+            folder = stack.enter_context(servers.folder())
+            store = stack.enter_context(servers.store(folder, chosen.store))
+            node = stack.enter_context(servers.node(folder, [f"--remote-url={upstream.url}/mcp", *store.flags]))
             callers, warmed = load.Callers(node, folder, count), 0
             while warmed < count:
                 warmed += callers.run([node], 2).served
@@ -37,4 +39,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    interrupt_on_termination()
     main()

@@ -1,25 +1,27 @@
 """Times single calls with large arguments and large results, each size on a node of its own."""
 
-import http.client
 import json
-import shlex
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from statistics import median
 
 import load
-import rig
+import options
+import procfs
+import servers
+from harness.process import Server, interrupt_on_termination
 
 ARGUMENT_MB = [0.25, 1, 4]
 RESULT_MB = [2.5, 10, 40]
 ROUNDS = 15
 
 
-def milliseconds(target: rig.Service, key: str, body: bytes, least_bytes: int) -> float:
-    connection, start = http.client.HTTPConnection("127.0.0.1", target.port, timeout=60), time.perf_counter()
-    connection.request("POST", "/mcp", body, {"X-API-Key": key, "Content-Type": "application/json", "MCP-Protocol-Version": "2025-11-25"})
-    reply = connection.getresponse().read()
-    took = time.perf_counter() - start
+def milliseconds(target: Server, key: str, body: bytes, least_bytes: int) -> float:
+    client = target.client.with_key(key).with_header("MCP-Protocol-Version", "2025-11-25")
+    start = time.perf_counter()
+    with closing(client.begin("POST", "/mcp", body)) as connection:
+        reply = connection.getresponse().read()
+        took = time.perf_counter() - start
     if len(reply) < least_bytes or b'"result"' not in reply[:100]:
         raise SystemExit(f"the call was not served: {reply[:200]!r}")
     return took * 1000
@@ -27,21 +29,21 @@ def milliseconds(target: rig.Service, key: str, body: bytes, least_bytes: int) -
 
 def measure(name: str, argument_bytes: int, result_bytes: int, is_stdio: bool = False) -> None:
     with ExitStack() as stack:
-        folder = stack.enter_context(rig.folder())
-        upstream = stack.enter_context(rig.nginx(folder, result_bytes=result_bytes))
-        proxy, store = stack.enter_context(rig.nginx(folder, upstream)), stack.enter_context(rig.store(folder, "redis"))
-        server = f"--server={shlex.join([str(rig.PAYGATE), 'demo-server'])}" if is_stdio else f"--remote-url={upstream.url}/mcp"
-        node = stack.enter_context(rig.node(folder, [server, *store.flags]))
+        folder = stack.enter_context(servers.folder())
+        upstream = stack.enter_context(servers.nginx(folder, result_bytes=result_bytes))
+        proxy, store = stack.enter_context(servers.nginx(folder, upstream)), stack.enter_context(servers.store(folder, "redis"))
+        server = servers.demo_server_flag() if is_stdio else f"--remote-url={upstream.url}/mcp"
+        node = stack.enter_context(servers.node(folder, [server, *store.flags]))
         key, body = load.Callers(node, folder, 1).keys[0], json.dumps(load.call("x" * argument_bytes)).encode()
-        at_rest = node.megabytes("VmHWM")
+        at_rest = procfs.peak_megabytes(node)
         rounds = [[milliseconds(target, key, body, result_bytes) for target in (proxy, node)] for _ in range(ROUNDS)]
         theirs, ours = (median(times) for times in zip(*rounds, strict=True))
         size = max(argument_bytes, result_bytes) / 1e6
-        print(f"{name:18}{size:7.2f}{theirs:10.1f}{ours:10.1f}{ours / size:10.2f}{node.megabytes('VmHWM') - at_rest:14.1f}")
+        print(f"{name:18}{size:7.2f}{theirs:10.1f}{ours:10.1f}{ours / size:10.2f}{procfs.peak_megabytes(node) - at_rest:14.1f}")
 
 
 def main() -> None:
-    rig.parser("sizes", __doc__).parse_args()
+    options.parser("sizes", __doc__).parse_args()
     print(f"Medians of {ROUNDS}\n\n{'':18}{'MB':>7}{'nginx ms':>10}{'node ms':>10}{'ms a MB':>10}{'peak MB more':>14}")
     for size in ARGUMENT_MB:
         measure("argument", int(size * 1e6), 0)
@@ -52,4 +54,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    interrupt_on_termination()
     main()

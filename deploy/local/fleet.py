@@ -9,18 +9,21 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from processes import LOOPBACK, ROOT, Process, free_port, gate_environment
+from harness import ROOT
+from harness.node import Node, gate_environment
+from harness.ports import LOOPBACK, free_port
+from harness.process import Process
 
 DEPLOY = ROOT / "deploy"
 NODES = ("node1", "node2", "node3")
 
 
-@dataclass(frozen=True)
-class Node:
-    name: str
-    port: int
-    metrics_port: int
-    process: Process
+class FleetNode(Node):
+    """Serves its metrics on a second port."""
+
+    def __init__(self, log: Path, environment: dict[str, str], flags: Sequence[str]) -> None:
+        self.metrics_port = free_port()
+        super().__init__(log, ["paygate", "wrap", f"--host={LOOPBACK}", f"--metrics-port={self.metrics_port}", *flags], environment)
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Fleet:
     redis_password: str
     # What every node has, and `paygate verify` needs.
     environment: dict[str, str]
-    nodes: list[Node]
+    nodes: list[FleetNode]
     redis: Process
     balancer: Process
 
@@ -43,13 +46,13 @@ class Fleet:
     def restart_nodes(self) -> None:
         """One at a time, each only when the balancer has the last one back."""
         for node in self.nodes:
-            if status := node.process.stop():
-                raise ChildProcessError(f"{node.name} exited with {status}; see {node.process.log}")
-            node.process.start()
+            if status := node.stop():
+                raise ChildProcessError(f"{node.name} exited with {status}; see {node.log}")
+            node.start()
             self.wait_for(node)
 
     def wait_for(self, node: Node) -> None:
-        node.process.wait_for_ok(node.port, "/ready")
+        node.wait_until_ready()
         self.balancer.wait_until(f"the balancer uses {node.name}", lambda: self.balancer_uses(node))
 
     def balancer_uses(self, node: Node) -> bool:
@@ -71,13 +74,13 @@ def running(folder: Path, port: int, prometheus_port: int, flags: Sequence[str] 
         "PAYGATE_ADMIN_KEY": f"admin_{secrets.token_hex(20)}",
         "PAYGATE_REDIS_URL": f"redis://:{password}@{LOOPBACK}:{redis_port}",
     }
-    nodes = [_node(folder, name, environment, flags) for name in NODES]
+    nodes = [FleetNode(folder / f"{name}.log", environment, flags) for name in NODES]
     with ExitStack() as stack:
         redis = stack.enter_context(_redis(folder, redis_port, password))
         # They drain side by side, and before Redis goes.
         for node in nodes:
-            node.process.start()
-            stack.callback(node.process.wait)
+            node.start()
+            stack.callback(node.wait)
         stack.callback(_signal_all, nodes)
         balancer = stack.enter_context(_balancer(folder, port, nodes, environment))
         prometheus = stack.enter_context(_prometheus(folder, prometheus_port, nodes))
@@ -89,15 +92,9 @@ def running(folder: Path, port: int, prometheus_port: int, flags: Sequence[str] 
         yield fleet
 
 
-def _signal_all(nodes: list[Node]) -> None:
+def _signal_all(nodes: list[FleetNode]) -> None:
     for node in nodes:
-        node.process.child.terminate()
-
-
-def _node(folder: Path, name: str, environment: dict[str, str], flags: Sequence[str]) -> Node:
-    port, metrics_port = free_port(), free_port()
-    command = ["paygate", "wrap", f"--host={LOOPBACK}", f"--port={port}", f"--metrics-port={metrics_port}", *flags]
-    return Node(name, port, metrics_port, Process(folder / f"{name}.log", command, environment))
+        node.child.terminate()
 
 
 def _redis(folder: Path, port: int, password: str) -> Process:
@@ -108,10 +105,10 @@ def _redis(folder: Path, port: int, password: str) -> Process:
     return Process(folder / "redis.log", [*command, "--bind", LOOPBACK, "--port", str(port)])
 
 
-def _balancer(folder: Path, port: int, nodes: list[Node], environment: dict[str, str]) -> Process:
+def _balancer(folder: Path, port: int, nodes: list[FleetNode], environment: dict[str, str]) -> Process:
     control = folder / "control.cfg"
     control.write_text("global\n  stats socket unix@haproxy.sock mode 600 level user\n")
-    addresses = {node.name.upper(): f"{LOOPBACK}:{node.port}" for node in nodes}
+    addresses = {node.name.upper(): node.address for node in nodes}
     return Process(
         folder / "haproxy.log",
         ["haproxy", "-db", "-dR", "-f", str(DEPLOY / "haproxy.cfg"), "-f", str(control)],
@@ -119,7 +116,7 @@ def _balancer(folder: Path, port: int, nodes: list[Node], environment: dict[str,
     )
 
 
-def _prometheus(folder: Path, port: int, nodes: list[Node]) -> Process:
+def _prometheus(folder: Path, port: int, nodes: list[FleetNode]) -> Process:
     for name in ("prometheus.yml", "alerts.yml"):
         shutil.copy(DEPLOY / "prometheus" / name, folder)
     targets = [{"targets": [f"{LOOPBACK}:{node.metrics_port}"], "labels": {"instance": node.name}} for node in nodes]

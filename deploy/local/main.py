@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import fleet
-from processes import LOOPBACK, free_port, is_free
+from harness.ports import LOOPBACK, free_port, is_free
 
 
 def options() -> argparse.Namespace:

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-from processes import ROOT, ask
+from harness import ROOT
+from harness.client import Client, Json
 
 
 class Case(unittest.TestCase):
@@ -37,12 +37,14 @@ class Customer:
 
     @classmethod
     def new(cls, port: int, admin_key: str, credits: int) -> "Customer":
-        reply = ask(port, "/keys", {"name": "customer", "credits": credits}, {"X-Admin-Key": admin_key})
-        return cls(port, reply.json()["key"])
+        return cls(port, Client(port).with_admin_key(admin_key).post("/keys", name="customer", credits=credits)["key"])
 
-    def call(self, tool: str, **arguments: object) -> Any:
-        request = {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": tool, "arguments": arguments}}
-        return ask(self.port, "/mcp", request, {"X-API-Key": self.key}).json()
+    @property
+    def client(self) -> Client:
+        return Client(self.port).with_key(self.key)
+
+    def call(self, tool: str, **arguments: object) -> Json:
+        return self.client.rpc("tools/call", name=tool, arguments=arguments)
 
     def echo(self, text: str) -> str:
         """The text that came back, or else the whole reply."""
@@ -50,4 +52,4 @@ class Customer:
         return str(reply["result"]["content"][0]["text"] if "result" in reply else reply)
 
     def credits(self) -> int:
-        return int(ask(self.port, "/balance", headers={"X-API-Key": self.key}).json()["credits"])
+        return int(self.client.get("/balance")["credits"])

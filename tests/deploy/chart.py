@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from processes import ROOT
+from harness import ROOT
 
 CHART = ROOT / "helm" / "paygate"
 EXAMPLES = sorted((CHART / "examples").glob("*.yaml"))

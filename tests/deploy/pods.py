@@ -13,7 +13,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from chart import Json, Release
-from processes import LOOPBACK, ROOT, Process, accepts, ask, gate_environment
+from harness import ROOT
+from harness.client import Client
+from harness.node import gate_environment
+from harness.ports import LOOPBACK, is_listening
+from harness.process import Process
 
 
 def entry_point() -> list[str]:
@@ -77,8 +81,8 @@ class Container:
         if "exec" in probe:
             return self.execute(probe["exec"]["command"]).returncode == 0
         if "httpGet" in probe:
-            return ask(port_of(self.spec, probe["httpGet"]["port"]), probe["httpGet"]["path"]).status == 200
-        return accepts(port_of(self.spec, probe["tcpSocket"]["port"]))
+            return Client(port_of(self.spec, probe["httpGet"]["port"])).status(probe["httpGet"]["path"]) == 200
+        return is_listening(port_of(self.spec, probe["tcpSocket"]["port"]))
 
     def _files(self, volume: Json) -> dict[str, str]:
         if "configMap" in volume:

@@ -5,7 +5,7 @@ import re
 
 import yaml
 
-from processes import ROOT
+from harness import ROOT
 
 MANUAL = ROOT / "docs" / "operations.md"
 DASHBOARD = json.loads((ROOT / "deploy" / "grafana" / "paygate.json").read_text())

@@ -6,7 +6,10 @@ import sys
 from pathlib import Path
 
 from case import Case, Customer
-from processes import LOOPBACK, ROOT, Process, accepts, free_port, gate_environment
+from harness import ROOT
+from harness.node import Node, gate_environment
+from harness.ports import LOOPBACK, free_port, is_listening
+from harness.process import Process
 from queries import MANUAL
 
 
@@ -30,7 +33,7 @@ class Backup(Case):
             self.assertEqual(customer.echo("after the backup"), "after the backup")
             fleet.child.send_signal(signal.SIGINT)
             self.assertEqual(fleet.wait(), 0)
-        self.assertFalse(accepts(port) or accepts(int(redis_port)) or Path(settings).exists())
+        self.assertFalse(is_listening(port) or is_listening(int(redis_port)) or Path(settings).exists())
 
         del environment["REDISCLI_AUTH"]
         data, restored = self.folder / "data", free_port()
@@ -38,9 +41,7 @@ class Backup(Case):
         self.shell(commands_under("Restore"), environment)
         redis_command = ["redis-server", str(ROOT / "deploy" / "redis.conf"), "--bind", LOOPBACK, "--port", str(restored)]
         self.enterContext(Process(data / "redis.log", redis_command))
-        node_command = ["paygate", "wrap", f"--port={port}", "--server=paygate demo-server"]
-        node = self.enterContext(Process(self.folder / "node.log", node_command, environment))
-        node.wait_for_ok(port, "/ready")
+        self.enterContext(Node(self.folder / "node.log", ["paygate", "wrap", "--server=paygate demo-server"], environment, port))
         self.assertEqual(customer.credits(), 99)
         self.assertEqual(customer.echo("restored"), "restored")
         self.succeeds("paygate", "verify", environment=environment)

@@ -8,8 +8,8 @@ from cloudcoil.models.prometheus_operator import v1 as operator
 
 from case import Case
 from chart import CHART, EXAMPLES, PRODUCTION, HelmError, Json, helm, render
+from harness import ROOT
 from pods import entries_of
-from processes import ROOT
 
 # The oldest that Chart.yaml allows, and a current one.
 KUBERNETES_VERSIONS = ("1.30", "1.35")

@@ -1,13 +1,11 @@
 """What helm does when it can see a cluster, against a stand-in for the API server's reads."""
 
 import json
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from case import Case
 from chart import CHART, Json, Release, helm, render
+from harness.mock_server import Request, mock_server
 from pods import entries_of
-from processes import LOOPBACK
 
 GROUPS = {"apps": ["Deployment", "StatefulSet"], "policy": ["PodDisruptionBudget"], "networking.k8s.io": ["Ingress"]}
 
@@ -33,22 +31,13 @@ class ChartInstall(Case):
     def dry_run(self, secrets: list[Json], values: Json | None = None) -> Json:
         pages = pages_of(secrets)
 
-        class Handler(BaseHTTPRequestHandler):
-            def do_GET(self) -> None:
-                page = pages.get(self.path.partition("?")[0])
-                self.send_response(200 if page else 404)
-                self.send_header("Content-Type", "application/json")
-                self.end_headers()
-                self.wfile.write(json.dumps(page or {}).encode())
+        def respond(request: Request) -> tuple[int, Json]:
+            page = pages.get(request.path.partition("?")[0])
+            return (200, page) if page else (404, {})
 
-            def log_message(self, *_: object) -> None:
-                pass
-
-        server = self.enterContext(ThreadingHTTPServer((LOOPBACK, 0), Handler))
-        threading.Thread(target=server.serve_forever).start()
-        self.addCleanup(server.shutdown)
+        url = self.enterContext(mock_server(respond))
         kubeconfig = self.folder / "kubeconfig"
-        cluster = {"name": "a", "cluster": {"server": f"http://{LOOPBACK}:{server.server_port}"}}
+        cluster = {"name": "a", "cluster": {"server": url}}
         context = {"name": "a", "context": {"cluster": "a"}}
         kubeconfig.write_text(json.dumps({"clusters": [cluster], "contexts": [context], "current-context": "a"}))
         flags = ["--namespace=tools", "--dry-run=server", "--disable-openapi-validation", "--take-ownership", "--output=json"]

@@ -4,8 +4,12 @@ import re
 
 from case import Case, Customer
 from chart import PRODUCTION, Json, Release, render
+from harness import ROOT
+from harness.client import Client
+from harness.node import Node, gate_environment
+from harness.ports import LOOPBACK, free_port
+from harness.process import Process, Server
 from pods import Container, port_of, secret
-from processes import LOOPBACK, ROOT, Process, accepts, ask, free_port, gate_environment
 
 ADMIN_KEY = "admin_from_the_operators_secret"
 
@@ -25,8 +29,8 @@ class ChartPods(Case):
         customer = Customer.new(port_of(gate.spec, "http"), gate.environment["PAYGATE_ADMIN_KEY"], 100)
         self.assertIn("hello", str(customer.call(f"{tool_prefix}echo", text="hello").get("result")))
         self.assertEqual(customer.credits(), 100 - price)
-        self.assertIn("paygate_tool_calls_total", ask(port_of(gate.spec, "metrics"), "/metrics").text)
-        self.assertEqual(ask(customer.port, "/metrics").status, 404)
+        self.assertIn("paygate_tool_calls_total", Client(port_of(gate.spec, "metrics")).get("/metrics"))
+        self.assertEqual(Client(customer.port).status("/metrics"), 404)
         self.assert_no_warnings(gate.folder / "paygate.log")
         self.assertNotIn(gate.environment["PAYGATE_ADMIN_KEY"], (gate.folder / "paygate.log").read_text())
         verified = gate.execute(["paygate", "verify"])
@@ -50,7 +54,7 @@ class ChartPods(Case):
             self.assertEqual(customer.credits(), 49)
             status, lines = self.helm_test(smoke)
             self.assertEqual((status, lines[-1]), (0, "ok: the call is in the books"))
-            keys = ask(customer.port, "/keys", headers={"X-Admin-Key": smoke.environment["ADMIN_KEY"]}).json()
+            keys = Client(customer.port).with_admin_key(smoke.environment["ADMIN_KEY"]).get("/keys")
             self.assertEqual([key["active"] for key in keys if key["name"] == "helm test"], [False])
 
     def test_a_node_that_starts_before_redis_is_alive_but_not_ready(self) -> None:
@@ -60,18 +64,17 @@ class ChartPods(Case):
         start, live, ready = (gate.spec[f"{name}Probe"]["httpGet"]["path"] for name in ("startup", "liveness", "readiness"))
         with Process(gate.folder / "paygate.log", gate.command, gate.environment) as node:
             node.wait_for_ok(port, start)
-            self.assertEqual((ask(port, live).status, ask(port, ready).status), (200, 503))
+            self.assertEqual((Client(port).status(live), Client(port).status(ready)), (200, 503))
             self.start(release, "StatefulSet")
             node.wait_for_ok(port, ready)
 
     def test_production_values_reach_an_external_redis_and_server(self) -> None:
-        server_port, server_key = free_port(), "pg_" + "5" * 48
-        command = ["paygate", "demo", f"--port={server_port}", f"--import-key={server_key}:100"]
-        server = self.enterContext(Process(self.folder / "server.log", command, gate_environment(self.folder)))
-        server.wait_for_ok(server_port, "/ready")
+        server_key = "pg_" + "5" * 48
+        command = ["paygate", "demo", f"--import-key={server_key}:100"]
+        server = self.enterContext(Node(self.folder / "server.log", command, gate_environment(self.folder)))
         redis_url, authority = self.external_redis()
 
-        values = {"upstream": {"url": f"http://{LOOPBACK}:{server_port}/mcp"}, "redis": {"caSecret": "redis-ca"}}
+        values = {"upstream": {"url": f"{server.url}/mcp"}, "redis": {"caSecret": "redis-ca"}}
         release = render(on_free_ports(values), PRODUCTION)
         entries = {"ADMIN_KEY": ADMIN_KEY, "REDIS_URL": redis_url, "UPSTREAM_HEADER": f"X-API-Key: {server_key}"}
         release.objects.append(secret("paygate-secrets", {f"PAYGATE_{name}": value for name, value in entries.items()}))
@@ -129,6 +132,5 @@ class ChartPods(Case):
         lines = [f"include {ROOT / 'deploy' / 'redis.conf'}", f"bind {LOOPBACK}", "port 0", "user default off", user]
         lines += [f"tls-port {port}", f"tls-cert-file {certificate}", f"tls-key-file {key}", "tls-auth-clients no"]
         config.write_text("\n".join(lines))
-        redis = self.enterContext(Process(self.folder / "redis.log", ["redis-server", str(config)]))
-        redis.wait_until("it listens", lambda: accepts(port))
+        self.enterContext(Server(self.folder / "redis.log", ["redis-server", str(config)], port))
         return f"rediss://paygate:PASSWORD@{LOOPBACK}:{port}", (self.folder / "ca.crt").read_text()

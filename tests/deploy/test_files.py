@@ -7,7 +7,7 @@ import tomllib
 import yaml
 
 from case import Case
-from processes import ROOT
+from harness import ROOT
 from queries import ALERTS, DASHBOARD, MANUAL, PANELS, documented
 
 DEPLOY = ROOT / "deploy"

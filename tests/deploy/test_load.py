@@ -9,7 +9,12 @@ from pathlib import Path
 import fleet
 import slow_server
 from case import Case
-from processes import LOOPBACK, ROOT, Process, ask, free_port, wait_until
+from harness import ROOT
+from harness.client import Client
+from harness.node import Node
+from harness.ports import LOOPBACK, free_port
+from harness.process import Process
+from harness.wait import wait_until
 
 PRICE = 3
 
@@ -32,8 +37,8 @@ class K6(Process):
         return {name for name, metric in metrics.items() if any(metric.get("thresholds", {}).values())}
 
 
-def open_calls_at_stop(node: fleet.Node) -> int:
-    [count] = re.findall(r'"open_calls":(\d+)', node.process.log.read_text())
+def open_calls_at_stop(node: Node) -> int:
+    [count] = re.findall(r'"open_calls":(\d+)', node.log.read_text())
     return int(count)
 
 
@@ -63,7 +68,7 @@ class Load(Case):
             self.succeeds("paygate", "verify", environment=running.environment)
 
             def reported() -> tuple[int, int]:
-                usage = ask(running.port, "/status", headers={"X-Admin-Key": running.admin_key}).json()["usage"]
+                usage = Client(running.port).with_admin_key(running.admin_key).get("/status")["usage"]
                 return usage["totalCalls"], usage["totalCreditsSpent"]
 
             wait_until("the reports agree", lambda: reported() == (served, served * PRICE))

@@ -6,7 +6,9 @@ from urllib.parse import urlencode
 
 import fleet
 from case import Case, Customer
-from processes import ask, free_port, wait_until
+from harness.client import Client
+from harness.ports import free_port
+from harness.wait import wait_until
 from queries import ALERTS, DASHBOARD, PANELS, documented, selectors
 
 RATE_LIMIT = 12
@@ -14,7 +16,7 @@ RATE_LIMIT = 12
 
 class Metrics(Case):
     def query(self, query: str) -> list[Any]:
-        reply = ask(self.fleet.prometheus_port, "/api/v1/query?" + urlencode({"query": query})).json()
+        reply = Client(self.fleet.prometheus_port).get("/api/v1/query?" + urlencode({"query": query}))
         self.assertEqual(reply["status"], "success", reply)
         return list(reply["data"]["result"])
 
@@ -26,7 +28,7 @@ class Metrics(Case):
         customer = Customer.new(self.fleet.port, self.fleet.admin_key, 100)
         self.assertTrue(customer.call("echo")["result"]["isError"])
         self.assertIn("error", customer.call("minted"))
-        self.assertEqual(ask(self.fleet.port, "/minted").status, 404)
+        self.assertEqual(Client(self.fleet.port).status("/minted"), 404)
         for _ in range(RATE_LIMIT - 2):
             self.assertEqual(customer.echo("hello"), "hello")
         self.assertIn("rate_limited", customer.echo("one too many"))
@@ -48,7 +50,7 @@ class Metrics(Case):
         self.check_panels()
         self.check_manual()
         for node in self.fleet.nodes:
-            self.assert_no_warnings(node.process.log)
+            self.assert_no_warnings(node.log)
 
     def check_rules(self) -> None:
         for alert, query in ALERTS.items():
@@ -56,7 +58,7 @@ class Metrics(Case):
             for selector in selectors(query):
                 # Nothing has failed, so there is no 5xx to select.
                 self.assertTrue(self.query(selector.replace('"5.."', '"2.."')), f"{alert}: nothing is {selector}")
-        groups = ask(self.fleet.prometheus_port, "/api/v1/rules").json()["data"]["groups"]
+        groups = Client(self.fleet.prometheus_port).get("/api/v1/rules")["data"]["groups"]
         rules = [rule for group in groups for rule in group["rules"]]
         self.assertCountEqual([rule["name"] for rule in rules], ALERTS)
         self.assertEqual([rule["name"] for rule in rules if rule["health"] == "err" or rule["state"] == "firing"], [])
@@ -69,11 +71,11 @@ class Metrics(Case):
         self.assertEqual({sample["metric"][label] for sample in self.query(metric)}, {"paygate"})
 
     def check_manual(self) -> None:
-        text = "".join(ask(node.metrics_port, "/metrics").text for node in self.fleet.nodes)
+        text = "".join(Client(node.metrics_port).get("/metrics") for node in self.fleet.nodes)
         exposed = {}
         for name, kind in re.findall(r"^# TYPE (\w+) (\w+)", text, re.MULTILINE):
             labels = "".join(re.findall(rf"^{name}(?:_count)?\{{(.*)\}} ", text, re.MULTILINE))
             exposed[name] = kind, set(re.findall(r'(\w+)="', labels))
         self.assertEqual(exposed, documented("Each node's own") | documented("Fleet-wide"))
         self.assertNotIn("minted", text)
-        self.assertEqual(ask(self.fleet.port, "/metrics").status, 404)
+        self.assertEqual(Client(self.fleet.port).status("/metrics"), 404)

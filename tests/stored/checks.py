@@ -6,8 +6,8 @@ The usage and audit logs are not read, as a node trims them by age.
 from collections.abc import Iterator
 
 from crash import UNSETTLED
+from harness.client import Client, Json
 from scenario import CUSTOMER_EMAIL, INVOICE, RELAY_LOGIN, RULES, Scenario
-from wire import Client, Json
 
 # Fields that follow the clock, or that a later request changes.
 FLEETING = {

@@ -6,9 +6,11 @@ import time
 from contextlib import ExitStack, closing
 
 import payers
-from rig import Node, Store
+from harness.client import Client, Json, rpc_request
+from harness.node import Node
+from harness.wait import wait_until
 from scenario import Scenario
-from wire import Client, Json, rpc_request, wait_until
+from stores import Store
 
 # A node that opens the data finishes the transfer in its own time, so no check has these balances.
 UNSETTLED = "unsettled"
@@ -38,8 +40,7 @@ def crash(scenario: Scenario, node: Node, store: Store, payment: Json) -> None:
         leave_open(scenario.customer("member"))  # It holds some of a team's budget too.
         leave_open(scenario.anyone, _meta=payment)
         stop_in_a_transfer(scenario, node, store)
-        node.process.kill()
-        node.process.wait()
+        node.kill()
 
 
 def stop_in_a_transfer(scenario: Scenario, node: Node, store: Store) -> None:
@@ -48,10 +49,10 @@ def stop_in_a_transfer(scenario: Scenario, node: Node, store: Store) -> None:
     for attempt in range(TRIES):
         with closing(scenario.admin.begin("POST", "/keys/transfer", transfer)) as connection:
             time.sleep(attempt % 20 * 0.0005)
-            node.process.send_signal(signal.SIGSTOP)
-            os.waitpid(node.process.pid, os.WUNTRACED)
+            node.child.send_signal(signal.SIGSTOP)
+            os.waitpid(node.child.pid, os.WUNTRACED)
             if "transfer" in store.kinds():
                 return
-            node.process.send_signal(signal.SIGCONT)
+            node.child.send_signal(signal.SIGCONT)
             connection.getresponse().read()
     raise RuntimeError(f"none of {TRIES} transfers was caught open")

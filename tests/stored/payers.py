@@ -6,8 +6,8 @@ import json
 import secrets
 import time
 
+from harness.client import Client, Json
 from settings import STRIPE_SECRET
-from wire import Client, Json
 
 WALLET = "0x" + "33" * 20
 BASE_SEPOLIA_USDC = {"network": "eip155:84532", "asset": "0x036CbD53842c5426634e7929541eC2318f3dCF7e"}
@@ -17,7 +17,7 @@ def stripe_event(anyone: Client, kind: str, **about: Json) -> None:
     event = {"id": f"evt_{secrets.token_hex(8)}", "type": kind, "data": {"object": about}}
     now = int(time.time())
     signature = hmac.new(STRIPE_SECRET.encode(), f"{now}.{json.dumps(event)}".encode(), hashlib.sha256).hexdigest()
-    anyone.with_header("Stripe-Signature", f"t={now},v1={signature}").ask("POST", "/stripe/webhook", event)
+    anyone.with_header("Stripe-Signature", f"t={now},v1={signature}").request("POST", "/stripe/webhook", event)
 
 
 def checkout(anyone: Client, name: str, account: str, credits: int, **more: Json) -> None:

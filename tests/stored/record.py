@@ -1,6 +1,6 @@
 """Has a node write some of everything into each store, and keeps the data for later versions to open.
 
-    python3 tests/stored/record.py PATH_TO_PAYGATE tests/stored/format-1
+    PYTHONPATH=tests python3 tests/stored/record.py PATH_TO_PAYGATE tests/stored/format-2
 
 It needs node, redis-server and redis-cli, and a system where all of 127.0.0.0/8 is loopback.
 """
@@ -17,10 +17,13 @@ from pathlib import Path
 import checks
 import crash
 import settings
+from harness import ROOT
+from harness.client import Json
+from harness.node import MINIMAL_ENVIRONMENT
+from harness.process import interrupt_on_termination
 from mocks import mocks
-from rig import ENVIRONMENT, Redis, Sqlite, Store, running_node, scratch_store
 from scenario import Scenario
-from wire import Json
+from stores import Redis, Sqlite, Store, node_on, scratch_store
 
 STORES: list[type[Store]] = [Sqlite, Redis]
 LOGS = {"usage", "audit", "sign-ins", "automatic", "announcements", "alerts", "deliveries"}
@@ -30,7 +33,7 @@ STRANDED_AFTER = 31
 
 def kinds_due(store: Store) -> set[str]:
     """Taken from the source, so that a new kind cannot be overlooked."""
-    source = "".join(file.read_text() for file in (settings.ROOT / "src").rglob("*.rs"))
+    source = "".join(file.read_text() for file in (ROOT / "src").rglob("*.rs"))
     kinds = set(re.findall(r'const KIND: &\'static str = "(.+)";', source))
     # Only tests write a note, and no node opens an unfinished copy.
     return kinds - {"note", "unfinished"} - store.LACKS
@@ -41,13 +44,13 @@ def move_in(paygate: Path, store: Store) -> None:
     (store.folder / settings.OLD_STATE_FILE).write_text(json.dumps(settings.OLD_STATE))
     if isinstance(store, Redis):
         places = ["--from", settings.OLD_STATE_FILE, "--to", store.url, "--redis-partitions", str(store.PARTITIONS)]
-        subprocess.run([str(paygate), "migrate", *places], cwd=store.folder, env=ENVIRONMENT, check=True)
+        subprocess.run([str(paygate), "migrate", *places], cwd=store.folder, env=MINIMAL_ENVIRONMENT, check=True)
 
 
 def record(paygate: Path, kind: type[Store], folder: Path) -> None:
     with mocks() as url, scratch_store(kind) as store:
         move_in(paygate, store)
-        with running_node(paygate, "wrap", store, settings.writer(url)) as node:
+        with node_on(store, paygate, "wrap", settings.writer(url)) as node:
             scenario = Scenario(node.client, url)
             scenario.play()
             payment = crash.prepare(scenario)
@@ -67,7 +70,7 @@ def inspect(store: Store) -> None:
     if not store.has_holds():
         sys.exit(f"{store.NAME} has no open hold")
     data = (store.folder / store.FILE).read_bytes()
-    for path in [settings.ROOT, store.folder]:
+    for path in [ROOT, store.folder]:
         if bytes(path) in data:
             sys.exit(f"{store.NAME} holds the path {path}")
     print(f"{store.NAME}: {len(store.kinds())} kinds of record in {len(data) // 1024} KiB")
@@ -83,14 +86,13 @@ def write_expected(file: Path, config: Json, observed: list[Json]) -> None:
 def prove(paygate: Path, kind: type[Store], folder: Path) -> None:
     expected = json.loads((folder / "expected.json").read_bytes())
     with scratch_store(kind, folder / kind.FILE) as store:
-        with running_node(paygate, "serve", store, expected["config"]) as node:
-            if faults := list(checks.faults(node.client, expected["checks"])):
-                sys.exit("\n".join(faults))
-            node.process.terminate()
-            node.process.wait()
+        with node_on(store, paygate, "serve", expected["config"]) as node:
+            faults = list(checks.faults(node.client, expected["checks"]))
+        if faults:
+            sys.exit("\n".join(faults))
         print(f"{store.NAME}: {len(expected['checks'])} checks pass", flush=True)
         verify = [str(paygate), "verify", "--config", "config.json", *store.flags]
-        subprocess.run(verify, cwd=store.folder, env=ENVIRONMENT, check=True)
+        subprocess.run(verify, cwd=store.folder, env=MINIMAL_ENVIRONMENT, check=True)
 
 
 def main() -> None:
@@ -107,4 +109,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    interrupt_on_termination()
     main()

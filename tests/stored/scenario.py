@@ -5,9 +5,10 @@ import hashlib
 from urllib.parse import parse_qs, urlencode, urlsplit
 
 import payers
+from harness.client import Client, Json
+from harness.wait import wait_until
 from mocks import DELAYED_CUSTOMER, REFUSED_CUSTOMER, UNLUCKY_WALLET
 from settings import ADMIN_KEY, IMPORTED_KEY
-from wire import Client, Json, rpc_request, wait_until
 
 FAR_OFF = "2100-01-01T00:00:00.000Z"
 QUOTA = {"dailyCallLimit": 100, "monthlyCallLimit": 1000, "dailyCreditLimit": 500, "monthlyCreditLimit": 5000}
@@ -27,7 +28,7 @@ INVOICE = {"credits": 300, "externalRef": "invoice-1", "provider": "bank", "amou
 class Scenario:
     def __init__(self, anyone: Client, mocks: str) -> None:
         self.anyone, self.mocks = anyone, mocks
-        self.admin = anyone.with_header("X-Admin-Key", ADMIN_KEY)
+        self.admin = anyone.with_admin_key(ADMIN_KEY)
         # What the node has handed out, under the names that the steps give it.
         self.secrets = {"imported": IMPORTED_KEY}
         self.ids: dict[str, str] = {}
@@ -50,7 +51,7 @@ class Scenario:
         return self.anyone.with_key(self.secrets[name])
 
     def signed_in(self, name: str) -> Client:
-        return self.anyone.with_header("X-Admin-Key", self.secrets[name])
+        return self.anyone.with_admin_key(self.secrets[name])
 
     def agent(self) -> Client:
         return self.anyone.with_header("X-Pag0-API-Key", self.secrets["project"])
@@ -79,7 +80,7 @@ class Scenario:
         for name, role in [("viewer", "viewer"), ("former admin", "admin")]:
             self.secrets[name] = self.admin.post("/admin/keys", name=name, role=role)["key"]
         self.admin.post("/admin/keys/revoke", key=self.secrets["former admin"])
-        self.anyone.with_header("X-Admin-Key", "mistyped").send("GET", "/keys")
+        self.anyone.with_admin_key("mistyped").send("GET", "/keys")
 
     def share_rules(self) -> None:
         admin = self.admin
@@ -115,7 +116,7 @@ class Scenario:
         admin.post("/keys/alias", key=key, alias="acme-prod")
         self.customer("ruled").call("count")
         for tool in ["count", "env", "fail"]:  # Rate limited, denied, and refunded.
-            self.customer("ruled").call_in_vain(tool)
+            self.customer("ruled").call_expecting_error(tool)
 
         token = admin.post("/tokens", key=key, ttl=3600, allowedTools=["echo"], label="agent")["token"]
         self.anyone.with_key(token).call("echo")
@@ -155,9 +156,9 @@ class Scenario:
     def sell_by_the_call(self) -> None:
         anyone = self.anyone
         anyone.call("echo", _meta=payers.by_x402(anyone, "echo"))
-        anyone.call_in_vain("echo", _meta=payers.by_x402(anyone, "echo", UNLUCKY_WALLET))
+        anyone.call_expecting_error("echo", _meta=payers.by_x402(anyone, "echo", UNLUCKY_WALLET))
         anyone.call("echo", _meta=payers.by_mpp(anyone, "echo"))
-        anyone.call_in_vain("fail", _meta=payers.by_mpp(anyone, "fail"))
+        anyone.call_expecting_error("fail", _meta=payers.by_mpp(anyone, "fail"))
         budget = self.admin.post("/sessions", limit=50, expiresIn=3600)
         anyone.with_header("X-MPP-SESSION", budget["id"]).get("/weather/today")
 
@@ -175,9 +176,7 @@ class Scenario:
         caller.rpc("tasks/get", taskId=caller.call("task", arguments={"fail": True}, task={})["task"]["taskId"])
 
         # A handshake without a key puts the session's child in its record.
-        hello = {"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": {"name": "agent", "version": "1"}}
-        greeted = self.anyone.send("POST", "/mcp", rpc_request("initialize", hello))
-        caller.with_header("Mcp-Session-Id", greeted.headers["Mcp-Session-Id"]).call("echo")
+        caller.with_session(self.anyone.initialize()).call("echo")
 
     def grant_oauth(self) -> None:
         back, verifier = "https://app.example.com/back", "v" * 43
@@ -227,7 +226,7 @@ class Scenario:
             "webhooks": {"chargeProcessed": down, "lowBalanceAlert": down, "notifications": down},
             "notificationSettings": {"lowBalanceThreshold": 0.7, "dailyUsageSummary": True, "notifyOnError": True},
         }
-        developer.ask("PUT", "/v1/developer/settings", settings)
+        developer.request("PUT", "/v1/developer/settings", settings)
 
         self.admin.post("/accounts", userId="u-1", namespace="shop", email="user@example.com", credits=100)
         charge = {"userId": "u-1", "operationType": "tool", "operationId": "search"}

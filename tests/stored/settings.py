@@ -1,10 +1,7 @@
 """How the node that writes the data is set up, and the nodes that read it."""
 
-from pathlib import Path
-
-from wire import Json
-
-ROOT = Path(__file__).resolve().parents[2]
+from harness import ROOT
+from harness.client import Json
 
 ADMIN_KEY = "admin_for_the_stored_data"
 STRIPE_SECRET = "whsec_for_the_stored_data"

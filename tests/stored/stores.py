@@ -1,49 +1,16 @@
-"""A node and the two stores, each run in a scratch folder."""
+"""The two stores, each in a scratch folder, and a node that runs on one."""
 
 import json
-import os
 import shutil
-import socket
 import sqlite3
-import subprocess
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
-from wire import Client, Json, wait_until
-
-# A variable would beat the config file.
-ENVIRONMENT = {"PATH": os.environ["PATH"]}
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
-
-
-def is_listening(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-@contextmanager
-def serving(command: list[str], folder: Path, port: int) -> Iterator[subprocess.Popen[bytes]]:
-    """Runs a server, and shows its output only if something goes wrong."""
-    with (
-        tempfile.TemporaryFile("w+") as output,
-        subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, stdout=output, stderr=output) as process,
-    ):
-        try:
-            wait_until(f"{command[0]} listens", lambda: is_listening(port))
-            yield process
-        except Exception:
-            output.seek(0)
-            print(output.read())
-            raise
-        finally:
-            process.kill()
+from harness import redis
+from harness.client import Json
+from harness.node import MINIMAL_ENVIRONMENT, Node
 
 
 class Sqlite:
@@ -88,17 +55,15 @@ class Redis:
     PARTITIONS = 2
 
     def __init__(self, folder: Path, stack: ExitStack) -> None:
-        self.folder, self.port = folder, free_port()
-        self.url = f"redis://127.0.0.1:{self.port}"
+        self.folder = folder
+        # The dump is left uncompressed, so that it can be searched.
+        self.server = stack.enter_context(redis.Redis(folder, ["--rdbcompression", "no"]))
+        self.url = self.server.url
         self.flags = ["--redis-url", self.url]
         self.config: Json = {"redisPartitions": self.PARTITIONS}
-        # Uncompressed, so that the dump can be searched.
-        options = ["--bind", "127.0.0.1", "--port", str(self.port), "--save", "", "--rdbcompression", "no"]
-        stack.enter_context(serving(["redis-server", *options], folder, self.port))
-        wait_until("Redis has loaded its data", lambda: self.command("PING") == ["PONG"])
 
     def command(self, *words: str) -> list[str]:
-        return subprocess.check_output(["redis-cli", "-p", str(self.port), *words], text=True).split()
+        return self.server.cli(*words).split()
 
     def names(self, family: str) -> set[str]:
         """The NAME of each key `pg:{tag}:FAMILY:NAME...`."""
@@ -130,17 +95,6 @@ def scratch_store(kind: type[Store], data: Path | None = None) -> Iterator[Store
         yield kind(Path(folder), stack)
 
 
-@dataclass(frozen=True)
-class Node:
-    process: subprocess.Popen[bytes]
-    client: Client
-
-
-@contextmanager
-def running_node(paygate: Path, command: str, store: Store, config: Json) -> Iterator[Node]:
+def node_on(store: Store, paygate: Path, command: str, config: Json) -> Node:
     (store.folder / "config.json").write_text(json.dumps(config | store.config))
-    client = Client(free_port())
-    flags = ["--config", "config.json", "--port", str(client.port), *store.flags]
-    with serving([str(paygate), command, *flags], store.folder, client.port) as process:
-        wait_until("the node is ready", lambda: client.send("GET", "/ready").status == 200)
-        yield Node(process, client)
+    return Node(store.folder / "node.log", [str(paygate), command, "--config", "config.json", *store.flags], MINIMAL_ENVIRONMENT)
