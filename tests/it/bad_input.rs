@@ -9,63 +9,83 @@ fn call(params: &str) -> String {
     format!(r#"{{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{params}}}"#)
 }
 
-on_both_stores! {
-    async fn a_bad_request_never_reaches_the_server(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({})).await;
-        let customer = fleet.customer(10).await;
-        let deep = format!(r#"{{"name":"echo","arguments":{}{}}}"#, "[".repeat(127), "]".repeat(127));
-        let large = format!(r#"{{"name":"echo","arguments":{{"text":"{}"}}}}"#, "x".repeat(4 << 20));
+on_both_stores!(a_bad_request_never_reaches_the_server, a_bad_amount_changes_nothing);
 
-        for (body, error, cause) in [
-            (r#"{"jsonrpc":"2.0","#.to_owned(), (400, -32700), "Parse error"),
-            (String::new(), (400, -32700), "Parse error"),
-            (call(r#"{"name":"echo"}"#) + "{}", (400, -32700), "trailing"),
-            (format!("[{}]", call(r#"{"name":"echo"}"#)), (400, -32600), "arrays"),
-            ("7".into(), (400, -32600), "object"),
-            (call(r#"{"name":"echo"}"#).replace(r#""id":1,"#, ""), (400, -32600), "without an id"),
-            (call(r#"{"name":"echo"}"#).replace(":1,", ":null,"), (400, -32600), "without an id"),
-            (call(r#"{"name":"echo"}"#).replace(":1,", ":{},"), (400, -32600), "id must be"),
-            (call(r#"{"name":"echo"},"method":"ping""#), (400, -32600), "twice"),
-            (call(r#"{"name":"echo"},"paramſ":{"name":"priced"}"#), (400, -32600), "params"),
-            (call(r#"{"name":"echo","na\u006de":"priced"}"#), (400, -32600), "twice"),
-            (call(r#"{"name":"echo","NAME":"priced"}"#), (400, -32600), "name"),
-            (call(r#"{"name":"echo","Arguments":{}}"#), (400, -32600), "arguments"),
-            (call(r#"{"name":"echo"}"#).replace("tools/call", "Tools/Call"), (400, -32600), "tools/call"),
-            (call(r#"{"name":"echo"},"result":{}"#).replace("method", "Method"), (400, -32600), "method"),
-            (call(r#"{"requestId":2}"#).replace("tools/call", "notifications/cancelled"), (400, -32600), "no id"),
-            (call(r#"["echo"]"#), (400, -32600), "params"),
-            (call("{}"), (200, -32602), "name"),
-            (call(&deep), (400, -32600), "deeper than 128"),
-            (call(&large), (413, -32600), "too large"),
-        ] {
-            let answer = customer.post_raw(body.clone()).await;
-            assert_eq!(answer.error(), error, "{body:.200}");
-            assert!(answer.message().contains(cause), "{}", answer.text);
-        }
+async fn a_bad_request_never_reaches_the_server(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet = rig.start(&server, json!({})).await;
+    let customer = fleet.customer(10).await;
+    let deep = format!(r#"{{"name":"echo","arguments":{}{}}}"#, "[".repeat(127), "]".repeat(127));
+    let large = format!(r#"{{"name":"echo","arguments":{{"text":"{}"}}}}"#, "x".repeat(4 << 20));
 
-        assert_eq!(customer.post_raw(b"{\"jsonrpc\":\"\xff\"}".to_vec()).await.error(), (400, -32700));
-        assert_eq!((server.calls(), customer.credits().await), (0, 10));
+    for (body, error, cause) in [
+        (r#"{"jsonrpc":"2.0","#.to_owned(), (400, -32700), "Parse error"),
+        (String::new(), (400, -32700), "Parse error"),
+        (call(r#"{"name":"echo"}"#) + "{}", (400, -32700), "trailing"),
+        (format!("[{}]", call(r#"{"name":"echo"}"#)), (400, -32600), "arrays"),
+        ("7".into(), (400, -32600), "object"),
+        (call(r#"{"name":"echo"}"#).replace(r#""id":1,"#, ""), (400, -32600), "without an id"),
+        (call(r#"{"name":"echo"}"#).replace(":1,", ":null,"), (400, -32600), "without an id"),
+        (call(r#"{"name":"echo"}"#).replace(":1,", ":{},"), (400, -32600), "id must be"),
+        (call(r#"{"name":"echo"},"method":"ping""#), (400, -32600), "twice"),
+        (call(r#"{"name":"echo"},"paramſ":{"name":"priced"}"#), (400, -32600), "params"),
+        (call(r#"{"name":"echo","na\u006de":"priced"}"#), (400, -32600), "twice"),
+        (call(r#"{"name":"echo","NAME":"priced"}"#), (400, -32600), "name"),
+        (call(r#"{"name":"echo","Arguments":{}}"#), (400, -32600), "arguments"),
+        (
+            call(r#"{"name":"echo"}"#).replace("tools/call", "Tools/Call"),
+            (400, -32600),
+            "tools/call",
+        ),
+        (
+            call(r#"{"name":"echo"},"result":{}"#).replace("method", "Method"),
+            (400, -32600),
+            "method",
+        ),
+        (
+            call(r#"{"requestId":2}"#).replace("tools/call", "notifications/cancelled"),
+            (400, -32600),
+            "no id",
+        ),
+        (call(r#"["echo"]"#), (400, -32600), "params"),
+        (call("{}"), (200, -32602), "name"),
+        (call(&deep), (400, -32600), "deeper than 128"),
+        (call(&large), (413, -32600), "too large"),
+    ] {
+        let answer = customer.post_raw(body.clone()).await;
+        assert_eq!(answer.error(), error, "{body:.200}");
+        assert!(answer.message().contains(cause), "{}", answer.text);
     }
 
-    async fn a_bad_amount_changes_nothing(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({})).await;
-        let (admin, customer, most) = (fleet.admin(), fleet.customer(10).await, (1u64 << 53) - 1);
+    assert_eq!(customer.post_raw(b"{\"jsonrpc\":\"\xff\"}".to_vec()).await.error(), (400, -32700));
+    assert_eq!((server.calls(), customer.credits().await), (0, 10));
+}
 
-        for credits in [json!(-5), json!(0), json!(1.5), json!(most + 1), json!(1e30), json!("lots"), json!([1])] {
-            for path in ["/keys", "/topup"] {
-                let answer = admin.post(path, json!({"key": customer.key(), "credits": credits})).await;
-                assert_eq!((answer.status, &answer.message()[..7]), (400, "credits"), "{credits}");
-            }
+async fn a_bad_amount_changes_nothing(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet = rig.start(&server, json!({})).await;
+    let (admin, customer, most) = (fleet.admin(), fleet.customer(10).await, (1u64 << 53) - 1);
+
+    for credits in
+        [json!(-5), json!(0), json!(1.5), json!(most + 1), json!(1e30), json!("lots"), json!([1])]
+    {
+        for path in ["/keys", "/topup"] {
+            let answer = admin.post(path, json!({"key": customer.key(), "credits": credits})).await;
+            assert_eq!((answer.status, &answer.message()[..7]), (400, "credits"), "{credits}");
         }
-        assert_eq!(admin.post("/topup", json!({"key": customer.key(), "credits": most - 9})).await.status, 400);
-        assert_eq!(admin.post("/topup", json!({"key": "pg_nope", "credits": 1})).await.status, 404);
-        assert_eq!((customer.credits().await, fleet.get("/keys").await.body.as_array().unwrap().len()), (10, 1));
-
-        admin.post("/topup", json!({"key": customer.key(), "credits": most - 10})).await.expect(200);
-        assert_eq!(customer.call("echo").await.header("x-credits-remaining"), (most - 1).to_string());
     }
+    assert_eq!(
+        admin.post("/topup", json!({"key": customer.key(), "credits": most - 9})).await.status,
+        400
+    );
+    assert_eq!(admin.post("/topup", json!({"key": "pg_nope", "credits": 1})).await.status, 404);
+    assert_eq!(
+        (customer.credits().await, fleet.get("/keys").await.body.as_array().unwrap().len()),
+        (10, 1)
+    );
+
+    admin.post("/topup", json!({"key": customer.key(), "credits": most - 10})).await.expect(200);
+    assert_eq!(customer.call("echo").await.header("x-credits-remaining"), (most - 1).to_string());
 }
 
 #[tokio::test]

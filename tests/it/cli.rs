@@ -62,7 +62,13 @@ async fn a_flag_beats_a_variable_which_beats_the_file() {
         "--server",
         &server.command(),
     ]);
-    let file = json!({"port": 0, "name": "file", "defaultCreditsPerCall": 2, "globalRateLimitPerMin": 3, "stateFile": "~/deep/state.db"});
+    let file = json!({
+        "port": 0,
+        "name": "file",
+        "defaultCreditsPerCall": 2,
+        "globalRateLimitPerMin": 3,
+        "stateFile": "~/deep/state.db",
+    });
     std::fs::write(dir.path().join("my config.json"), format!("\u{feff}{file}")).unwrap();
     command.envs([
         ("PAYGATE_PRICE", "5"),
@@ -86,9 +92,12 @@ async fn validate_reports_every_fault_at_once() {
         std::fs::write(dir.path().join("paygate.json"), config.to_string()).unwrap()
     };
 
-    write(
-        json!({"serverCommand": "x", "port": 99999, "redisUrl": "http://:hunter2@x", "shadowMod": true}),
-    );
+    write(json!({
+        "serverCommand": "x",
+        "port": 99999,
+        "redisUrl": "http://:hunter2@x",
+        "shadowMod": true,
+    }));
     let (is_valid, said) = Process::run(&mut command).await;
     assert!(!is_valid && !said.contains("hunter2"));
     for expected in [

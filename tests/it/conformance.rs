@@ -110,7 +110,12 @@ async fn over_stdio_only_the_checks_of_http_streams_do_not_apply() {
     let _cores = CORES.lock().await;
     let ((python, script), (_server, url)) = (reference(), reference_on_http().await);
     let on_stdio = "import runpy, sys; runpy.run_path(sys.argv[1])['mcp'].run()";
-    let config = json!({"serverCommand": python, "serverArgs": ["-c", on_stdio, script], "isolate": "session", "allowRoots": true});
+    let config = json!({
+        "serverCommand": python,
+        "serverArgs": ["-c", on_stdio, script],
+        "isolate": "session",
+        "allowRoots": true,
+    });
 
     assert_eq!(lost_through(config, &url, &NOT_ON_STDIO).await, NOT_ON_STDIO);
 }

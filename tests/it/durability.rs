@@ -6,77 +6,90 @@ use rustix::process::Signal;
 
 use crate::harness::*;
 
-on_both_stores! {
-    async fn balances_survive_kill_9(rig) {
-        let server = Server::stdio(&[]);
-        let mut fleet = rig.start(&server, json!({"globalRateLimitPerMin": 30})).await;
-        let customer = fleet.customer(100).await;
-        assert_eq!((customer.flood("echo", 20).await, customer.credits().await), (20, 80));
-        // A call whose settlement has yet to be stored would be refunded.
-        fleet.recovered().await;
+on_both_stores!(
+    no_secret_is_in_the_store_or_the_log,
+    sigterm_lets_open_calls_finish_and_refuses_new_ones,
+    a_call_that_a_hurried_stop_cuts_off_is_refunded
+);
+on_both_stores_and_cluster!(balances_survive_kill_9);
 
-        fleet.restart().await;
+async fn balances_survive_kill_9(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let mut fleet = rig.start(&server, json!({"globalRateLimitPerMin": 30})).await;
+    let customer = fleet.customer(100).await;
+    assert_eq!((customer.flood("echo", 20).await, customer.credits().await), (20, 80));
+    // A call whose settlement has yet to be stored would be refunded.
+    fleet.recovered().await;
 
-        assert_eq!(customer.credits().await, 80);
-        assert_eq!(customer.flood("echo", 20).await, 10);
-    }
+    fleet.restart().await;
 
-    async fn no_secret_is_in_the_store_or_the_log(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({"importKeys": {"pg_short": 5}, "logLevel": "debug"})).await;
-        let customer = fleet.customer_with(json!({"name": "findable"})).await;
-        customer.in_session().await.call("echo").await;
-        fleet.with_key("pg_short").call("echo").await;
-        customer.credits().await;
+    assert_eq!(customer.credits().await, 80);
+    assert_eq!(customer.flood("echo", 20).await, 10);
+}
 
-        let stored = match &fleet.redis {
-            Some(redis) => redis.dump(),
-            None if fleet.nodes.len() > 1 => topology::SHARED_CLUSTER.servers.iter().flat_map(|server| server.dump()).collect(),
-            None => ["paygate.db", "paygate.db-wal"].map(|file| std::fs::read(fleet.path(file)).unwrap()).concat(),
-        };
-        let stored = String::from_utf8_lossy(&stored);
+async fn no_secret_is_in_the_store_or_the_log(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet =
+        rig.start(&server, json!({"importKeys": {"pg_short": 5}, "logLevel": "debug"})).await;
+    let customer = fleet.customer_with(json!({"name": "findable"})).await;
+    customer.in_session().await.call("echo").await;
+    fleet.with_key("pg_short").call("echo").await;
+    customer.credits().await;
 
-        assert!(stored.contains("findable") && stored.contains("echo"));
-        for secret in [&customer.key()[10..], "pg_short", ADMIN_KEY] {
-            assert!(!stored.contains(secret) && !fleet.logs().contains(secret), "{secret}");
+    let stored = match &fleet.redis {
+        Some(redis) => redis.dump(),
+        None if fleet.nodes.len() > 1 => {
+            topology::SHARED_CLUSTER.servers.iter().flat_map(|server| server.dump()).collect()
         }
+        None => ["paygate.db", "paygate.db-wal"]
+            .map(|file| std::fs::read(fleet.path(file)).unwrap())
+            .concat(),
+    };
+    let stored = String::from_utf8_lossy(&stored);
+
+    assert!(stored.contains("findable") && stored.contains("echo"));
+    for secret in [&customer.key()[10..], "pg_short", ADMIN_KEY] {
+        assert!(!stored.contains(secret) && !fleet.logs().contains(secret), "{secret}");
     }
+}
 
-    async fn sigterm_lets_open_calls_finish_and_refuses_new_ones(rig) {
-        let server = Server::stdio(&[]);
-        let mut fleet = rig.start(&server, json!({})).await;
-        let (node, customer) = (&fleet.nodes[0], fleet.customer(10).await);
-        let pinned = customer.at(node);
-        let open = pinned.call_with("slow", json!({"ms": 3000, "text": "done"}));
-        let stop = async {
-            server.has_received("tools/call", 1).await;
-            node.process.signal(Signal::TERM);
-            eventually("it drains", async || pinned.get("/health").await.status == 503).await;
-            pinned.call("echo").await
-        };
-
-        let (finished, refused) = tokio::join!(open, stop);
-
-        assert_eq!((finished.said().as_str(), refused.status, refused.header("retry-after")), ("done", 503, "1"));
-        assert!(node.process.wait().await.success());
-        fleet.restart().await;
-        assert_eq!(customer.credits().await, 9);
-    }
-
-    async fn a_call_that_a_hurried_stop_cuts_off_is_refunded(rig) {
-        let server = Server::stdio(&[]);
-        let mut fleet = rig.start(&server, json!({})).await;
-        let (node, customer) = (&fleet.nodes[0], fleet.customer(10).await);
-        let _open = customer.at(node).streaming().start_call("progress", json!({"ms": 60_000})).await;
-
+async fn sigterm_lets_open_calls_finish_and_refuses_new_ones(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let mut fleet = rig.start(&server, json!({})).await;
+    let (node, customer) = (&fleet.nodes[0], fleet.customer(10).await);
+    let pinned = customer.at(node);
+    let open = pinned.call_with("slow", json!({"ms": 3000, "text": "done"}));
+    let stop = async {
+        server.has_received("tools/call", 1).await;
         node.process.signal(Signal::TERM);
-        node.process.line_after("stopping").await;
-        node.process.signal(Signal::INT);
-        node.process.wait().await;
+        eventually("it drains", async || pinned.get("/health").await.status == 503).await;
+        pinned.call("echo").await
+    };
 
-        fleet.restart().await;
-        assert_eq!(customer.credits().await, 10);
-    }
+    let (finished, refused) = tokio::join!(open, stop);
+
+    assert_eq!(
+        (finished.said().as_str(), refused.status, refused.header("retry-after")),
+        ("done", 503, "1")
+    );
+    assert!(node.process.wait().await.success());
+    fleet.restart().await;
+    assert_eq!(customer.credits().await, 9);
+}
+
+async fn a_call_that_a_hurried_stop_cuts_off_is_refunded(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let mut fleet = rig.start(&server, json!({})).await;
+    let (node, customer) = (&fleet.nodes[0], fleet.customer(10).await);
+    let _open = customer.at(node).streaming().start_call("progress", json!({"ms": 60_000})).await;
+
+    node.process.signal(Signal::TERM);
+    node.process.line_after("stopping").await;
+    node.process.signal(Signal::INT);
+    node.process.wait().await;
+
+    fleet.restart().await;
+    assert_eq!(customer.credits().await, 10);
 }
 
 #[tokio::test]

@@ -4,74 +4,126 @@ use crate::harness::*;
 
 const VERSION: &str = "io.modelcontextprotocol/protocolVersion";
 
-on_both_stores! {
-    async fn a_modern_client_reaches_a_legacy_server(rig) {
-        for server in Server::both(&[]).await {
-            let fleet = rig.start(&server, json!({})).await;
-            let client = fleet.customer(10).await.modern();
+on_both_stores!(
+    a_modern_client_reaches_a_legacy_server,
+    a_legacy_client_reaches_a_modern_server,
+    a_server_that_speaks_both_eras_hears_each_client_in_its_own,
+    a_modern_listener_hears_of_the_resources_that_it_named
+);
 
-            let discovered = client.rpc("server/discover", json!({})).await.result();
-            let called = client.call("progress").await;
-            let read = client.rpc("resources/read", json!({"uri": "a://b"})).await.result();
-
-            let carried = json!({"tools": {"listChanged": true}, "prompts": {}, "resources": {}, "completions": {}});
-            assert_eq!([&discovered["capabilities"], &discovered["supportedVersions"]], [&carried, &json!(["2026-07-28"])]);
-            assert_eq!((called.messages.len(), &called.result()["resultType"]), (4, &json!("complete")));
-            assert_eq!([&read["ttlMs"], &read["cacheScope"]], [&json!(0), &json!("private")]);
-            assert_eq!(client.rpc("resources/read", json!({"uri": "a://missing"})).await.error().1, -32602);
-            assert_eq!(client.call("ask_client").await.said(), "-32601");
-            assert!(!server.received("tools/call")[0]["raw"].as_str().unwrap().contains(VERSION));
-            assert_eq!(server.pids().len(), if server.config()["remoteUrl"].is_null() { fleet.nodes.len() } else { 1 });
-        }
-    }
-
-    async fn a_legacy_client_reaches_a_modern_server(rig) {
-        for server in Server::both(&["--era=modern"]).await {
-            let fleet = rig.start(&server, json!({})).await;
-            let customer = fleet.customer(10).await;
-            let greeting = customer.initialize("2025-06-18").await.result();
-            let session = customer.in_session().await;
-            let mut stream = session.listen().await;
-
-            assert_eq!([&greeting["protocolVersion"], &greeting["serverInfo"]["name"]], ["2025-06-18", "fixture"]);
-            assert_eq!([&greeting["capabilities"]["logging"], &greeting["capabilities"]["tasks"]], [&Value::Null; 2]);
-            assert_eq!(session.call("echo").await.result(), json!({"content": [{"type": "text", "text": "hi"}]}));
-            assert_eq!(session.rpc("ping", json!({})).await.result(), json!({}));
-            assert!(session.call_with("rounds", json!({"rounds": 2})).await.message().contains("2026-07-28"));
-            assert_eq!(customer.credits().await, 9);
-
-            server.has_received("subscriptions/listen", fleet.nodes.len()).await;
-            session.call("change").await;
-            assert_eq!(stream.next().await.unwrap(), json!({"jsonrpc": "2.0", "method": "notifications/tools/list_changed", "params": {}}));
-        }
-    }
-
-    async fn a_server_that_speaks_both_eras_hears_each_client_in_its_own(rig) {
-        for server in Server::both(&["--era=both"]).await {
-            let fleet = rig.start(&server, json!({})).await;
-            let customer = fleet.customer(10).await;
-
-            customer.in_session().await.call("echo").await.result();
-            customer.modern().call("echo").await.result();
-
-            let claimed: Vec<_> = server.received("tools/call").iter().map(|call| call["message"]["params"]["_meta"][VERSION].clone()).collect();
-            assert_eq!(claimed, [Value::Null, json!("2026-07-28")]);
-        }
-    }
-
-    async fn a_modern_listener_hears_of_the_resources_that_it_named(rig) {
-        let server = Server::http(&["--era=modern"]).await;
+async fn a_modern_client_reaches_a_legacy_server(rig: Rig<'_>) {
+    for server in Server::both(&[]).await {
         let fleet = rig.start(&server, json!({})).await;
         let client = fleet.customer(10).await.modern();
-        let mut stream = client.start("subscriptions/listen", json!({"notifications": {"resourceSubscriptions": ["a://b"]}})).await;
-        let subscription = json!({"io.modelcontextprotocol/subscriptionId": 1});
-        assert_eq!(stream.next().await.unwrap()["params"]["_meta"], subscription);
 
-        client.call("change").await;
-        client.call_with("update", json!({"uri": "a://b"})).await;
+        let discovered = client.rpc("server/discover", json!({})).await.result();
+        let called = client.call("progress").await;
+        let read = client.rpc("resources/read", json!({"uri": "a://b"})).await.result();
 
-        assert_eq!(stream.next().await.unwrap()["params"], json!({"uri": "a://b", "_meta": subscription}));
+        let carried = json!({
+            "tools": {"listChanged": true},
+            "prompts": {},
+            "resources": {},
+            "completions": {},
+        });
+        assert_eq!(
+            [&discovered["capabilities"], &discovered["supportedVersions"]],
+            [&carried, &json!(["2026-07-28"])]
+        );
+        assert_eq!(
+            (called.messages.len(), &called.result()["resultType"]),
+            (4, &json!("complete"))
+        );
+        assert_eq!([&read["ttlMs"], &read["cacheScope"]], [&json!(0), &json!("private")]);
+        assert_eq!(
+            client.rpc("resources/read", json!({"uri": "a://missing"})).await.error().1,
+            -32602
+        );
+        assert_eq!(client.call("ask_client").await.said(), "-32601");
+        assert!(!server.received("tools/call")[0]["raw"].as_str().unwrap().contains(VERSION));
+        assert_eq!(
+            server.pids().len(),
+            if server.config()["remoteUrl"].is_null() { fleet.nodes.len() } else { 1 }
+        );
     }
+}
+
+async fn a_legacy_client_reaches_a_modern_server(rig: Rig<'_>) {
+    for server in Server::both(&["--era=modern"]).await {
+        let fleet = rig.start(&server, json!({})).await;
+        let customer = fleet.customer(10).await;
+        let greeting = customer.initialize("2025-06-18").await.result();
+        let session = customer.in_session().await;
+        let mut stream = session.listen().await;
+
+        assert_eq!(
+            [&greeting["protocolVersion"], &greeting["serverInfo"]["name"]],
+            ["2025-06-18", "fixture"]
+        );
+        assert_eq!(
+            [&greeting["capabilities"]["logging"], &greeting["capabilities"]["tasks"]],
+            [&Value::Null; 2]
+        );
+        assert_eq!(
+            session.call("echo").await.result(),
+            json!({"content": [{"type": "text", "text": "hi"}]})
+        );
+        assert_eq!(session.rpc("ping", json!({})).await.result(), json!({}));
+        assert!(
+            session
+                .call_with("rounds", json!({"rounds": 2}))
+                .await
+                .message()
+                .contains("2026-07-28")
+        );
+        assert_eq!(customer.credits().await, 9);
+
+        server.has_received("subscriptions/listen", fleet.nodes.len()).await;
+        session.call("change").await;
+        assert_eq!(
+            stream.next().await.unwrap(),
+            json!({"jsonrpc": "2.0", "method": "notifications/tools/list_changed", "params": {}})
+        );
+    }
+}
+
+async fn a_server_that_speaks_both_eras_hears_each_client_in_its_own(rig: Rig<'_>) {
+    for server in Server::both(&["--era=both"]).await {
+        let fleet = rig.start(&server, json!({})).await;
+        let customer = fleet.customer(10).await;
+
+        customer.in_session().await.call("echo").await.result();
+        customer.modern().call("echo").await.result();
+
+        let claimed: Vec<_> = server
+            .received("tools/call")
+            .iter()
+            .map(|call| call["message"]["params"]["_meta"][VERSION].clone())
+            .collect();
+        assert_eq!(claimed, [Value::Null, json!("2026-07-28")]);
+    }
+}
+
+async fn a_modern_listener_hears_of_the_resources_that_it_named(rig: Rig<'_>) {
+    let server = Server::http(&["--era=modern"]).await;
+    let fleet = rig.start(&server, json!({})).await;
+    let client = fleet.customer(10).await.modern();
+    let mut stream = client
+        .start(
+            "subscriptions/listen",
+            json!({"notifications": {"resourceSubscriptions": ["a://b"]}}),
+        )
+        .await;
+    let subscription = json!({"io.modelcontextprotocol/subscriptionId": 1});
+    assert_eq!(stream.next().await.unwrap()["params"]["_meta"], subscription);
+
+    client.call("change").await;
+    client.call_with("update", json!({"uri": "a://b"})).await;
+
+    assert_eq!(
+        stream.next().await.unwrap()["params"],
+        json!({"uri": "a://b", "_meta": subscription})
+    );
 }
 
 #[tokio::test]

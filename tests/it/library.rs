@@ -142,34 +142,59 @@ async fn a_rust_plugin_that_panics_or_never_returns_stops_no_other_caller() {
     gateway.stop().await;
 }
 
-on_both_stores! {
-    async fn the_client_lists_calls_batches_and_tops_up(rig) {
-        for denials in ["paygate", "result"] {
-            let server = Server::http(&["--sse"]).await;
-            let fleet = rig.start(&server, json!({"denials": denials, "toolPricing": {"count": {"rateLimitPerMin": 1, "creditsPerCall": 0}}})).await;
-            let (key, admin, url) = (fleet.customer(3).await.key().to_owned(), fleet.admin(), fleet.urls().remove(0));
-            let client = client::Client::new(&url, &key).unwrap();
-            let refusal = |outcome| match outcome {
-                Err(Error::Refused(refusal)) => refusal,
-                other => panic!("{other:?}"),
-            };
+on_both_stores!(the_client_lists_calls_batches_and_tops_up);
 
-            assert_eq!(client.list_tools().await.unwrap()[0].name, "echo");
-            let batch = client.call_batch([("echo", json!({"text": "a"})), ("count", json!({}))]).await.unwrap();
-            assert_eq!((batch.results.len(), batch.total_credits_charged, client.last_known_balance()), (2, 1, Some(2)));
-            assert!(refusal(client.call_tool("count", json!({})).await).is_rate_limited());
-            assert!(matches!(client.call_tool("fail", json!({})).await, Err(Error::Rpc { code: -32000, .. })));
-            let (succeeded, said) = Process::run(example("client").args([&url, &key])).await;
-            assert!(succeeded && said.contains("echo said \"hello\"\n0 credits are left"), "{said}");
-            assert!(refusal(client.call_tool("echo", json!({})).await).is_payment_required());
+async fn the_client_lists_calls_batches_and_tops_up(rig: Rig<'_>) {
+    for denials in ["paygate", "result"] {
+        let server = Server::http(&["--sse"]).await;
+        let fleet = rig
+            .start(
+                &server,
+                json!({
+                    "denials": denials,
+                    "toolPricing": {"count": {"rateLimitPerMin": 1, "creditsPerCall": 0}},
+                }),
+            )
+            .await;
+        let (key, admin, url) =
+            (fleet.customer(3).await.key().to_owned(), fleet.admin(), fleet.urls().remove(0));
+        let client = client::Client::new(&url, &key).unwrap();
+        let refusal = |outcome| match outcome {
+            Err(Error::Refused(refusal)) => refusal,
+            other => panic!("{other:?}"),
+        };
 
-            let client = client.on_credits_needed(move |refusal| {
-                let (admin, top_up) = (admin.clone(), json!({"key": key, "credits": refusal.credits_required}));
-                async move { admin.post("/topup", top_up).await.status == 200 }
-            });
-            assert_eq!(client.call_tool("echo", json!({"text": "b"})).await.unwrap()["content"][0]["text"], "b");
-            assert_eq!(client.balance().await.unwrap().total_spent, 4);
-            assert!(matches!(client::Client::new(&url, "pg_no").unwrap().balance().await, Err(Error::Http { status: 404, .. })));
-        }
+        assert_eq!(client.list_tools().await.unwrap()[0].name, "echo");
+        let batch = client
+            .call_batch([("echo", json!({"text": "a"})), ("count", json!({}))])
+            .await
+            .unwrap();
+        assert_eq!(
+            (batch.results.len(), batch.total_credits_charged, client.last_known_balance()),
+            (2, 1, Some(2))
+        );
+        assert!(refusal(client.call_tool("count", json!({})).await).is_rate_limited());
+        assert!(matches!(
+            client.call_tool("fail", json!({})).await,
+            Err(Error::Rpc { code: -32000, .. })
+        ));
+        let (succeeded, said) = Process::run(example("client").args([&url, &key])).await;
+        assert!(succeeded && said.contains("echo said \"hello\"\n0 credits are left"), "{said}");
+        assert!(refusal(client.call_tool("echo", json!({})).await).is_payment_required());
+
+        let client = client.on_credits_needed(move |refusal| {
+            let (admin, top_up) =
+                (admin.clone(), json!({"key": key, "credits": refusal.credits_required}));
+            async move { admin.post("/topup", top_up).await.status == 200 }
+        });
+        assert_eq!(
+            client.call_tool("echo", json!({"text": "b"})).await.unwrap()["content"][0]["text"],
+            "b"
+        );
+        assert_eq!(client.balance().await.unwrap().total_spent, 4);
+        assert!(matches!(
+            client::Client::new(&url, "pg_no").unwrap().balance().await,
+            Err(Error::Http { status: 404, .. })
+        ));
     }
 }

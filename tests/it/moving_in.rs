@@ -13,7 +13,16 @@ const CREATED: &str = "2026-01-02T03:04:05.678Z";
 /// State files in paygate-mcp's format. Returns the path of the main one.
 fn write_state_files(dir: &Path) -> String {
     let key = |name: &str, more: Value| {
-        let mut key = json!({"key": format!("pg_{name}"), "name": name, "credits": 40, "totalSpent": 2, "totalCalls": 1, "createdAt": CREATED, "lastUsedAt": null, "active": true});
+        let mut key = json!({
+            "key": format!("pg_{name}"),
+            "name": name,
+            "credits": 40,
+            "totalSpent": 2,
+            "totalCalls": 1,
+            "createdAt": CREATED,
+            "lastUsedAt": null,
+            "active": true,
+        });
         key.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
         json!([key["key"], key])
     };
@@ -24,11 +33,43 @@ fn write_state_files(dir: &Path) -> String {
         key("revoked", json!({"active": false})),
         key("expired", json!({"expiresAt": CREATED})),
     ];
-    let group = json!({"id": GROUP, "name": "partners", "toolPricing": {"echo": {"creditsPerCall": 4}}, "createdAt": CREATED, "active": true});
-    let admin = |key, active| json!({"key": key, "name": "old", "role": "viewer", "createdAt": CREATED, "createdBy": "admin_0...0001", "active": active});
-    let client = json!({"clientSecret": "pg_secret_1", "clientName": "old", "redirectUris": ["http://localhost/cb"], "apiKeyRef": "pg_plain",
-        "grantTypes": ["authorization_code", "refresh_token"], "scope": "tools:*", "createdAt": CREATED});
-    let token = |token, kind| json!([token, {"tokenType": kind, "clientId": "pg_client_1", "scope": "tools:*", "apiKeyRef": "pg_plain", "expiresAt": 0, "family": "f"}]);
+    let group = json!({
+        "id": GROUP,
+        "name": "partners",
+        "toolPricing": {"echo": {"creditsPerCall": 4}},
+        "createdAt": CREATED,
+        "active": true,
+    });
+    let admin = |key, active| {
+        json!({
+            "key": key,
+            "name": "old",
+            "role": "viewer",
+            "createdAt": CREATED,
+            "createdBy": "admin_0...0001",
+            "active": active,
+        })
+    };
+    let client = json!({"clientSecret": "pg_secret_1", "clientName": "old", "redirectUris": [
+        "http://localhost/cb",
+    ], "apiKeyRef": "pg_plain",
+        "grantTypes": [
+            "authorization_code",
+            "refresh_token",
+        ], "scope": "tools:*", "createdAt": CREATED});
+    let token = |token, kind| {
+        json!([
+            token,
+            {
+                "tokenType": kind,
+                "clientId": "pg_client_1",
+                "scope": "tools:*",
+                "apiKeyRef": "pg_plain",
+                "expiresAt": 0,
+                "family": "f",
+            },
+        ])
+    };
     for (name, content) in [
         ("state", json!(keys)),
         (
@@ -37,12 +78,20 @@ fn write_state_files(dir: &Path) -> String {
         ),
         (
             "state-templates",
-            json!([["trial", {"name": "trial", "credits": 9, "createdAt": CREATED, "updatedAt": CREATED}]]),
+            json!([
+                [
+                    "trial",
+                    {"name": "trial", "credits": 9, "createdAt": CREATED, "updatedAt": CREATED},
+                ],
+            ]),
         ),
         ("state-admin", json!([admin("ak_live", true), admin("ak_dead", false)])),
         (
             "state-oauth",
-            json!({"clients": [["pg_client_1", client]], "tokens": [token("pg_at_1", "access"), token("pg_rt_1", "refresh")]}),
+            json!({
+                "clients": [["pg_client_1", client]],
+                "tokens": [token("pg_at_1", "access"), token("pg_rt_1", "refresh")],
+            }),
         ),
     ] {
         std::fs::write(dir.join(format!("{name}.json")), content.to_string()).unwrap();
@@ -67,7 +116,12 @@ async fn oauth_tokens_that_paygate_mcp_issued_go_on_working() {
     let fleet = Rig::sqlite()
         .start(&server, json!({"stateFile": write_state_files(dir.path()), "oauth": {}}))
         .await;
-    let refresh = json!({"grant_type": "refresh_token", "refresh_token": "pg_rt_1", "client_id": "pg_client_1", "client_secret": "pg_secret_1"});
+    let refresh = json!({
+        "grant_type": "refresh_token",
+        "refresh_token": "pg_rt_1",
+        "client_id": "pg_client_1",
+        "client_secret": "pg_secret_1",
+    });
 
     let renewed = fleet.anonymous().post("/oauth/token", refresh).await.expect(200);
 

@@ -79,76 +79,178 @@ fn bearer(fleet: &Fleet, tokens: &Value) -> Client {
     )
 }
 
-on_both_stores! {
-    async fn a_client_with_a_key_gets_a_code_at_once_which_works_once(rig) {
-        let server = Server::stdio(&[]);
-        let (fleet, customer) = start(rig, &server, json!({})).await;
-        let client = register(&fleet, json!({"api_key": customer.key()})).await;
-        let refused = fleet.anonymous().call("echo").await;
-        let challenge = format!(r#"Bearer resource_metadata="{PUBLIC}/.well-known/oauth-protected-resource/mcp", scope="tools:*""#);
-        assert_eq!((refused.status, refused.header("www-authenticate"), fleet.anonymous().rpc("tools/list", json!({})).await.status), (401, &*challenge, 200));
+on_both_stores!(
+    a_client_with_a_key_gets_a_code_at_once_which_works_once,
+    a_refresh_token_rotates_and_its_reuse_or_revocation_ends_the_family,
+    scopes_are_enforced_and_never_widen
+);
 
-        let back = sent_back(&authorize(&fleet, &client, &[("resource", "https://gate.example/mcp")]).await);
-        assert_eq!([&back["state"], &back["iss"]], ["a&b", PUBLIC]);
-        let redeem = json!({"grant_type": "authorization_code", "client_id": client, "code": back["code"], "redirect_uri": BACK, "code_verifier": VERIFIER});
-        for (wrong, error) in [
-            (json!({"code_verifier": "other"}), "invalid_grant"),
-            (json!({"redirect_uri": "http://localhost:1/back"}), "invalid_grant"),
-            (json!({"client_id": register(&fleet, json!({})).await}), "invalid_grant"),
-            (json!({"client_secret": "other"}), "invalid_client"),
-            (json!({"resource": "https://other.example/mcp"}), "invalid_target"),
-            (json!({"grant_type": "password"}), "unsupported_grant_type"),
-        ] {
-            assert_eq!(fleet.anonymous().post("/oauth/token", merged(redeem.clone(), wrong)).await.body["error"], error);
-        }
-        let tokens = fleet.anonymous().post("/oauth/token", redeem.clone()).await.expect(200);
-        let agent = bearer(&fleet, &tokens);
-        assert_eq!((agent.flood("echo", 4).await, customer.credits().await, agent.post("/account/rotate", json!({})).await.status), (4, 96, 403));
-        fleet.usage().await;
-        assert!(fleet.get("/usage").await.text.contains(&json!({"kind": "client", "id": format!("{client:.18}...")}).to_string()));
+async fn a_client_with_a_key_gets_a_code_at_once_which_works_once(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let (fleet, customer) = start(rig, &server, json!({})).await;
+    let client = register(&fleet, json!({"api_key": customer.key()})).await;
+    let refused = fleet.anonymous().call("echo").await;
+    let challenge = format!(
+        r#"Bearer resource_metadata="{PUBLIC}/.well-known/oauth-protected-resource/mcp", scope="tools:*""#
+    );
+    assert_eq!(
+        (
+            refused.status,
+            refused.header("www-authenticate"),
+            fleet.anonymous().rpc("tools/list", json!({})).await.status
+        ),
+        (401, &*challenge, 200)
+    );
 
-        assert_eq!(fleet.anonymous().post("/oauth/token", redeem).await.body["error"], "invalid_grant");
-        assert!(join_all((0..2).map(|_| agent.call("echo"))).await.iter().all(|answer| answer.header("www-authenticate").contains("invalid_token")));
-        assert!(!fleet.admin_with_role("viewer").await.get("/oauth/clients").await.text.contains(&client));
-        assert!(!fleet.get("/oauth/clients").await.text.contains(customer.key()));
-        let stored = fleet.redis.iter().map(|redis| String::from_utf8_lossy(&redis.dump()).into_owned()).collect::<String>();
-        assert!(["access_token", "refresh_token"].iter().all(|kind| !stored.contains(tokens[kind].as_str().unwrap())));
+    let back =
+        sent_back(&authorize(&fleet, &client, &[("resource", "https://gate.example/mcp")]).await);
+    assert_eq!([&back["state"], &back["iss"]], ["a&b", PUBLIC]);
+    let redeem = json!({
+        "grant_type": "authorization_code",
+        "client_id": client,
+        "code": back["code"],
+        "redirect_uri": BACK,
+        "code_verifier": VERIFIER,
+    });
+    for (wrong, error) in [
+        (json!({"code_verifier": "other"}), "invalid_grant"),
+        (json!({"redirect_uri": "http://localhost:1/back"}), "invalid_grant"),
+        (json!({"client_id": register(&fleet, json!({})).await}), "invalid_grant"),
+        (json!({"client_secret": "other"}), "invalid_client"),
+        (json!({"resource": "https://other.example/mcp"}), "invalid_target"),
+        (json!({"grant_type": "password"}), "unsupported_grant_type"),
+    ] {
+        assert_eq!(
+            fleet.anonymous().post("/oauth/token", merged(redeem.clone(), wrong)).await.body["error"],
+            error
+        );
     }
+    let tokens = fleet.anonymous().post("/oauth/token", redeem.clone()).await.expect(200);
+    let agent = bearer(&fleet, &tokens);
+    assert_eq!(
+        (
+            agent.flood("echo", 4).await,
+            customer.credits().await,
+            agent.post("/account/rotate", json!({})).await.status
+        ),
+        (4, 96, 403)
+    );
+    fleet.usage().await;
+    assert!(
+        fleet
+            .get("/usage")
+            .await
+            .text
+            .contains(&json!({"kind": "client", "id": format!("{client:.18}...")}).to_string())
+    );
 
-    async fn a_refresh_token_rotates_and_its_reuse_or_revocation_ends_the_family(rig) {
-        let server = Server::stdio(&[]);
-        let (fleet, customer) = start(rig, &server, json!({})).await;
-        let client = register(&fleet, json!({"api_key": customer.key()})).await;
-        let refresh = async |tokens: &Value| exchange(&fleet, &client, "refresh_token", &[("refresh_token", tokens["refresh_token"].as_str().unwrap())]).await;
-        let (first, other, last) = (tokens_for(&fleet, &client, "").await, tokens_for(&fleet, &client, "").await, tokens_for(&fleet, &client, "").await);
-        let second = refresh(&first).await.expect(200);
-        assert_eq!(bearer(&fleet, &second).flood("echo", 2).await, 2);
+    assert_eq!(fleet.anonymous().post("/oauth/token", redeem).await.body["error"], "invalid_grant");
+    assert!(
+        join_all((0..2).map(|_| agent.call("echo")))
+            .await
+            .iter()
+            .all(|answer| answer.header("www-authenticate").contains("invalid_token"))
+    );
+    assert!(
+        !fleet.admin_with_role("viewer").await.get("/oauth/clients").await.text.contains(&client)
+    );
+    assert!(!fleet.get("/oauth/clients").await.text.contains(customer.key()));
+    let stored = fleet
+        .redis
+        .iter()
+        .map(|redis| String::from_utf8_lossy(&redis.dump()).into_owned())
+        .collect::<String>();
+    assert!(
+        ["access_token", "refresh_token"]
+            .iter()
+            .all(|kind| !stored.contains(tokens[kind].as_str().unwrap()))
+    );
+}
 
-        refresh(&first).await.expect(400);
-        assert_eq!((bearer(&fleet, &second).flood("echo", 2).await, refresh(&second).await.status, bearer(&fleet, &other).flood("echo", 2).await), (0, 400, 2));
+async fn a_refresh_token_rotates_and_its_reuse_or_revocation_ends_the_family(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let (fleet, customer) = start(rig, &server, json!({})).await;
+    let client = register(&fleet, json!({"api_key": customer.key()})).await;
+    let refresh = async |tokens: &Value| {
+        exchange(
+            &fleet,
+            &client,
+            "refresh_token",
+            &[("refresh_token", tokens["refresh_token"].as_str().unwrap())],
+        )
+        .await
+    };
+    let (first, other, last) = (
+        tokens_for(&fleet, &client, "").await,
+        tokens_for(&fleet, &client, "").await,
+        tokens_for(&fleet, &client, "").await,
+    );
+    let second = refresh(&first).await.expect(200);
+    assert_eq!(bearer(&fleet, &second).flood("echo", 2).await, 2);
 
-        fleet.anonymous().post("/oauth/revoke", json!({"token": other["refresh_token"]})).await.expect(200);
-        assert_eq!((bearer(&fleet, &other).flood("echo", 2).await, refresh(&other).await.status, bearer(&fleet, &last).flood("echo", 2).await), (0, 400, 2));
+    refresh(&first).await.expect(400);
+    assert_eq!(
+        (
+            bearer(&fleet, &second).flood("echo", 2).await,
+            refresh(&second).await.status,
+            bearer(&fleet, &other).flood("echo", 2).await
+        ),
+        (0, 400, 2)
+    );
 
-        customer.post("/account/rotate", json!({})).await.expect(200);
-        assert_eq!((bearer(&fleet, &last).flood("echo", 2).await, refresh(&last).await.status), (0, 400));
-    }
+    fleet
+        .anonymous()
+        .post("/oauth/revoke", json!({"token": other["refresh_token"]}))
+        .await
+        .expect(200);
+    assert_eq!(
+        (
+            bearer(&fleet, &other).flood("echo", 2).await,
+            refresh(&other).await.status,
+            bearer(&fleet, &last).flood("echo", 2).await
+        ),
+        (0, 400, 2)
+    );
 
-    async fn scopes_are_enforced_and_never_widen(rig) {
-        let server = Server::stdio(&[]);
-        let (fleet, customer) = start(rig, &server, json!({})).await;
-        let client = register(&fleet, json!({"api_key": customer.key()})).await;
-        let (reading, one_tool) = (tokens_for(&fleet, &client, "tools:read").await, tokens_for(&fleet, &client, "tools:priced").await);
-        let (reader, buyer) = (bearer(&fleet, &reading), bearer(&fleet, &one_tool));
+    customer.post("/account/rotate", json!({})).await.expect(200);
+    assert_eq!(
+        (bearer(&fleet, &last).flood("echo", 2).await, refresh(&last).await.status),
+        (0, 400)
+    );
+}
 
-        let statuses = [reader.call("echo").await, buyer.call("echo").await, buyer.call("priced").await, reader.rpc("prompts/get", json!({"name": "greet"})).await];
+async fn scopes_are_enforced_and_never_widen(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let (fleet, customer) = start(rig, &server, json!({})).await;
+    let client = register(&fleet, json!({"api_key": customer.key()})).await;
+    let (reading, one_tool) = (
+        tokens_for(&fleet, &client, "tools:read").await,
+        tokens_for(&fleet, &client, "tools:priced").await,
+    );
+    let (reader, buyer) = (bearer(&fleet, &reading), bearer(&fleet, &one_tool));
 
-        assert_eq!(statuses.each_ref().map(|answer| answer.status), [403, 403, 200, 200]);
-        assert!(statuses[0].header("www-authenticate").contains("insufficient_scope") && customer.credits().await == 99);
-        let wider = [("refresh_token", reading["refresh_token"].as_str().unwrap()), ("scope", "tools:*")];
-        assert_eq!(exchange(&fleet, &client, "refresh_token", &wider).await.body["error"], "invalid_scope");
-        assert_eq!(sent_back(&authorize(&fleet, &client, &[("scope", "admin")]).await)["error"], "invalid_scope");
-    }
+    let statuses = [
+        reader.call("echo").await,
+        buyer.call("echo").await,
+        buyer.call("priced").await,
+        reader.rpc("prompts/get", json!({"name": "greet"})).await,
+    ];
+
+    assert_eq!(statuses.each_ref().map(|answer| answer.status), [403, 403, 200, 200]);
+    assert!(
+        statuses[0].header("www-authenticate").contains("insufficient_scope")
+            && customer.credits().await == 99
+    );
+    let wider =
+        [("refresh_token", reading["refresh_token"].as_str().unwrap()), ("scope", "tools:*")];
+    assert_eq!(
+        exchange(&fleet, &client, "refresh_token", &wider).await.body["error"],
+        "invalid_scope"
+    );
+    assert_eq!(
+        sent_back(&authorize(&fleet, &client, &[("scope", "admin")]).await)["error"],
+        "invalid_scope"
+    );
 }
 
 #[tokio::test]
@@ -188,7 +290,13 @@ async fn nobody_is_sent_to_a_uri_that_the_client_did_not_register() {
 #[tokio::test]
 async fn a_metadata_document_stands_for_a_registration_if_its_address_is_allowed() {
     let server = Server::stdio(&[]);
-    let document = |request: &Received| json!({"client_id": format!("http://{}/agent.json", request.header("host")), "client_name": "Published", "redirect_uris": [BACK]});
+    let document = |request: &Received| {
+        json!({
+            "client_id": format!("http://{}/agent.json", request.header("host")),
+            "client_name": "Published",
+            "redirect_uris": [BACK],
+        })
+    };
     let site = Peer::start(move |request| Act::Answer(200, document(request))).await;
     let client = format!("{}/agent.json", site.url);
     let (guarded, _) = start(Rig::sqlite(), &server, json!({})).await;

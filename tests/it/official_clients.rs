@@ -18,40 +18,61 @@ async fn run_client(client: &str, url: &str, key: &str, tool: &str, arguments: V
     payments::saw(command.args([&script, client, url, key, tool, &arguments.to_string()])).await
 }
 
-on_both_stores! {
-    async fn the_typescript_client_pays_for_the_filesystem_server(rig) {
-        let folder = tempfile::TempDir::with_prefix("a folder").unwrap();
-        let file = folder.path().join("note.txt");
-        std::fs::write(&file, "paid for").unwrap();
-        let (modules, folder) = (installed("tests/clients/node_modules/.."), folder.path().display());
-        let command = format!("cd '{modules}' && npx -y --offline @modelcontextprotocol/server-filesystem '{folder}'");
-        let pricing = json!({"read_text_file": {"creditsPerCall": 7}});
-        let fleet = rig.start_with(json!({"serverCommand": "sh", "serverArgs": ["-c", command], "toolPricing": pricing})).await;
-        let customer = fleet.customer(100).await;
-        let (_balancer, url) = fleet.balanced("").await;
+on_both_stores!(
+    the_typescript_client_pays_for_the_filesystem_server,
+    every_sdk_lists_calls_and_sees_progress_on_the_legacy_everything_server
+);
 
-        let saw = run_client("v1-legacy", &url, customer.key(), "read_text_file", json!({"path": file})).await;
+async fn the_typescript_client_pays_for_the_filesystem_server(rig: Rig<'_>) {
+    let folder = tempfile::TempDir::with_prefix("a folder").unwrap();
+    let file = folder.path().join("note.txt");
+    std::fs::write(&file, "paid for").unwrap();
+    let (modules, folder) = (installed("tests/clients/node_modules/.."), folder.path().display());
+    let command = format!(
+        "cd '{modules}' && npx -y --offline @modelcontextprotocol/server-filesystem '{folder}'"
+    );
+    let pricing = json!({"read_text_file": {"creditsPerCall": 7}});
+    let fleet = rig
+        .start_with(
+            json!({"serverCommand": "sh", "serverArgs": ["-c", command], "toolPricing": pricing}),
+        )
+        .await;
+    let customer = fleet.customer(100).await;
+    let (_balancer, url) = fleet.balanced("").await;
 
-        assert_eq!([&saw["text"], &saw["price"]], [&json!("paid for"), &json!(7)]);
-        assert_eq!(customer.credits().await, 93);
+    let saw =
+        run_client("v1-legacy", &url, customer.key(), "read_text_file", json!({"path": file}))
+            .await;
+
+    assert_eq!([&saw["text"], &saw["price"]], [&json!("paid for"), &json!(7)]);
+    assert_eq!(customer.credits().await, 93);
+}
+
+async fn every_sdk_lists_calls_and_sees_progress_on_the_legacy_everything_server(rig: Rig<'_>) {
+    let server = installed("tests/clients/node_modules/.bin/mcp-server-everything");
+    let fleet = rig.start_with(json!({"serverCommand": server, "serverArgs": ["stdio"]})).await;
+    let customer = fleet.customer(100).await;
+    let (_balancer, url) = fleet.balanced("").await;
+
+    for client in ["v1-legacy", "v2-legacy", "v2-modern", "python-legacy", "python-modern"] {
+        let arguments = json!({"duration": 0.3, "steps": 3});
+        let saw =
+            run_client(client, &url, customer.key(), "trigger-long-running-operation", arguments)
+                .await;
+
+        assert_eq!(
+            saw["version"],
+            if client.ends_with("modern") { "2026-07-28" } else { "2025-11-25" },
+            "{client}"
+        );
+        assert_eq!(
+            [&saw["progress"][0], &saw["progress"][1], &saw["price"]],
+            [1.0, 2.0, 1.0],
+            "{client}"
+        );
+        assert!(saw["text"].as_str().unwrap().contains("completed"), "{saw}");
     }
-
-    async fn every_sdk_lists_calls_and_sees_progress_on_the_legacy_everything_server(rig) {
-        let server = installed("tests/clients/node_modules/.bin/mcp-server-everything");
-        let fleet = rig.start_with(json!({"serverCommand": server, "serverArgs": ["stdio"]})).await;
-        let customer = fleet.customer(100).await;
-        let (_balancer, url) = fleet.balanced("").await;
-
-        for client in ["v1-legacy", "v2-legacy", "v2-modern", "python-legacy", "python-modern"] {
-            let arguments = json!({"duration": 0.3, "steps": 3});
-            let saw = run_client(client, &url, customer.key(), "trigger-long-running-operation", arguments).await;
-
-            assert_eq!(saw["version"], if client.ends_with("modern") { "2026-07-28" } else { "2025-11-25" }, "{client}");
-            assert_eq!([&saw["progress"][0], &saw["progress"][1], &saw["price"]], [1.0, 2.0, 1.0], "{client}");
-            assert!(saw["text"].as_str().unwrap().contains("completed"), "{saw}");
-        }
-        assert_eq!(customer.credits().await, 95);
-    }
+    assert_eq!(customer.credits().await, 95);
 }
 
 #[tokio::test]

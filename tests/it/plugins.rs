@@ -23,57 +23,75 @@ async fn start(rig: Rig<'_>, server: &Server, sources: &[&str]) -> (Fleet, TempD
     )
 }
 
-on_both_stores! {
-    async fn the_example_plugin_refuses_prices_redacts_and_serves(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({"plugins": [project("examples/house_rules.lua")]})).await;
-        let customer = fleet.customer(10).await.at(fleet.pair().0);
+on_both_stores!(
+    the_example_plugin_refuses_prices_redacts_and_serves,
+    money_follows_the_final_decision
+);
 
-        assert_eq!(customer.call("env").await.refusal(), "plugin_denied: this tool is not for sale");
-        assert_eq!(customer.call_with("echo", json!({"text": "my sk_123", "rush": true})).await.said(), "my [removed]");
-        let batch = customer.rpc("tools/call_batch", json!({"calls": [{"name": "echo", "arguments": {"text": "sk_1"}}]})).await.result();
-        assert_eq!(batch["results"][0]["result"]["content"][0]["text"], "[removed]");
-        assert!(customer.call("raw").await.text.contains(r#""n":9223372036854775807,"f":1.10"#));
+async fn the_example_plugin_refuses_prices_redacts_and_serves(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet = rig.start(&server, json!({"plugins": [project("examples/house_rules.lua")]})).await;
+    let customer = fleet.customer(10).await.at(fleet.pair().0);
 
-        let hidden = r#"{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "echo", "arguments": {"rush": true, "x": 1e999}}}"#;
-        assert!(customer.post_raw(hidden).await.refusal().ends_with("plugins can read"));
+    assert_eq!(customer.call("env").await.refusal(), "plugin_denied: this tool is not for sale");
+    assert_eq!(
+        customer.call_with("echo", json!({"text": "my sk_123", "rush": true})).await.said(),
+        "my [removed]"
+    );
+    let batch = customer
+        .rpc(
+            "tools/call_batch",
+            json!({"calls": [{"name": "echo", "arguments": {"text": "sk_1"}}]}),
+        )
+        .await
+        .result();
+    assert_eq!(batch["results"][0]["result"]["content"][0]["text"], "[removed]");
+    assert!(customer.call("raw").await.text.contains(r#""n":9223372036854775807,"f":1.10"#));
 
-        assert_eq!(customer.credits().await, 6);
-        assert_eq!(customer.get("/house/refusals").await.expect(200), json!({"refusals": 1}));
-        customer.get("/house/other").await.expect(404);
-        let hooks = ["beforeGate", "transformPrice", "onDeny", "afterToolCall", "onRequest"];
-        let listed = json!({"plugins": [{"name": "house-rules", "version": "1.0.0", "hooks": hooks, "required": false}], "count": 1});
-        assert_eq!(fleet.get("/plugins").await.expect(200), listed);
-    }
+    let hidden = r#"{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "echo", "arguments": {"rush": true, "x": 1e999}}}"#;
+    assert!(customer.post_raw(hidden).await.refusal().ends_with("plugins can read"));
 
-    async fn money_follows_the_final_decision(rig) {
-        let server = Server::stdio(&[]);
-        let (fleet, _folder) = start(rig, &server, &[r#"
-            afterGate = function(call, decision)
-              if call.arguments.veto then return { allowed = false, reason = "vetoed" } end
-              if call.arguments.pardon then return { allowed = true } end
-              return decision
-            end,
-            beforeToolCall = function(call, request)
-              request.params.name = call.arguments.become or request.params.name
-              return request
-            end,
-            afterToolCall = function(call)
-              if call.arguments.withhold then return { error = { code = -32000, message = "withheld" } } end
-            end"#]).await;
-        let customer = fleet.customer_with(json!({"credits": 7, "deniedTools": ["count"]})).await;
-        let call = async |arguments| customer.call_with("echo", arguments).await;
+    assert_eq!(customer.credits().await, 6);
+    assert_eq!(customer.get("/house/refusals").await.expect(200), json!({"refusals": 1}));
+    customer.get("/house/other").await.expect(404);
+    let hooks = ["beforeGate", "transformPrice", "onDeny", "afterToolCall", "onRequest"];
+    let listed = json!({
+        "plugins": [{"name": "house-rules", "version": "1.0.0", "hooks": hooks, "required": false}],
+        "count": 1,
+    });
+    assert_eq!(fleet.get("/plugins").await.expect(200), listed);
+}
 
-        assert_eq!(call(json!({"veto": true})).await.refusal(), "plugin_denied: vetoed");
-        assert_eq!(call(json!({"withhold": true})).await.message(), "withheld");
-        assert!(call(json!({"become": "count"})).await.refusal().starts_with("tool_denied"));
-        assert_eq!(customer.credits().await, 7);
-        assert_eq!(call(json!({"become": "priced"})).await.said(), "priced");
-        assert_eq!(call(json!({"become": "priced"})).await.refusal(), "insufficient_credits: need 5, have 2");
-        assert_eq!(customer.call_with("priced", json!({"pardon": true})).await.said(), "priced");
+async fn money_follows_the_final_decision(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let (fleet, _folder) = start(rig, &server, &[r#"
+        afterGate = function(call, decision)
+          if call.arguments.veto then return { allowed = false, reason = "vetoed" } end
+          if call.arguments.pardon then return { allowed = true } end
+          return decision
+        end,
+        beforeToolCall = function(call, request)
+          request.params.name = call.arguments.become or request.params.name
+          return request
+        end,
+        afterToolCall = function(call)
+          if call.arguments.withhold then return { error = { code = -32000, message = "withheld" } } end
+        end"#]).await;
+    let customer = fleet.customer_with(json!({"credits": 7, "deniedTools": ["count"]})).await;
+    let call = async |arguments| customer.call_with("echo", arguments).await;
 
-        assert_eq!((customer.credits().await, fleet.usage().await.1, server.calls()), (2, 5, 3));
-    }
+    assert_eq!(call(json!({"veto": true})).await.refusal(), "plugin_denied: vetoed");
+    assert_eq!(call(json!({"withhold": true})).await.message(), "withheld");
+    assert!(call(json!({"become": "count"})).await.refusal().starts_with("tool_denied"));
+    assert_eq!(customer.credits().await, 7);
+    assert_eq!(call(json!({"become": "priced"})).await.said(), "priced");
+    assert_eq!(
+        call(json!({"become": "priced"})).await.refusal(),
+        "insufficient_credits: need 5, have 2"
+    );
+    assert_eq!(customer.call_with("priced", json!({"pardon": true})).await.said(), "priced");
+
+    assert_eq!((customer.credits().await, fleet.usage().await.1, server.calls()), (2, 5, 3));
 }
 
 #[tokio::test]

@@ -28,7 +28,10 @@ fn act_as_stripe() -> impl FnMut(&Received) -> Act {
         }
         _ => Act::Answer(
             200,
-            json!({"id": format!("pi_{:.20}", &request.header("idempotency-key")[4..]), "status": "succeeded"}),
+            json!({
+                "id": format!("pi_{:.20}", &request.header("idempotency-key")[4..]),
+                "status": "succeeded",
+            }),
         ),
     }
 }
@@ -41,8 +44,17 @@ impl Shop {
             Facilitator::start(),
             Peer::start(act_as_stripe())
         );
-        let routes = json!([{"prefix": "/data", "url": api.url, "credits": 60}, {"prefix": "/early", "url": api.url, "settleFirst": true, "rails": ["x402"]}]);
-        let config = json!({"x402": facilitator.config(), "mpp": {"networkId": "profile_1"}, "stripeApiKey": "sk_test", "stripeApiUrl": stripe.url, "routes": routes});
+        let routes = json!([
+            {"prefix": "/data", "url": api.url, "credits": 60},
+            {"prefix": "/early", "url": api.url, "settleFirst": true, "rails": ["x402"]},
+        ]);
+        let config = json!({
+            "x402": facilitator.config(),
+            "mpp": {"networkId": "profile_1"},
+            "stripeApiKey": "sk_test",
+            "stripeApiUrl": stripe.url,
+            "routes": routes,
+        });
         Self {
             fleet: rig.start(&server, merged(config, more)).await,
             server,
@@ -57,7 +69,11 @@ impl Shop {
     }
 
     async fn call_paying(&self, tool: &str, key: &str, payment: &Value) -> Answer {
-        let params = json!({"name": tool, "arguments": {"text": "hi", "ms": 60_000}, "_meta": {key: payment}});
+        let params = json!({
+            "name": tool,
+            "arguments": {"text": "hi", "ms": 60_000},
+            "_meta": {key: payment},
+        });
         self.fleet.anonymous().rpc("tools/call", params).await
     }
 
@@ -82,125 +98,257 @@ impl Shop {
 const X402: &str = "x402/payment";
 const MPP: &str = "org.paymentauth/credential";
 
-on_both_stores! {
-    async fn the_official_clients_pay_for_routes_and_tools(rig) {
-        let shop = Shop::open(rig, json!({"oauth": {}})).await;
-        let ((_balancer, mcp), poor) = (shop.fleet.balanced("").await, shop.fleet.customer(1).await);
-        let data = mcp.replace("/mcp", "/data");
+on_both_stores!(
+    the_official_clients_pay_for_routes_and_tools,
+    x402_settles_only_what_was_served_and_withholds_what_was_not_paid,
+    credits_come_first_and_a_barred_key_is_offered_nothing,
+    an_mpp_challenge_works_once_and_what_fails_is_refunded,
+    one_payment_buys_a_session_for_many_calls
+);
+on_both_stores_and_cluster!(one_payment_sent_eight_times_at_once_runs_and_settles_once);
 
-        for version in ["x402-v1", "x402-v2"] {
-            let saw = payer(&[version, &data]).await;
-            assert_eq!(json!([saw["status"], saw["body"], saw["receipt"]["success"], saw["receipt"]["payer"]]), json!([200, {"path": "/"}, true, saw["payer"]]));
-        }
-        assert_eq!(payer(&["mpp", &data, poor.key()]).await["receipt"]["status"], "success");
-        let by_mpp = payer(&["mpp-mcp", &mcp, "echo"]).await;
-        assert_eq!([&by_mpp["content"][0]["text"], &by_mpp["receipt"]["method"]], ["paid", "stripe"]);
-        assert_eq!(by_mpp["capabilities"]["experimental"]["payment"]["methods"]["stripe"]["intents"][0], "charge");
-        let python = saw(Command::new(installed("tests/clients/venv-x402/bin/python")).args([&project("tests/clients/payer.py"), &mcp, "echo"])).await;
-        assert_eq!(python, json!({"text": "paid", "settled": true}));
+async fn the_official_clients_pay_for_routes_and_tools(rig: Rig<'_>) {
+    let shop = Shop::open(rig, json!({"oauth": {}})).await;
+    let ((_balancer, mcp), poor) = (shop.fleet.balanced("").await, shop.fleet.customer(1).await);
+    let data = mcp.replace("/mcp", "/data");
 
-        assert_eq!((shop.facilitator.seen("settled").await, shop.stripe.received()[0].form()["amount"].as_str()), (3, "60"));
-        assert!(shop.api.received().iter().all(|request| ["x-payment", "payment-signature", "authorization", "payment-authorization"].map(|name| request.header(name)) == [""; 4]));
-        assert!(shop.server.received("tools/call").iter().all(|call| [X402, MPP].iter().all(|key| call["message"]["params"]["_meta"][key].is_null())));
-        assert_eq!((shop.fleet.usage().await.1, poor.credits().await, poor.get("/account/purchases").await.body["count"].take()), (182, 1, json!(1)));
-        let (purchases, usage) = (shop.purchases("").await, shop.fleet.get("/usage").await.text);
-        assert_eq!(json!([purchases.len(), purchases[4]["amount"], purchases[4]["currency"], purchases[4]["operation"]]), json!([5, 600_000, "USDC", "/data"]));
-        assert!(purchases.iter().all(|purchase| usage.contains(purchase["receipt"].as_str().unwrap())));
-        assert_eq!(shop.fleet.anonymous().get("/.well-known/mcp-payment").await.expect(200)["rails"][1]["name"], "mpp");
+    for version in ["x402-v1", "x402-v2"] {
+        let saw = payer(&[version, &data]).await;
+        assert_eq!(
+            json!([saw["status"], saw["body"], saw["receipt"]["success"], saw["receipt"]["payer"]]),
+            json!([200, {"path": "/"}, true, saw["payer"]])
+        );
     }
+    assert_eq!(payer(&["mpp", &data, poor.key()]).await["receipt"]["status"], "success");
+    let by_mpp = payer(&["mpp-mcp", &mcp, "echo"]).await;
+    assert_eq!([&by_mpp["content"][0]["text"], &by_mpp["receipt"]["method"]], ["paid", "stripe"]);
+    assert_eq!(
+        by_mpp["capabilities"]["experimental"]["payment"]["methods"]["stripe"]["intents"][0],
+        "charge"
+    );
+    let python = saw(Command::new(installed("tests/clients/venv-x402/bin/python")).args([
+        &project("tests/clients/payer.py"),
+        &mcp,
+        "echo",
+    ]))
+    .await;
+    assert_eq!(python, json!({"text": "paid", "settled": true}));
 
-    async fn one_payment_sent_eight_times_at_once_runs_and_settles_once(rig) {
-        let shop = Shop::open(rig, json!({})).await;
-        let [lower] = shop.x402_payments().await;
-        let mut upper = lower.clone();
-        upper["payload"]["authorization"]["nonce"] = format!("0x{}", lower["payload"]["authorization"]["nonce"].as_str().unwrap()[2..].to_uppercase()).into();
+    assert_eq!(
+        (
+            shop.facilitator.seen("settled").await,
+            shop.stripe.received()[0].form()["amount"].as_str()
+        ),
+        (3, "60")
+    );
+    assert!(shop.api.received().iter().all(|request| {
+        ["x-payment", "payment-signature", "authorization", "payment-authorization"]
+            .map(|name| request.header(name))
+            == [""; 4]
+    }));
+    assert!(shop.server.received("tools/call").iter().all(|call| {
+        [X402, MPP].iter().all(|key| call["message"]["params"]["_meta"][key].is_null())
+    }));
+    assert_eq!(
+        (
+            shop.fleet.usage().await.1,
+            poor.credits().await,
+            poor.get("/account/purchases").await.body["count"].take()
+        ),
+        (182, 1, json!(1))
+    );
+    let (purchases, usage) = (shop.purchases("").await, shop.fleet.get("/usage").await.text);
+    assert_eq!(
+        json!([
+            purchases.len(),
+            purchases[4]["amount"],
+            purchases[4]["currency"],
+            purchases[4]["operation"]
+        ]),
+        json!([5, 600_000, "USDC", "/data"])
+    );
+    assert!(purchases.iter().all(|purchase| usage.contains(purchase["receipt"].as_str().unwrap())));
+    assert_eq!(
+        shop.fleet.anonymous().get("/.well-known/mcp-payment").await.expect(200)["rails"][1]["name"],
+        "mpp"
+    );
+}
 
-        let answers = join_all([&lower, &lower, &upper, &upper].repeat(2).into_iter().map(|payment| shop.call_paying("echo", X402, payment))).await;
+async fn one_payment_sent_eight_times_at_once_runs_and_settles_once(rig: Rig<'_>) {
+    let shop = Shop::open(rig, json!({})).await;
+    let [lower] = shop.x402_payments().await;
+    let mut upper = lower.clone();
+    upper["payload"]["authorization"]["nonce"] = format!(
+        "0x{}",
+        lower["payload"]["authorization"]["nonce"].as_str().unwrap()[2..].to_uppercase()
+    )
+    .into();
 
-        let served = answers.iter().filter(|answer| answer.body["result"]["_meta"]["x402/payment-response"]["success"] == true).count();
-        assert_eq!((served, shop.server.calls(), shop.facilitator.seen("settles").await), (1, 1, 1));
-        assert!(shop.call_paying("echo", X402, &upper).await.said().contains("has been used"));
-    }
+    let answers = join_all(
+        [&lower, &lower, &upper, &upper]
+            .repeat(2)
+            .into_iter()
+            .map(|payment| shop.call_paying("echo", X402, payment)),
+    )
+    .await;
 
-    async fn x402_settles_only_what_was_served_and_withholds_what_was_not_paid(rig) {
-        let shop = Shop::open(rig, json!({"toolPricing": {"priced": {"creditsPerCall": 5}}})).await;
-        let [first, second, third, fourth] = shop.x402_payments().await;
-        let mut forged = first.clone();
-        forged["payload"]["signature"] = second["payload"]["signature"].clone();
+    let served = answers
+        .iter()
+        .filter(|answer| answer.body["result"]["_meta"]["x402/payment-response"]["success"] == true)
+        .count();
+    assert_eq!((served, shop.server.calls(), shop.facilitator.seen("settles").await), (1, 1, 1));
+    assert!(shop.call_paying("echo", X402, &upper).await.said().contains("has been used"));
+}
 
-        assert!(shop.call_paying("echo", X402, &forged).await.said().contains("payload_signature"));
-        assert!(shop.call_paying("priced", X402, &first).await.said().contains("invalid_payment_requirements"));
-        assert_eq!(shop.call_paying("oops", X402, &first).await.said(), "oops");
-        assert_eq!((shop.server.calls(), shop.facilitator.seen("settles").await), (1, 0));
+async fn x402_settles_only_what_was_served_and_withholds_what_was_not_paid(rig: Rig<'_>) {
+    let shop = Shop::open(rig, json!({"toolPricing": {"priced": {"creditsPerCall": 5}}})).await;
+    let [first, second, third, fourth] = shop.x402_payments().await;
+    let mut forged = first.clone();
+    forged["payload"]["signature"] = second["payload"]["signature"].clone();
 
-        shop.facilitator.next(&["refuse", "pending", "fail", "", "lose"]).await;
-        let params = json!({"name": "progress", "arguments": {"text": "SECRET"}, "_meta": {X402: first, "progressToken": 1}});
-        let withheld = shop.fleet.anonymous().with_header("accept", "application/json, text/event-stream").rpc("tools/call", params).await.text;
-        assert!(withheld.contains("notifications/progress") && withheld.contains("insufficient_funds") && !withheld.contains("SECRET"), "{withheld}");
-        assert_eq!(shop.call_paying("echo", X402, &second).await.said(), "hi");
-        assert_eq!(shop.call_paying("echo", X402, &third).await.body["error"]["data"], json!({"reason": "payment_outcome_unknown"}));
-        assert!(shop.call_paying("echo", X402, &third).await.message().ends_with("do not pay again"));
-        assert!(shop.call_paying("priced", X402, &third).await.message().ends_with("do not pay again"));
-        assert_eq!(shop.purchases("?attention=true").await[0]["state"], "unknown");
+    assert!(shop.call_paying("echo", X402, &forged).await.said().contains("payload_signature"));
+    assert!(
+        shop.call_paying("priced", X402, &first)
+            .await
+            .said()
+            .contains("invalid_payment_requirements")
+    );
+    assert_eq!(shop.call_paying("oops", X402, &first).await.said(), "oops");
+    assert_eq!((shop.server.calls(), shop.facilitator.seen("settles").await), (1, 0));
 
-        let early = shop.fleet.anonymous().with_header("payment-signature", &to_base64(&fourth)).get("/early/404").await;
-        assert_eq!((early.status, &from_base64(early.header("payment-response"))["success"]), (404, &json!(true)));
-        assert_eq!(shop.fleet.usage().await.1, 2);
-    }
+    shop.facilitator.next(&["refuse", "pending", "fail", "", "lose"]).await;
+    let params = json!({
+        "name": "progress",
+        "arguments": {"text": "SECRET"},
+        "_meta": {X402: first, "progressToken": 1},
+    });
+    let withheld = shop
+        .fleet
+        .anonymous()
+        .with_header("accept", "application/json, text/event-stream")
+        .rpc("tools/call", params)
+        .await
+        .text;
+    assert!(
+        withheld.contains("notifications/progress")
+            && withheld.contains("insufficient_funds")
+            && !withheld.contains("SECRET"),
+        "{withheld}"
+    );
+    assert_eq!(shop.call_paying("echo", X402, &second).await.said(), "hi");
+    assert_eq!(
+        shop.call_paying("echo", X402, &third).await.body["error"]["data"],
+        json!({"reason": "payment_outcome_unknown"})
+    );
+    assert!(shop.call_paying("echo", X402, &third).await.message().ends_with("do not pay again"));
+    assert!(shop.call_paying("priced", X402, &third).await.message().ends_with("do not pay again"));
+    assert_eq!(shop.purchases("?attention=true").await[0]["state"], "unknown");
 
-    async fn credits_come_first_and_a_barred_key_is_offered_nothing(rig) {
-        let shop = Shop::open(rig, json!({"toolPricing": {"count": {"rails": []}, "priced": {"rails": ["mpp"]}}})).await;
-        let (customer, suspended) = (shop.fleet.customer_with(json!({"credits": 1, "deniedTools": ["env"]})).await, shop.fleet.customer(1).await);
-        shop.fleet.admin().post("/keys/suspend", json!({"key": suspended.key()})).await.expect(200);
+    let early = shop
+        .fleet
+        .anonymous()
+        .with_header("payment-signature", &to_base64(&fourth))
+        .get("/early/404")
+        .await;
+    assert_eq!(
+        (early.status, &from_base64(early.header("payment-response"))["success"]),
+        (404, &json!(true))
+    );
+    assert_eq!(shop.fleet.usage().await.1, 2);
+}
 
-        assert_eq!(customer.call("echo").await.said(), "hi");
-        let offered = customer.call("echo").await.result();
-        assert!(offered["_meta"]["payments/challenge"]["accepts"].is_array() && offered["_meta"]["org.paymentauth/payment-required"]["challenges"].is_array());
-        assert_eq!(customer.call("priced").await.error(), (200, -32042));
-        assert!(customer.call("count").await.refusal().starts_with("insufficient_credits"));
-        assert!(customer.call("env").await.refusal().starts_with("tool_denied"));
-        assert_eq!(suspended.call("echo").await.refusal(), "key_suspended");
-        assert_eq!(shop.fleet.with_key("pg_no").get("/data").await.expect(401)["accepts"], json!(null));
-    }
+async fn credits_come_first_and_a_barred_key_is_offered_nothing(rig: Rig<'_>) {
+    let shop = Shop::open(
+        rig,
+        json!({"toolPricing": {"count": {"rails": []}, "priced": {"rails": ["mpp"]}}}),
+    )
+    .await;
+    let (customer, suspended) = (
+        shop.fleet.customer_with(json!({"credits": 1, "deniedTools": ["env"]})).await,
+        shop.fleet.customer(1).await,
+    );
+    shop.fleet.admin().post("/keys/suspend", json!({"key": suspended.key()})).await.expect(200);
 
-    async fn an_mpp_challenge_works_once_and_what_fails_is_refunded(rig) {
-        let shop = Shop::open(rig, json!({"x402": null})).await;
-        let credential = shop.mpp_credential("echo", "spt_1").await;
-        let mut cheaper = credential.clone();
-        cheaper["challenge"]["expires"] = json!("2099-01-01T00:00:00.000Z");
+    assert_eq!(customer.call("echo").await.said(), "hi");
+    let offered = customer.call("echo").await.result();
+    assert!(
+        offered["_meta"]["payments/challenge"]["accepts"].is_array()
+            && offered["_meta"]["org.paymentauth/payment-required"]["challenges"].is_array()
+    );
+    assert_eq!(customer.call("priced").await.error(), (200, -32042));
+    assert!(customer.call("count").await.refusal().starts_with("insufficient_credits"));
+    assert!(customer.call("env").await.refusal().starts_with("tool_denied"));
+    assert_eq!(suspended.call("echo").await.refusal(), "key_suspended");
+    assert_eq!(shop.fleet.with_key("pg_no").get("/data").await.expect(401)["accepts"], json!(null));
+}
 
-        assert_eq!(shop.call_paying("count", MPP, &credential).await.body["error"]["data"]["failure"]["reason"], "invalid-challenge");
-        assert_eq!(shop.call_paying("echo", MPP, &cheaper).await.error(), (200, -32043));
-        assert_eq!(shop.call_paying("echo", MPP, &json!({})).await.error(), (200, -32602));
-        assert_eq!(shop.call_paying("echo", MPP, &shop.mpp_credential("echo", "spt_declined").await).await.message(), "Your card was declined.");
-        let answers = join_all((0..4).map(|_| shop.call_paying("echo", MPP, &credential))).await;
-        assert_eq!((answers.iter().filter(|answer| answer.is_served()).count(), shop.server.calls()), (1, 1));
+async fn an_mpp_challenge_works_once_and_what_fails_is_refunded(rig: Rig<'_>) {
+    let shop = Shop::open(rig, json!({"x402": null})).await;
+    let credential = shop.mpp_credential("echo", "spt_1").await;
+    let mut cheaper = credential.clone();
+    cheaper["challenge"]["expires"] = json!("2099-01-01T00:00:00.000Z");
 
-        assert_eq!(shop.call_paying("oops", MPP, &shop.mpp_credential("oops", "spt_2").await).await.result()["_meta"], json!(null));
-        assert_eq!((shop.refunds(), &shop.purchases("").await[0]["state"]), (1, &json!("refunded")));
+    assert_eq!(
+        shop.call_paying("count", MPP, &credential).await.body["error"]["data"]["failure"]["reason"],
+        "invalid-challenge"
+    );
+    assert_eq!(shop.call_paying("echo", MPP, &cheaper).await.error(), (200, -32043));
+    assert_eq!(shop.call_paying("echo", MPP, &json!({})).await.error(), (200, -32602));
+    assert_eq!(
+        shop.call_paying("echo", MPP, &shop.mpp_credential("echo", "spt_declined").await)
+            .await
+            .message(),
+        "Your card was declined."
+    );
+    let answers = join_all((0..4).map(|_| shop.call_paying("echo", MPP, &credential))).await;
+    assert_eq!(
+        (answers.iter().filter(|answer| answer.is_served()).count(), shop.server.calls()),
+        (1, 1)
+    );
 
-        assert_eq!(shop.call_paying("echo", MPP, &shop.mpp_credential("echo", "spt_lost").await).await.error(), (200, -32603));
-        eventually("what turned out to be paid is refunded", async || shop.refunds() == 2 && shop.purchases("?attention=true").await.is_empty()).await;
-        assert_eq!((shop.server.calls(), shop.fleet.usage().await.1), (2, 1));
-    }
+    assert_eq!(
+        shop.call_paying("oops", MPP, &shop.mpp_credential("oops", "spt_2").await).await.result()["_meta"],
+        json!(null)
+    );
+    assert_eq!((shop.refunds(), &shop.purchases("").await[0]["state"]), (1, &json!("refunded")));
 
-    async fn one_payment_buys_a_session_for_many_calls(rig) {
-        let shop = Shop::open(rig, json!({})).await;
-        let (buyer, order) = (shop.fleet.anonymous(), json!({"limit": 3}));
-        let [payment] = sign(&from_base64(buyer.post("/sessions/buy", order.clone()).await.header("payment-required"))).await;
-        let buyer = buyer.with_header("payment-signature", &to_base64(&payment));
+    assert_eq!(
+        shop.call_paying("echo", MPP, &shop.mpp_credential("echo", "spt_lost").await).await.error(),
+        (200, -32603)
+    );
+    eventually("what turned out to be paid is refunded", async || {
+        shop.refunds() == 2 && shop.purchases("?attention=true").await.is_empty()
+    })
+    .await;
+    assert_eq!((shop.server.calls(), shop.fleet.usage().await.1), (2, 1));
+}
 
-        buyer.post("/sessions/buy", json!({"limit": 4})).await.expect(402);
-        let careful = buyer.with_header("idempotency-key", "a secret");
-        let id = careful.post("/sessions/buy", order.clone()).await.expect(200)["id"].take();
-        assert_eq!(careful.post("/sessions/buy", order.clone()).await.expect(200)["id"], id);
-        buyer.post("/sessions/buy", order).await.expect(402);
+async fn one_payment_buys_a_session_for_many_calls(rig: Rig<'_>) {
+    let shop = Shop::open(rig, json!({})).await;
+    let (buyer, order) = (shop.fleet.anonymous(), json!({"limit": 3}));
+    let [payment] = sign(&from_base64(
+        buyer.post("/sessions/buy", order.clone()).await.header("payment-required"),
+    ))
+    .await;
+    let buyer = buyer.with_header("payment-signature", &to_base64(&payment));
 
-        let session = shop.fleet.anonymous().with_header("x-mpp-session", id.as_str().unwrap());
-        let answers = join_all((0..5).map(|_| session.call("echo"))).await;
-        assert_eq!(answers.iter().filter(|answer| answer.said().contains("accepts")).count(), 2);
-        assert_eq!((shop.server.calls(), shop.facilitator.seen("settles").await, &shop.purchases("").await[0]["credits"]), (3, 1, &json!(3)));
-    }
+    buyer.post("/sessions/buy", json!({"limit": 4})).await.expect(402);
+    let careful = buyer.with_header("idempotency-key", "a secret");
+    let id = careful.post("/sessions/buy", order.clone()).await.expect(200)["id"].take();
+    assert_eq!(careful.post("/sessions/buy", order.clone()).await.expect(200)["id"], id);
+    buyer.post("/sessions/buy", order).await.expect(402);
+
+    let session = shop.fleet.anonymous().with_header("x-mpp-session", id.as_str().unwrap());
+    let answers = join_all((0..5).map(|_| session.call("echo"))).await;
+    assert_eq!(answers.iter().filter(|answer| answer.said().contains("accepts")).count(), 2);
+    assert_eq!(
+        (
+            shop.server.calls(),
+            shop.facilitator.seen("settles").await,
+            &shop.purchases("").await[0]["credits"]
+        ),
+        (3, 1, &json!(3))
+    );
 }
 
 /// One payment's call is still running, one is being settled, and one has paid by card.
@@ -211,7 +359,14 @@ async fn a_killed_node_loses_no_payment(rig: Rig<'_>) {
     let by_card = json!({"challenge": challenge, "payload": {"spt": "spt_1"}});
     shop.facilitator.next(&["stall"]).await;
     let doomed = shop.fleet.anonymous().at(&shop.fleet.nodes[0]);
-    let call = |tool, key: &str, payment| json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": tool, "arguments": {"ms": 60_000}, "_meta": {key: payment}}});
+    let call = |tool, key: &str, payment| {
+        json!({
+            "jsonrpc": "2.0",
+            "id": 1,
+            "method": "tools/call",
+            "params": {"name": tool, "arguments": {"ms": 60_000}, "_meta": {key: payment}},
+        })
+    };
     let calls =
         [call("slow", X402, running), call("echo", X402, settling), call("slow", MPP, by_card)];
     let killing = async {
@@ -296,7 +451,12 @@ async fn a_refund_in_stripe_takes_back_a_session_that_was_bought_by_card() {
         .expect(200)["id"]
         .take();
 
-    let charge = json!({"id": "ch_1", "payment_intent": shop.purchases("").await[0]["receipt"], "amount": 100, "amount_refunded": 100});
+    let charge = json!({
+        "id": "ch_1",
+        "payment_intent": shop.purchases("").await[0]["receipt"],
+        "amount": 100,
+        "amount_refunded": 100,
+    });
     stripe.send(&shop.fleet, "charge.refunded", &charge).await;
 
     assert_eq!(shop.fleet.with_key(id.as_str().unwrap()).credits().await, 0);

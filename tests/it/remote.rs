@@ -4,72 +4,94 @@ use std::collections::HashSet;
 
 use crate::harness::*;
 
-on_both_stores! {
-    async fn an_upstream_that_is_down_or_broken_costs_nothing(rig) {
-        let mut server = Server::http(&[]).await;
-        let fleet = rig.start(&server, json!({})).await;
+on_both_stores!(
+    an_upstream_that_is_down_or_broken_costs_nothing,
+    an_answer_over_the_size_limit_is_refunded_and_harms_no_other_call,
+    callers_with_no_session_share_one_of_the_server_only_within_their_account,
+    after_its_restarts_a_server_is_called_and_listened_to_again
+);
+
+async fn an_upstream_that_is_down_or_broken_costs_nothing(rig: Rig<'_>) {
+    let mut server = Server::http(&[]).await;
+    let fleet = rig.start(&server, json!({})).await;
+    let customer = fleet.customer(10).await;
+
+    for (status, cause) in [(500, "status 500"), (401, "status 401"), (200, "not JSON-RPC")] {
+        let answer = customer.call_with("echo", json!({"status": status})).await;
+        assert_eq!((answer.error(), answer.header("x-credits-remaining")), ((200, -32603), "10"));
+        assert!(answer.message().contains(cause), "{}", answer.text);
+    }
+    assert_eq!(customer.call("crash").await.error(), (200, -32603));
+    assert!(customer.call("echo").await.message().contains("unreachable"));
+    assert_eq!(customer.credits().await, 10);
+
+    server.restart().await;
+    assert_eq!(customer.flood("echo", 4).await, 4);
+}
+
+async fn an_answer_over_the_size_limit_is_refunded_and_harms_no_other_call(rig: Rig<'_>) {
+    for server in [Server::stdio(&[]), Server::http(&[]).await, Server::http(&["--sse"]).await] {
+        let fleet = rig.start(&server, json!({"limits": {"upstreamMessageBytes": 100_000}})).await;
         let customer = fleet.customer(10).await;
 
-        for (status, cause) in [(500, "status 500"), (401, "status 401"), (200, "not JSON-RPC")] {
-            let answer = customer.call_with("echo", json!({"status": status})).await;
-            assert_eq!((answer.error(), answer.header("x-credits-remaining")), ((200, -32603), "10"));
-            assert!(answer.message().contains(cause), "{}", answer.text);
-        }
-        assert_eq!(customer.call("crash").await.error(), (200, -32603));
-        assert!(customer.call("echo").await.message().contains("unreachable"));
-        assert_eq!(customer.credits().await, 10);
+        let (large, other) = tokio::join!(
+            customer.call_with("big", json!({"bytes": 1_000_000})),
+            customer.call_with("slow", json!({"ms": 200, "text": "fine"})),
+        );
 
+        assert!(large.message().contains("too large"), "{}", large.text);
+        assert_eq!((other.said().as_str(), customer.credits().await), ("fine", 9));
+    }
+}
+
+async fn callers_with_no_session_share_one_of_the_server_only_within_their_account(rig: Rig<'_>) {
+    let server = Server::http(&[]).await;
+    let fleet = rig.start(&server, json!({})).await;
+    let (one, other) = (fleet.customer(10).await, fleet.customer(10).await);
+
+    for client in [one.modern(), one.clone(), one.modern(), other.modern(), other.clone()] {
+        assert_eq!(client.call("echo").await.said(), "hi");
+    }
+
+    let sessions: Vec<_> = server
+        .received("tools/call")
+        .iter()
+        .map(|call| call["headers"]["mcp-session-id"].clone())
+        .collect();
+    assert_eq!(sessions, [0, 0, 0, 3, 3].map(|first| sessions[first].clone()));
+    assert_ne!(sessions[0], sessions[3]);
+}
+
+async fn after_its_restarts_a_server_is_called_and_listened_to_again(rig: Rig<'_>) {
+    let mut server = Server::http(&[]).await;
+    let fleet = rig.start(&server, json!({})).await;
+    let (customer, (first, last)) = (fleet.customer(1000).await, fleet.pair());
+    let streams = |server: &Server| {
+        server
+            .journal()
+            .iter()
+            .filter(|entry| {
+                entry["verb"] == "GET"
+                    && entry["headers"]["mcp-session-id"]
+                        .as_str()
+                        .unwrap()
+                        .starts_with(&format!("{}-", entry["pid"]))
+            })
+            .count()
+    };
+
+    // The last node's copy of the account's route ends, and then so does the one in the store.
+    for node in [last, first] {
+        assert_eq!(customer.at(node).call("echo").await.said(), "hi");
         server.restart().await;
-        assert_eq!(customer.flood("echo", 4).await, 4);
     }
+    let before = streams(&server);
 
-    async fn an_answer_over_the_size_limit_is_refunded_and_harms_no_other_call(rig) {
-        for server in [Server::stdio(&[]), Server::http(&[]).await, Server::http(&["--sse"]).await] {
-            let fleet = rig.start(&server, json!({"limits": {"upstreamMessageBytes": 100_000}})).await;
-            let customer = fleet.customer(10).await;
-
-            let (large, other) = tokio::join!(
-                customer.call_with("big", json!({"bytes": 1_000_000})),
-                customer.call_with("slow", json!({"ms": 200, "text": "fine"})),
-            );
-
-            assert!(large.message().contains("too large"), "{}", large.text);
-            assert_eq!((other.said().as_str(), customer.credits().await), ("fine", 9));
-        }
-    }
-
-    async fn callers_with_no_session_share_one_of_the_server_only_within_their_account(rig) {
-        let server = Server::http(&[]).await;
-        let fleet = rig.start(&server, json!({})).await;
-        let (one, other) = (fleet.customer(10).await, fleet.customer(10).await);
-
-        for client in [one.modern(), one.clone(), one.modern(), other.modern(), other.clone()] {
-            assert_eq!(client.call("echo").await.said(), "hi");
-        }
-
-        let sessions: Vec<_> = server.received("tools/call").iter().map(|call| call["headers"]["mcp-session-id"].clone()).collect();
-        assert_eq!(sessions, [0, 0, 0, 3, 3].map(|first| sessions[first].clone()));
-        assert_ne!(sessions[0], sessions[3]);
-    }
-
-    async fn after_its_restarts_a_server_is_called_and_listened_to_again(rig) {
-        let mut server = Server::http(&[]).await;
-        let fleet = rig.start(&server, json!({})).await;
-        let (customer, (first, last)) = (fleet.customer(1000).await, fleet.pair());
-        let streams = |server: &Server| server.journal().iter().filter(|entry| entry["verb"] == "GET" && entry["headers"]["mcp-session-id"].as_str().unwrap().starts_with(&format!("{}-", entry["pid"]))).count();
-
-        // The last node's copy of the account's route ends, and then so does the one in the store.
-        for node in [last, first] {
-            assert_eq!(customer.at(node).call("echo").await.said(), "hi");
-            server.restart().await;
-        }
-        let before = streams(&server);
-
-        assert_eq!(customer.at(last).call("echo").await.said(), "hi");
-        eventually("changes are listened for", async || {
-            customer.at(last).call("echo").await.is_served() && streams(&server) > before
-        }).await;
-    }
+    assert_eq!(customer.at(last).call("echo").await.said(), "hi");
+    eventually("changes are listened for", async || {
+        customer.at(last).call("echo").await.is_served() && streams(&server) > before
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -57,87 +57,117 @@ fn routes() -> Vec<(Method, &'static str, &'static str)> {
     routes
 }
 
-on_both_stores! {
-    async fn each_admin_route_takes_its_role_and_no_less(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
-        let admins = join_all(ROLES.map(|role| fleet.admin_with_role(role))).await;
-        let customer = fleet.customer(1).await;
+on_both_stores!(
+    each_admin_route_takes_its_role_and_no_less,
+    a_viewer_sees_no_secret,
+    two_super_admins_cannot_revoke_themselves_or_both_go,
+    failed_sign_ins_are_throttled_by_address_across_nodes,
+    a_replaced_admin_key_does_not_come_back_with_an_old_config
+);
 
-        for (method, path, needed) in routes().into_iter().filter(|route| !route.2.is_empty()) {
-            assert_eq!(customer.send(method.clone(), path, "{}").await.status, 401, "{path}");
-            let least = ROLES.iter().position(|role| *role == needed).unwrap();
-            for (rank, admin) in admins.iter().enumerate() {
-                let answer = admin.send(method.clone(), path, "{}").await;
-                if rank < least {
-                    let refusal = answer.expect(403);
-                    assert_eq!([&refusal["requiredRole"], &refusal["currentRole"]], [needed, ROLES[rank]]);
-                } else {
-                    assert!([200, 201, 400].contains(&answer.status), "{path}: {}", answer.text);
-                }
+async fn each_admin_route_takes_its_role_and_no_less(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
+    let admins = join_all(ROLES.map(|role| fleet.admin_with_role(role))).await;
+    let customer = fleet.customer(1).await;
+
+    for (method, path, needed) in routes().into_iter().filter(|route| !route.2.is_empty()) {
+        assert_eq!(customer.send(method.clone(), path, "{}").await.status, 401, "{path}");
+        let least = ROLES.iter().position(|role| *role == needed).unwrap();
+        for (rank, admin) in admins.iter().enumerate() {
+            let answer = admin.send(method.clone(), path, "{}").await;
+            if rank < least {
+                let refusal = answer.expect(403);
+                assert_eq!(
+                    [&refusal["requiredRole"], &refusal["currentRole"]],
+                    [needed, ROLES[rank]]
+                );
+            } else {
+                assert!([200, 201, 400].contains(&answer.status), "{path}: {}", answer.text);
             }
         }
     }
+}
 
-    async fn a_viewer_sees_no_secret(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
-        let (viewer, customer) = (fleet.admin_with_role("viewer").await, fleet.customer(1).await);
-        let team = fleet.team(json!({}), &[&customer]).await;
-        let token = fleet.admin().post("/tokens", json!({"key": customer.key()})).await.expect(201)["token"].take();
-        fleet.admin().post("/tokens/revoke", json!({"token": token})).await.expect(200);
-        let hash = fleet.get("/keys/export").await.body["keys"][0]["keyHash"].take();
-        customer.flood("echo", 2).await;
+async fn a_viewer_sees_no_secret(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
+    let (viewer, customer) = (fleet.admin_with_role("viewer").await, fleet.customer(1).await);
+    let team = fleet.team(json!({}), &[&customer]).await;
+    let token =
+        fleet.admin().post("/tokens", json!({"key": customer.key()})).await.expect(201)["token"]
+            .take();
+    fleet.admin().post("/tokens/revoke", json!({"token": token})).await.expect(200);
+    let hash = fleet.get("/keys/export").await.body["keys"][0]["keyHash"].take();
+    customer.flood("echo", 2).await;
 
-        for (method, path, _) in routes().into_iter().filter(|route| route.2 == "viewer" && !route.1.contains('{')) {
-            let answer = viewer.send(method, &format!("{path}?teamId={team}&key={}", customer.key()), r#"{"tags":{}}"#).await;
+    for (method, path, _) in
+        routes().into_iter().filter(|route| route.2 == "viewer" && !route.1.contains('{'))
+    {
+        let answer = viewer
+            .send(method, &format!("{path}?teamId={team}&key={}", customer.key()), r#"{"tags":{}}"#)
+            .await;
 
-            assert_eq!(answer.status, 200, "{path}: {}", answer.text);
-            for secret in [customer.key(), ADMIN_KEY, viewer.header("x-admin-key"), token.as_str().unwrap(), hash.as_str().unwrap()] {
-                assert!(!answer.text.contains(secret), "{path} shows {secret}");
-            }
+        assert_eq!(answer.status, 200, "{path}: {}", answer.text);
+        for secret in [
+            customer.key(),
+            ADMIN_KEY,
+            viewer.header("x-admin-key"),
+            token.as_str().unwrap(),
+            hash.as_str().unwrap(),
+        ] {
+            assert!(!answer.text.contains(secret), "{path} shows {secret}");
         }
     }
+}
 
-    async fn two_super_admins_cannot_revoke_themselves_or_both_go(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
-        let (first, second) = (fleet.admin(), fleet.admin_with_role("super_admin").await);
-        let revoke = async |by: &Client, whom: &Client| by.post("/admin/keys/revoke", json!({"key": whom.header("x-admin-key")})).await;
-        assert_eq!(revoke(&first, &first).await.message(), "Cannot revoke your own admin key");
+async fn two_super_admins_cannot_revoke_themselves_or_both_go(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
+    let (first, second) = (fleet.admin(), fleet.admin_with_role("super_admin").await);
+    let revoke = async |by: &Client, whom: &Client| {
+        by.post("/admin/keys/revoke", json!({"key": whom.header("x-admin-key")})).await
+    };
+    assert_eq!(revoke(&first, &first).await.message(), "Cannot revoke your own admin key");
 
-        tokio::join!(revoke(&first, &second), revoke(&second, &first));
+    tokio::join!(revoke(&first, &second), revoke(&second, &first));
 
-        let mut statuses = [first.get("/admin/keys").await.status, second.get("/admin/keys").await.status];
-        statuses.sort_unstable();
-        assert_eq!(statuses, [200, 401]);
+    let mut statuses =
+        [first.get("/admin/keys").await.status, second.get("/admin/keys").await.status];
+    statuses.sort_unstable();
+    assert_eq!(statuses, [200, 401]);
+}
+
+async fn failed_sign_ins_are_throttled_by_address_across_nodes(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet = rig.start(&server, json!({"trustedProxies": "127.0.0.1"})).await;
+    let from = |address| fleet.admin().with_header("x-forwarded-for", address);
+    let guesser = from("192.0.2.1").with_header("x-admin-key", "wrong");
+
+    let answers = join_all((0..50).map(|_| guesser.get("/keys"))).await;
+
+    assert_eq!(answers.iter().filter(|answer| answer.status == 401).count(), 20);
+    let throttled = from("192.0.2.1").get("/keys").await;
+    assert!(throttled.status == 429 && throttled.header("retry-after").parse::<u8>().is_ok());
+    assert_eq!(
+        from("192.0.2.2").get("/audit?types=admin.auth_failed").await.expect(200)["total"],
+        20
+    );
+}
+
+async fn a_replaced_admin_key_does_not_come_back_with_an_old_config(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let mut fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
+    for key in ["admin_the_second_key", ADMIN_KEY] {
+        fleet.configure(json!({"adminKey": key}));
+        fleet.restart().await;
     }
 
-    async fn failed_sign_ins_are_throttled_by_address_across_nodes(rig) {
-        let server = Server::stdio(&[]);
-        let fleet = rig.start(&server, json!({"trustedProxies": "127.0.0.1"})).await;
-        let from = |address| fleet.admin().with_header("x-forwarded-for", address);
-        let guesser = from("192.0.2.1").with_header("x-admin-key", "wrong");
-
-        let answers = join_all((0..50).map(|_| guesser.get("/keys"))).await;
-
-        assert_eq!(answers.iter().filter(|answer| answer.status == 401).count(), 20);
-        let throttled = from("192.0.2.1").get("/keys").await;
-        assert!(throttled.status == 429 && throttled.header("retry-after").parse::<u8>().is_ok());
-        assert_eq!(from("192.0.2.2").get("/audit?types=admin.auth_failed").await.expect(200)["total"], 20);
-    }
-
-    async fn a_replaced_admin_key_does_not_come_back_with_an_old_config(rig) {
-        let server = Server::stdio(&[]);
-        let mut fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
-        for key in ["admin_the_second_key", ADMIN_KEY] {
-            fleet.configure(json!({"adminKey": key}));
-            fleet.restart().await;
-        }
-
-        assert_eq!(fleet.get("/keys").await.status, 401);
-        assert_eq!(fleet.admin().with_header("x-admin-key", "admin_the_second_key").get("/keys").await.status, 200);
-    }
+    assert_eq!(fleet.get("/keys").await.status, 401);
+    assert_eq!(
+        fleet.admin().with_header("x-admin-key", "admin_the_second_key").get("/keys").await.status,
+        200
+    );
 }
 
 #[tokio::test]

@@ -9,18 +9,21 @@ async fn account_with_calls(fleet: &Fleet) -> (Client, String) {
     (customer, created["accountId"].as_str().unwrap().to_owned())
 }
 
-on_both_stores! {
-    async fn sound_books_pass(rig) {
-        let server = Server::stdio(&[]);
-        let mut fleet = rig.start(&server, json!({})).await;
-        join_all((0..2).map(|_| account_with_calls(&fleet))).await;
-        fleet.usage().await;
-        fleet.nodes.clear();
+on_both_stores_and_cluster!(sound_books_pass);
 
-        let (passed, said) = fleet.verify().await;
+async fn sound_books_pass(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let mut fleet = rig.start(&server, json!({})).await;
+    join_all((0..2).map(|_| account_with_calls(&fleet))).await;
+    fleet.usage().await;
+    fleet.nodes.clear();
 
-        assert!(passed && said.contains("2 account(s): 20 credits in, 6 out, 14 held, 0 owed"), "{said}");
-    }
+    let (passed, said) = fleet.verify().await;
+
+    assert!(
+        passed && said.contains("2 account(s): 20 credits in, 6 out, 14 held, 0 owed"),
+        "{said}"
+    );
 }
 
 #[tokio::test]
@@ -48,7 +51,13 @@ async fn each_fault_is_named_with_its_account() {
     for leases in redis.run("keys *:nodes").lines() {
         redis.run(&format!("zunionstore {leases} 1 {leases} weights 0.5"));
     }
-    let transfer = json!({"id": "0".repeat(64), "from": tampered, "to": evicted, "amount": 2, "startedAt": "2020-01-01"});
+    let transfer = json!({
+        "id": "0".repeat(64),
+        "from": tampered,
+        "to": evicted,
+        "amount": 2,
+        "startedAt": "2020-01-01",
+    });
     for partition in
         redis.run("keys *:nodes").lines().map(|leases| leases.trim_end_matches("nodes"))
     {

@@ -114,7 +114,11 @@ impl Client {
 
     pub async fn initialize(&self, version: &str) -> Answer {
         let capabilities = json!({"elicitation": {}, "roots": {}});
-        let params = json!({"protocolVersion": version, "capabilities": capabilities, "clientInfo": {"name": "test", "version": "1"}});
+        let params = json!({
+            "protocolVersion": version,
+            "capabilities": capabilities,
+            "clientInfo": {"name": "test", "version": "1"},
+        });
         self.streaming().rpc("initialize", params).await
     }
 

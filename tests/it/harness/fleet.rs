@@ -79,7 +79,10 @@ impl<'a> Rig<'a> {
         let store = match (self.store, &redis) {
             (_, Some(redis)) => json!({"redisUrl": redis.url(), "redisPartitions": 4}),
             (Store::Cluster, _) => {
-                json!({"redisUrl": SHARED_CLUSTER.url(), "redisPrefix": format!("{}:", uuid::Uuid::new_v4())})
+                json!({
+                    "redisUrl": SHARED_CLUSTER.url(),
+                    "redisPrefix": format!("{}:", uuid::Uuid::new_v4()),
+                })
             }
             (Store::At(url), _) => json!({"redisUrl": url}),
             _ => json!({}),

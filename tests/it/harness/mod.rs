@@ -25,30 +25,30 @@ pub use self::process::{Process, is_running};
 pub use self::server::Server;
 pub use self::stripe::{STRIPE_SECRET, StripeEvents};
 
-/// Runs each test on SQLite with one node, and on Redis and a Cluster with two that take turns.
+/// Makes a test of each `async fn scenario(rig: Rig<'_>)` on SQLite with one node, and on Redis
+/// with two that take turns. A scenario that is not listed is dead code, which the compiler reports.
 macro_rules! on_both_stores {
-    ($(async fn $name:ident($rig:ident) $body:block)*) => {$(
-        mod $name {
-            use super::*;
+    ($($scenario:ident),+ $(,)?) => {
+        $(tests_of!($scenario: sqlite, redis);)+
+    };
+}
 
-            async fn scenario($rig: Rig<'_>) $body
+/// Also runs each on a Cluster. It is for scenarios that span partitions or Redis servers.
+macro_rules! on_both_stores_and_cluster {
+    ($($scenario:ident),+ $(,)?) => {
+        $(tests_of!($scenario: sqlite, redis, cluster);)+
+    };
+}
 
+macro_rules! tests_of {
+    ($scenario:ident: $($store:ident),+) => {
+        mod $scenario {$(
             #[tokio::test]
-            async fn sqlite() {
-                scenario(Rig::sqlite()).await;
+            async fn $store() {
+                super::$scenario(crate::harness::Rig::$store()).await;
             }
-
-            #[tokio::test]
-            async fn redis() {
-                scenario(Rig::redis()).await;
-            }
-
-            #[tokio::test]
-            async fn cluster() {
-                scenario(Rig::cluster()).await;
-            }
-        }
-    )*};
+        )+}
+    };
 }
 
 /// How long anything is waited for before the test fails.

@@ -20,7 +20,11 @@ impl Facilitator {
     }
 
     pub fn config(&self) -> Value {
-        json!({"facilitatorUrl": self.url, "network": "base-sepolia", "payTo": format!("0x{}", "11".repeat(20))})
+        json!({
+            "facilitatorUrl": self.url,
+            "network": "base-sepolia",
+            "payTo": format!("0x{}", "11".repeat(20)),
+        })
     }
 
     pub async fn seen(&self, what: &str) -> u64 {

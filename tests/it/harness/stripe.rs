@@ -33,7 +33,12 @@ impl StripeEvents {
         kind: &str,
         object: &Value,
     ) -> Answer {
-        let event = json!({"id": format!("evt_{}", uuid::Uuid::new_v4()), "object": "event", "type": kind, "data": {"object": object}});
+        let event = json!({
+            "id": format!("evt_{}", uuid::Uuid::new_v4()),
+            "object": "event",
+            "type": kind,
+            "data": {"object": object},
+        });
         let body = serde_json::to_string_pretty(&event).unwrap();
         let signature =
             self.signer.send(Method::POST, &format!("/{secret}"), body.clone()).await.text;
