@@ -108,6 +108,7 @@ async fn an_outage_of_ten_seconds_serves_the_allowance_and_books_it_once() {
     }
     // Balances reach the other nodes a few times a second.
     sleep(Duration::from_secs(1)).await;
+    assert_eq!(fleet.metric("paygate_store_up").await, 2.0);
 
     redis.kill();
     let back_at = tokio::time::Instant::now() + Duration::from_secs(10);
@@ -122,7 +123,9 @@ async fn an_outage_of_ten_seconds_serves_the_allowance_and_books_it_once() {
         assert_eq!((refused.status, refused.header("retry-after")), (503, "1"));
     }
     assert_eq!(fleet.get("/ready").await.expect(200), json!({"ready": true, "store": false}));
-    assert_eq!(fleet.metric("paygate_store_up").await, 0.0);
+    for node in &fleet.nodes {
+        assert_eq!(node.metric("paygate_store_up").await, Some(0.0));
+    }
     tokio::time::sleep_until(back_at).await;
     redis.revive();
 

@@ -130,7 +130,10 @@ async fn leaving_cancels_a_modern_call_but_not_a_legacy_one(rig: Rig<'_>) {
     let customer = fleet.customer(10).await;
 
     for node in &fleet.nodes {
-        drop(customer.streaming().at(node).start_call("progress", json!({"ms": 60_000})).await);
+        let legacy = customer.streaming().at(node);
+        let call = legacy.start_call("progress", json!({"ms": 60_000})).await;
+        assert!(node.metric("paygate_inflight_requests").await >= Some(1.0));
+        drop(call);
         drop(customer.modern().at(node).start_call("progress", json!({"ms": 60_000})).await);
     }
 

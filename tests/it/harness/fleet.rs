@@ -119,6 +119,12 @@ impl Node {
     pub fn admin(&self) -> Client {
         self.client("").with_header("x-admin-key", ADMIN_KEY)
     }
+
+    /// `None` if there is no such series. A labelled counter appears only at its first use.
+    pub async fn metric(&self, sample: &str) -> Option<f64> {
+        let text = self.admin().get("/metrics").await.text;
+        text.lines().find_map(|line| line.strip_prefix(sample)?.strip_prefix(' ')?.parse().ok())
+    }
 }
 
 impl Fleet {
@@ -239,17 +245,11 @@ impl Fleet {
         self.admin().send(Method::GET, path, String::new()).await
     }
 
-    /// A sample of `/metrics`, summed over the nodes.
+    /// A sample of `/metrics`, summed over the nodes that have it. It fails if none has.
     pub async fn metric(&self, sample: &str) -> f64 {
-        let mut sum = 0.0;
-        for node in &self.nodes {
-            let text = node.admin().get("/metrics").await.text;
-            let value = text
-                .lines()
-                .find_map(|line| line.strip_prefix(sample)?.strip_prefix(' ')?.parse().ok());
-            sum += value.unwrap_or(0.0);
-        }
-        sum
+        let values = super::join_all(self.nodes.iter().map(|node| node.metric(sample))).await;
+        let sum = values.into_iter().flatten().reduce(|sum, value| sum + value);
+        sum.unwrap_or_else(|| panic!("no node has the series {sample}"))
     }
 
     /// The URL of `/mcp` on a real balancer, for clients that are other programs. It adds `key`.
