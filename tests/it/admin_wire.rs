@@ -34,12 +34,14 @@ on_both_stores_and_cluster!(templates_teams_and_groups);
 async fn keys(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, other) = (curl(&fleet), fleet.customer(5).await);
+    let admin = curl(&fleet);
+    let other = fleet.customer(5).await;
     let made = admin
         .post("/keys", json!({"name": "a", "expiresIn": 3600, "tags": {"env": "prod"}}))
         .await
         .expect(201);
-    let (key, unknown) = (&made["key"], json!("pg_unknown"));
+    let key = &made["key"];
+    let unknown = json!("pg_unknown");
     has(&made, NEW_KEY);
     has(&admin.get("/keys").await.expect(200)[0], LISTED_KEY);
     has(
@@ -125,7 +127,8 @@ async fn keys(rig: Rig<'_>) {
 async fn refusals_about_keys(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, [live, dead]) = (curl(&fleet), [fleet.customer(5).await, fleet.customer(5).await]);
+    let admin = curl(&fleet);
+    let [live, dead] = [fleet.customer(5).await, fleet.customer(5).await];
     let [live, dead] = [live.key(), dead.key()];
     admin.post("/keys/alias", json!({"key": dead, "alias": "taken"})).await.expect(200);
     assert_eq!(admin.post("/keys/alias", json!({"key": live, "alias": "taken"})).await.status, 400);
@@ -154,7 +157,8 @@ async fn refusals_about_keys(rig: Rig<'_>) {
 async fn templates_teams_and_groups(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, customer) = (curl(&fleet), fleet.customer(5).await);
+    let admin = curl(&fleet);
+    let customer = fleet.customer(5).await;
     let post = async |path, body, status| admin.post(path, body).await.expect(status);
 
     has(

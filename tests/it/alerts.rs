@@ -22,7 +22,8 @@ on_both_stores_and_cluster!(
 );
 
 async fn each_kind_fires_once_for_the_fleet_at_its_threshold(rig: Rig<'_>) {
-    let (server, receiver) = (Server::http(&[]).await, Peer::answering(200).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::answering(200).await;
     let fleet = rig
         .start(
             &server,
@@ -114,7 +115,8 @@ async fn a_rule_fires_again_after_its_cooldown_and_outlives_a_restart(rig: Rig<'
 }
 
 async fn an_unused_key_is_warned_of_once_before_it_expires(rig: Rig<'_>) {
-    let (server, receiver) = (Server::http(&[]).await, Peer::answering(200).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::answering(200).await;
     let mut fleet = rig.start(&server, json!({"expiryScanner": {"enabled": false}})).await;
     for (name, seconds) in [("soon", 7000), ("later", 700_000)] {
         fleet.customer_with(json!({"name": name, "expiresIn": seconds})).await;

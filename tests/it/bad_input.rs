@@ -64,7 +64,9 @@ async fn a_bad_request_never_reaches_the_server(rig: Rig<'_>) {
 async fn a_bad_amount_changes_nothing(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, customer, most) = (fleet.admin(), fleet.customer(10).await, (1u64 << 53) - 1);
+    let admin = fleet.admin();
+    let customer = fleet.customer(10).await;
+    let most = (1u64 << 53) - 1;
 
     for credits in
         [json!(-5), json!(0), json!(1.5), json!(most + 1), json!(1e30), json!("lots"), json!([1])]

@@ -115,8 +115,9 @@ async fn shadow_mode_serves_for_free_what_it_would_refuse(rig: Rig<'_>) {
 async fn other_methods_need_a_key_and_cost_what_is_set(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({"methodCosts": {"resources/read": 4}})).await;
-    let (customer, resource, prompt) =
-        (fleet.customer(10).await, json!({"uri": "a://b"}), json!({"name": "greet"}));
+    let customer = fleet.customer(10).await;
+    let resource = json!({"uri": "a://b"});
+    let prompt = json!({"name": "greet"});
 
     assert!(fleet.anonymous().rpc("prompts/list", json!({})).await.is_served());
     assert_eq!(

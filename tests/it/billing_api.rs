@@ -104,10 +104,8 @@ async fn a_developers_key_has_its_permissions_its_limit_and_no_admin_route(rig: 
 async fn a_user_token_works_at_both_doors_until_it_is_revoked(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (acme, other) = (
-        developer(&fleet, json!({})).await,
-        developer(&fleet, json!({"namespace": "other"})).await,
-    );
+    let acme = developer(&fleet, json!({})).await;
+    let other = developer(&fleet, json!({"namespace": "other"})).await;
     user(&fleet, "ann", json!({"email": "ann@example.com"})).await;
     let generate = async |more| {
         acme.post("/v1/auth/generate-token", merged(json!({"userId": "ann"}), more)).await
@@ -116,7 +114,8 @@ async fn a_user_token_works_at_both_doors_until_it_is_revoked(rig: Rig<'_>) {
         .await
         .expect(200)["token"]
         .take();
-    let (ann, named) = (fleet.with_key(token.as_str().unwrap()), json!({"token": token}));
+    let ann = fleet.with_key(token.as_str().unwrap());
+    let named = json!({"token": token});
 
     let verified = acme.post("/v1/auth/verify-token", named.clone()).await.expect(200);
     let metadata = json!({"username": "ann", "email": "ann@example.com"});
@@ -155,10 +154,8 @@ async fn a_user_token_works_at_both_doors_until_it_is_revoked(rig: Rig<'_>) {
 
 async fn dollars_are_exact_and_each_bad_charge_is_named(rig: Rig<'_>) {
     let fleet = rig.start_with(json!({})).await;
-    let (acme, other) = (
-        developer(&fleet, json!({})).await,
-        developer(&fleet, json!({"namespace": "other"})).await,
-    );
+    let acme = developer(&fleet, json!({})).await;
+    let other = developer(&fleet, json!({"namespace": "other"})).await;
     user(&fleet, "ann", json!({"deniedTools": ["barred"]})).await;
     let check = async |more| acme.post("/v1/billing/check-funds", work(more)).await;
 
@@ -295,8 +292,8 @@ async fn history_pages_and_analytics_match_the_charges(rig: Rig<'_>) {
 }
 
 async fn settings_price_operations_and_say_where_signed_events_go(rig: Rig<'_>) {
-    let (fleet, receiver) =
-        (rig.start_with(json!({"allowPrivateUrls": true})).await, Peer::answering(500).await);
+    let fleet = rig.start_with(json!({"allowPrivateUrls": true})).await;
+    let receiver = Peer::answering(500).await;
     let acme = developer(&fleet, json!({"expiresIn": 3600})).await;
     user(&fleet, "ann", json!({})).await;
     let webhooks = json!({
@@ -358,7 +355,8 @@ async fn settings_price_operations_and_say_where_signed_events_go(rig: Rig<'_>) 
 
 #[tokio::test]
 async fn a_developers_webhook_may_not_lead_to_a_private_address() {
-    let (fleet, receiver) = (Rig::sqlite().start_with(json!({})).await, Peer::answering(200).await);
+    let fleet = Rig::sqlite().start_with(json!({})).await;
+    let receiver = Peer::answering(200).await;
     let acme = developer(&fleet, json!({})).await;
     for url in [receiver.url.clone(), receiver.url.replace("127.0.0.1", "localhost")] {
         fails(

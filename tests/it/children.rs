@@ -93,7 +93,8 @@ async fn each_session_has_its_own_child_whichever_node_it_calls(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, isolated(json!({}))).await;
     let customer = fleet.customer(100).await;
-    let (first, second) = (customer.in_session().await, customer.in_session().await);
+    let first = customer.in_session().await;
+    let second = customer.in_session().await;
 
     for expected in ["1", "2", "3"] {
         assert_eq!(first.call("count").await.said(), expected);
@@ -116,7 +117,8 @@ async fn each_session_has_its_own_child_whichever_node_it_calls(rig: Rig<'_>) {
 async fn calls_without_a_session_get_one_child_an_account(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, isolated(json!({}))).await;
-    let (one, other) = (fleet.customer(100).await, fleet.customer(100).await);
+    let one = fleet.customer(100).await;
+    let other = fleet.customer(100).await;
 
     assert_eq!(one.flood("count", 10).await, 10);
 
@@ -151,7 +153,8 @@ async fn the_pool_of_children_is_bounded(rig: Rig<'_>) {
         .await;
     let customer = async || fleet.customer(10).await.at(&fleet.nodes[0]);
     let greedy = customer().await;
-    let (older, newer) = (greedy.in_session().await, greedy.in_session().await);
+    let older = greedy.in_session().await;
+    let newer = greedy.in_session().await;
     customer().await.in_session().await;
 
     assert_eq!(customer().await.initialize("2025-11-25").await.status, 503);
@@ -225,7 +228,8 @@ async fn sessions_with_a_modern_server_are_isolated_too(rig: Rig<'_>) {
     let server = Server::stdio(&["--era=modern"]);
     let fleet = rig.start(&server, isolated(json!({}))).await;
     let customer = fleet.customer(10).await;
-    let (first, second) = (customer.in_session().await, customer.in_session().await);
+    let first = customer.in_session().await;
+    let second = customer.in_session().await;
 
     assert_eq!([first.call("count").await.said(), second.call("count").await.said()], ["1", "1"]);
 
@@ -237,7 +241,8 @@ async fn sessions_with_a_modern_server_are_isolated_too(rig: Rig<'_>) {
 async fn a_session_ends_with_the_node_that_ran_its_child() {
     let server = Server::stdio(&[]);
     let fleet = Rig::redis().start(&server, isolated(json!({}))).await;
-    let ((one, other), customer) = (fleet.pair(), fleet.customer(10).await);
+    let (one, other) = fleet.pair();
+    let customer = fleet.customer(10).await;
     let session = customer.at(one).in_session().await.at(other);
     assert!(customer.at(one).call("count").await.is_served());
 

@@ -7,7 +7,8 @@ use tempfile::TempDir;
 use crate::harness::*;
 
 fn in_empty_folder(args: &[&str]) -> (Command, TempDir) {
-    let (mut command, dir) = (paygate(), TempDir::new().unwrap());
+    let mut command = paygate();
+    let dir = TempDir::new().unwrap();
     command.args(args).current_dir(&dir).env("HOME", dir.path());
     (command, dir)
 }
@@ -181,10 +182,8 @@ async fn the_index_and_health_describe_the_node() {
     let server = Server::stdio(&[]);
     let fleet = Rig::redis().start(&server, json!({})).await;
 
-    let (index, health) = (
-        fleet.anonymous().get("/").await.expect(200),
-        fleet.anonymous().get("/health").await.expect(200),
-    );
+    let index = fleet.anonymous().get("/").await.expect(200);
+    let health = fleet.anonymous().get("/health").await.expect(200);
 
     assert_eq!(
         [&index["redis"], &index["version"]],

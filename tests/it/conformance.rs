@@ -30,14 +30,16 @@ fn reference() -> (String, String) {
 }
 
 async fn reference_on_http() -> (Process, String) {
-    let ((python, script), port) = (reference(), redis::free_port());
+    let (python, script) = reference();
+    let port = redis::free_port();
     let process = Process::spawn(Command::new(python).args([&script, "--port", &port.to_string()]));
     process.line_after("Uvicorn running").await;
     (process, format!("http://127.0.0.1:{port}/mcp"))
 }
 
 async fn run_suite(url: &str, revision: &str) -> Checks {
-    let (results, mut checks) = (TempDir::new().unwrap(), Checks::new());
+    let results = TempDir::new().unwrap();
+    let mut checks = Checks::new();
     let mut suite = Command::new(installed("tests/clients/node_modules/node/bin/node"));
     suite.args([
         &installed("tests/clients/node_modules/.bin/conformance"),
@@ -75,8 +77,8 @@ async fn lost_through(config: Value, direct_url: &str, excused: &[&str]) -> Vec<
     let (_balancer, url) = fleet.balanced(fleet.customer(100_000).await.key()).await;
     let mut lost = Vec::new();
     for (revision, expected) in REVISIONS {
-        let (direct, gated) =
-            (run_suite(direct_url, revision).await, run_suite(&url, revision).await);
+        let direct = run_suite(direct_url, revision).await;
+        let gated = run_suite(&url, revision).await;
         // The reference server has no tasks, and fails most of those scenarios itself.
         let count = |checks: &Checks, status| -> usize {
             checks
@@ -108,7 +110,8 @@ async fn over_http_every_check_that_passes_directly_passes_through_the_gate() {
 #[tokio::test]
 async fn over_stdio_only_the_checks_of_http_streams_do_not_apply() {
     let _cores = CORES.lock().await;
-    let ((python, script), (_server, url)) = (reference(), reference_on_http().await);
+    let (python, script) = reference();
+    let (_server, url) = reference_on_http().await;
     let on_stdio = "import runpy, sys; runpy.run_path(sys.argv[1])['mcp'].run()";
     let config = json!({
         "serverCommand": python,

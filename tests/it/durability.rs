@@ -56,7 +56,8 @@ async fn no_secret_is_in_the_store_or_the_log(rig: Rig<'_>) {
 async fn sigterm_lets_open_calls_finish_and_refuses_new_ones(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let mut fleet = rig.start(&server, json!({})).await;
-    let (node, customer) = (&fleet.nodes[0], fleet.customer(10).await);
+    let node = &fleet.nodes[0];
+    let customer = fleet.customer(10).await;
     let pinned = customer.at(node);
     let open = pinned.call_with("slow", json!({"ms": 3000, "text": "done"}));
     let stop = async {
@@ -80,7 +81,8 @@ async fn sigterm_lets_open_calls_finish_and_refuses_new_ones(rig: Rig<'_>) {
 async fn a_call_that_a_hurried_stop_cuts_off_is_refunded(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let mut fleet = rig.start(&server, json!({})).await;
-    let (node, customer) = (&fleet.nodes[0], fleet.customer(10).await);
+    let node = &fleet.nodes[0];
+    let customer = fleet.customer(10).await;
     let _open = customer.at(node).streaming().start_call("progress", json!({"ms": 60_000})).await;
 
     node.process.signal(Signal::TERM);
@@ -125,7 +127,8 @@ async fn the_database_is_private_and_locked() {
 async fn a_node_survives_script_flush_and_dropped_connections() {
     let server = Server::stdio(&[]);
     let fleet = Rig::redis().start(&server, json!({})).await;
-    let (redis, customer) = (fleet.redis.as_ref().unwrap(), fleet.customer(1000).await);
+    let redis = fleet.redis.as_ref().unwrap();
+    let customer = fleet.customer(1000).await;
     let disturb = async {
         for _ in 0..5 {
             redis.cli(&["script", "flush"]);
@@ -148,7 +151,8 @@ async fn a_node_survives_script_flush_and_dropped_connections() {
 async fn sqlite_keeps_every_book_through_folds_of_its_journal_and_kills() {
     let server = Server::stdio(&[]);
     let mut fleet = Rig::sqlite().start(&server, json!({})).await;
-    let (busy, changed) = (fleet.customer(2000).await, fleet.customer(10).await);
+    let busy = fleet.customer(2000).await;
+    let changed = fleet.customer(10).await;
 
     // Each call is a row of the journal, which is folded after 1,000, and for a change of rules.
     for _ in 0..1100 {

@@ -129,10 +129,8 @@ async fn an_export_comes_back_whole_and_credits_each_account_once(rig: Rig<'_>) 
     ];
 
     for format in ["json", "csv"] {
-        let (file, to) = (
-            from.get(&format!("/keys/export?format={format}")).await.text,
-            rig.start(&server, json!({})).await,
-        );
+        let file = from.get(&format!("/keys/export?format={format}")).await.text;
+        let to = rig.start(&server, json!({})).await;
         assert_eq!(import(&to, "", file.clone()).await.expect(200)["imported"], 2);
         assert_eq!(stored(&to, &fields).await, stored(&from, &fields).await);
 
@@ -159,8 +157,8 @@ async fn a_cut_row_or_an_open_quote_is_not_guessed_at(rig: Rig<'_>) {
 async fn an_overwrite_restores_rules_and_balance_once_and_keeps_the_history(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, customer) =
-        (fleet.admin().with_header("idempotency-key", "restore"), fleet.customer(10).await);
+    let admin = fleet.admin().with_header("idempotency-key", "restore");
+    let customer = fleet.customer(10).await;
     let backup = json!({"keys": fleet.get("/keys/export").await.body["keys"], "mode": "overwrite"});
     fleet
         .admin()
@@ -184,7 +182,8 @@ async fn an_old_export_does_not_revive_a_key_that_its_account_has_forgotten(rig:
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
     let leaked = fleet.customer(10).await;
-    let (backup, mut key) = (fleet.get("/keys/export").await.text, json!(leaked.key()));
+    let backup = fleet.get("/keys/export").await.text;
+    let mut key = json!(leaked.key());
     for _ in 0..101 {
         key = fleet.admin().post("/keys/rotate", json!({"key": key})).await.expect(200)["newKey"]
             .take();

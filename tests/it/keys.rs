@@ -62,10 +62,8 @@ async fn a_top_up_with_an_idempotency_key_is_applied_once(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
     let customer = fleet.customer(10).await;
-    let (admin, top_up) = (
-        fleet.admin().with_header("idempotency-key", "order-1"),
-        json!({"key": customer.key(), "credits": 5}),
-    );
+    let admin = fleet.admin().with_header("idempotency-key", "order-1");
+    let top_up = json!({"key": customer.key(), "credits": 5});
 
     for answer in join_all((0..10).map(|_| admin.post("/topup", top_up.clone()))).await {
         assert_eq!(answer.expect(200)["credits"], 15);
@@ -148,7 +146,8 @@ async fn the_dashboard_can_search_keys_and_see_its_role_and_the_nodes(rig: Rig<'
 async fn a_revocation_holds_on_a_node_that_missed_the_notice() {
     let server = Server::stdio(&[]);
     let fleet = Rig::redis().start(&server, json!({})).await;
-    let ((one, other), customer) = (fleet.pair(), fleet.customer(10).await);
+    let (one, other) = fleet.pair();
+    let customer = fleet.customer(10).await;
     assert!(customer.at(other).call("echo").await.is_served());
     assert_eq!(fleet.redis.as_ref().unwrap().cli(&["acl", "setuser", "default", "-publish"]), "OK");
 

@@ -35,11 +35,12 @@ async fn the_layer_meters_an_rmcp_server_in_both_eras() {
             .trim_end_matches("/mcp")
             .to_owned()
     };
-    let (anonymous, admin_api) =
-        (Client::of(&url("Listening").await), Client::of(&url("Admin API").await));
+    let anonymous = Client::of(&url("Listening").await);
+    let admin_api = Client::of(&url("Admin API").await);
     let anonymous = anonymous.with_header("content-type", "application/json");
     let customer = anonymous.with_header("x-api-key", "pg_example");
-    let (legacy, modern) = (customer.in_session().await, customer.modern());
+    let legacy = customer.in_session().await;
+    let modern = customer.modern();
 
     assert!(legacy.call("receipt").await.said().ends_with("paid 3, and has 7 left"));
     assert!(modern.call("receipt").await.said().ends_with("paid 3, and has 4 left"));
@@ -156,8 +157,9 @@ async fn the_client_lists_calls_batches_and_tops_up(rig: Rig<'_>) {
                 }),
             )
             .await;
-        let (key, admin, url) =
-            (fleet.customer(3).await.key().to_owned(), fleet.admin(), fleet.urls().remove(0));
+        let key = fleet.customer(3).await.key().to_owned();
+        let admin = fleet.admin();
+        let url = fleet.urls().remove(0);
         let client = client::Client::new(&url, &key).unwrap();
         let refusal = |outcome| match outcome {
             Err(Error::Refused(refusal)) => refusal,
@@ -183,8 +185,8 @@ async fn the_client_lists_calls_batches_and_tops_up(rig: Rig<'_>) {
         assert!(refusal(client.call_tool("echo", json!({})).await).is_payment_required());
 
         let client = client.on_credits_needed(move |refusal| {
-            let (admin, top_up) =
-                (admin.clone(), json!({"key": key, "credits": refusal.credits_required}));
+            let admin = admin.clone();
+            let top_up = json!({"key": key, "credits": refusal.credits_required});
             async move { admin.post("/topup", top_up).await.status == 200 }
         });
         assert_eq!(

@@ -15,9 +15,11 @@ on_both_stores_and_cluster!(
 async fn crossing_transfers_keep_the_total(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, customers) = (fleet.admin(), join_all((0..4).map(|_| fleet.customer(20))).await);
+    let admin = fleet.admin();
+    let customers = join_all((0..4).map(|_| fleet.customer(20))).await;
     let transfer = |number: usize| {
-        let (from, to) = (number % 4, (number % 4 + 1 + number % 3) % 4);
+        let from = number % 4;
+        let to = (number % 4 + 1 + number % 3) % 4;
         admin.post(
             "/keys/transfer",
             json!({
@@ -104,8 +106,8 @@ async fn a_bulk_request_goes_on_past_a_failure(rig: Rig<'_>) {
 async fn a_rotated_key_keeps_its_balance_counters_team_group_and_alias(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, old) =
-        (fleet.admin(), fleet.customer_with(json!({"quota": {"dailyCallLimit": 5}})).await);
+    let admin = fleet.admin();
+    let old = fleet.customer_with(json!({"quota": {"dailyCallLimit": 5}})).await;
     let team = fleet.team(json!({}), &[&old]).await;
     fleet.group(json!({"deniedTools": ["env"]}), &old).await;
     admin.post("/keys/alias", json!({"key": old.key(), "alias": "prod"})).await.expect(200);

@@ -112,7 +112,8 @@ async fn stop(fleet: &Fleet) {
 
 #[tokio::test]
 async fn oauth_tokens_that_paygate_mcp_issued_go_on_working() {
-    let (server, dir) = (Server::stdio(&[]), tempfile::TempDir::new().unwrap());
+    let server = Server::stdio(&[]);
+    let dir = tempfile::TempDir::new().unwrap();
     let fleet = Rig::sqlite()
         .start(&server, json!({"stateFile": write_state_files(dir.path()), "oauth": {}}))
         .await;
@@ -133,7 +134,8 @@ async fn oauth_tokens_that_paygate_mcp_issued_go_on_working() {
 
 #[tokio::test]
 async fn a_state_file_is_imported_once_and_left_alone() {
-    let (server, dir) = (Server::stdio(&[]), tempfile::TempDir::new().unwrap());
+    let server = Server::stdio(&[]);
+    let dir = tempfile::TempDir::new().unwrap();
     let state = write_state_files(dir.path());
     let before = std::fs::read(&state).unwrap();
     let mut fleet = Rig::sqlite().start(&server, json!({"stateFile": state})).await;
@@ -179,7 +181,8 @@ async fn a_broken_state_file_stops_the_start_without_being_quoted() {
 
 #[tokio::test]
 async fn paygate_mcps_redis_is_read_in_place_and_its_stray_hashes_are_not() {
-    let (server, redis) = (Server::stdio(&[]), RedisServer::start());
+    let server = Server::stdio(&[]);
+    let redis = RedisServer::start();
     for command in [
         "sadd pg:keys pg_real",
         r#"hset pg:key:pg_real name real credits 40 totalSpent 2 totalCalls 1 active 1 deniedTools ["env"] tags {} expiresAt "#,
@@ -210,7 +213,8 @@ async fn paygate_mcps_redis_is_read_in_place_and_its_stray_hashes_are_not() {
 
 #[tokio::test]
 async fn everything_survives_a_trip_from_sqlite_to_redis_and_back() {
-    let (server, redis) = (Server::stdio(&[]), RedisServer::start());
+    let server = Server::stdio(&[]);
+    let redis = RedisServer::start();
     let first = Rig::sqlite().start(&server, json!({})).await;
     let [file, back] =
         ["paygate.db", "back.db"].map(|name| first.path(name).to_str().unwrap().to_owned());
@@ -259,7 +263,8 @@ async fn everything_survives_a_trip_from_sqlite_to_redis_and_back() {
 
 #[tokio::test]
 async fn a_node_refuses_a_store_whose_copy_was_cut_off() {
-    let (server, redis) = (Server::stdio(&[]), RedisServer::start());
+    let server = Server::stdio(&[]);
+    let redis = RedisServer::start();
     let fleet = Rig::sqlite().start(&server, json!({})).await;
     fleet.admin().post("/keys/templates", json!({"name": "trial"})).await.expect(201);
     stop(&fleet).await;

@@ -180,11 +180,9 @@ async fn a_refresh_token_rotates_and_its_reuse_or_revocation_ends_the_family(rig
         )
         .await
     };
-    let (first, other, last) = (
-        tokens_for(&fleet, &client, "").await,
-        tokens_for(&fleet, &client, "").await,
-        tokens_for(&fleet, &client, "").await,
-    );
+    let first = tokens_for(&fleet, &client, "").await;
+    let other = tokens_for(&fleet, &client, "").await;
+    let last = tokens_for(&fleet, &client, "").await;
     let second = refresh(&first).await.expect(200);
     assert_eq!(bearer(&fleet, &second).flood("echo", 2).await, 2);
 
@@ -223,11 +221,10 @@ async fn scopes_are_enforced_and_never_widen(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let (fleet, customer) = start(rig, &server, json!({})).await;
     let client = register(&fleet, json!({"api_key": customer.key()})).await;
-    let (reading, one_tool) = (
-        tokens_for(&fleet, &client, "tools:read").await,
-        tokens_for(&fleet, &client, "tools:priced").await,
-    );
-    let (reader, buyer) = (bearer(&fleet, &reading), bearer(&fleet, &one_tool));
+    let reading = tokens_for(&fleet, &client, "tools:read").await;
+    let one_tool = tokens_for(&fleet, &client, "tools:priced").await;
+    let reader = bearer(&fleet, &reading);
+    let buyer = bearer(&fleet, &one_tool);
 
     let statuses = [
         reader.call("echo").await,
@@ -336,7 +333,8 @@ async fn a_metadata_document_stands_for_a_registration_if_its_address_is_allowed
 
 #[tokio::test]
 async fn the_official_clients_go_from_401_through_the_consent_page_to_a_paid_call() {
-    let (_cores, server) = (CORES.lock().await, Server::stdio(&[]));
+    let _cores = CORES.lock().await;
+    let server = Server::stdio(&[]);
     let mut fleet = Rig::redis().start(&server, json!({"oauth": {}})).await;
     let (balancer, url) = fleet.balanced("").await;
     let customer = fleet.customer(10).await;

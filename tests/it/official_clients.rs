@@ -27,7 +27,8 @@ async fn the_typescript_client_pays_for_the_filesystem_server(rig: Rig<'_>) {
     let folder = tempfile::TempDir::with_prefix("a folder").unwrap();
     let file = folder.path().join("note.txt");
     std::fs::write(&file, "paid for").unwrap();
-    let (modules, folder) = (installed("tests/clients/node_modules/.."), folder.path().display());
+    let modules = installed("tests/clients/node_modules/..");
+    let folder = folder.path().display();
     let command = format!(
         "cd '{modules}' && npx -y --offline @modelcontextprotocol/server-filesystem '{folder}'"
     );
@@ -79,7 +80,8 @@ async fn every_sdk_lists_calls_and_sees_progress_on_the_legacy_everything_server
 async fn under_isolation_a_client_of_both_eras_shakes_hands_with_a_legacy_server() {
     for server in Server::both(&[]).await {
         let fleet = Rig::sqlite().start(&server, json!({"isolate": "session"})).await;
-        let (customer, url) = (fleet.customer(10).await, format!("{}/mcp", fleet.urls()[0]));
+        let customer = fleet.customer(10).await;
+        let url = format!("{}/mcp", fleet.urls()[0]);
 
         for client in ["v2-modern", "python-modern"] {
             let saw = run_client(client, &url, customer.key(), "echo", json!({"text": "hi"})).await;

@@ -16,8 +16,9 @@ async fn on_durable_redis(server: &Server, config: Value) -> (RedisServer, Fleet
 
 #[tokio::test]
 async fn with_every_25th_reply_lost_credits_spent_equal_calls_served() {
-    let (server, redis, losses) =
-        (Server::http(&[]).await, RedisServer::start(), Losses::default());
+    let server = Server::http(&[]).await;
+    let redis = RedisServer::start();
+    let losses = Losses::default();
     let url = format!("redis://127.0.0.1:{}", losses.link_to(redis.port));
     losses.lose_every(25);
     let fleet = Rig::at(&url, 2).start(&server, json!({"refundOnFailure": true})).await;
@@ -45,10 +46,11 @@ async fn with_every_25th_reply_lost_credits_spent_equal_calls_served() {
 async fn another_node_refunds_the_open_calls_of_one_that_was_killed() {
     let server = Server::http(&[]).await;
     let fleet = Rig::redis().start(&server, json!({})).await;
-    let (customer, (doomed, survivor)) = (fleet.customer(100).await, fleet.pair());
+    let customer = fleet.customer(100).await;
+    let (doomed, survivor) = fleet.pair();
     let team = fleet.team(json!({"budget": 50}), &[&customer]).await;
-    let (at_doomed, at_survivor) =
-        (customer.at(doomed).streaming(), customer.at(survivor).streaming());
+    let at_doomed = customer.at(doomed).streaming();
+    let at_survivor = customer.at(survivor).streaming();
     assert!(at_doomed.call("echo").await.is_served());
     let _open =
         join_all((0..20).map(|_| at_doomed.start_call("progress", json!({"ms": 60_000})))).await;
@@ -71,8 +73,10 @@ async fn another_node_refunds_the_open_calls_of_one_that_was_killed() {
 async fn a_node_that_was_taken_for_dead_books_each_of_its_calls_once() {
     let server = Server::http(&[]).await;
     let fleet = Rig::redis().start(&server, json!({})).await;
-    let (customer, (stalled, other)) = (fleet.customer(100).await, fleet.pair());
-    let (pinned, watcher) = (customer.at(stalled).streaming(), customer.at(other));
+    let customer = fleet.customer(100).await;
+    let (stalled, other) = fleet.pair();
+    let pinned = customer.at(stalled).streaming();
+    let watcher = customer.at(other);
     let short =
         join_all((0..5).map(|_| pinned.start_call("progress", json!({"ms": 1500, "steps": 1}))))
             .await;
@@ -96,8 +100,9 @@ async fn an_outage_of_ten_seconds_serves_the_allowance_and_books_it_once() {
     let server = Server::http(&[]).await;
     let (mut redis, fleet) =
         on_durable_redis(&server, json!({"outageAllowance": 10, "refundOnFailure": true})).await;
-    let (rich, poor, unknown) =
-        (fleet.customer(1000).await, fleet.customer(5).await, fleet.customer(5).await);
+    let rich = fleet.customer(1000).await;
+    let poor = fleet.customer(5).await;
+    let unknown = fleet.customer(5).await;
     let team = fleet.team(json!({}), &[&rich]).await;
     fleet.group(json!({}), &rich).await;
     for node in &fleet.nodes {
@@ -188,7 +193,8 @@ async fn what_a_restarted_redis_has_lost_is_booked_again() {
 
 #[tokio::test]
 async fn a_node_waits_for_redis_at_start_and_starts_over_if_it_comes_back_empty() {
-    let (mut redis, port) = (RedisServer::start(), redis::free_port());
+    let mut redis = RedisServer::start();
+    let port = redis::free_port();
     redis.kill();
     let flags = [
         format!("--port={port}"),
@@ -242,7 +248,8 @@ async fn a_lost_subscription_is_made_again() {
 async fn a_stopping_node_is_unready_at_once_and_serves_through_its_delay() {
     let server = Server::stdio(&[]);
     let fleet = Rig::sqlite().start(&server, json!({"limits": {"drainDelaySeconds": 600}})).await;
-    let (node, customer) = (&fleet.nodes[0], fleet.customer(1).await);
+    let node = &fleet.nodes[0];
+    let customer = fleet.customer(1).await;
 
     node.process.signal(Signal::TERM);
     eventually("it is not ready", async || customer.get("/ready").await.status == 503).await;

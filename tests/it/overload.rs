@@ -62,7 +62,8 @@ async fn each_limit_is_a_refusal_and_takes_no_memory() {
     let server = Server::http(&[]).await;
     let (fleet, customer) =
         start(Rig::sqlite(), &server, json!({"callSeconds": 5, "headerSeconds": 2})).await;
-    let (node, admin) = (&fleet.nodes[0], format!("x-admin-key: {ADMIN_KEY}"));
+    let node = &fleet.nodes[0];
+    let admin = format!("x-admin-key: {ADMIN_KEY}");
 
     for (path, limit) in [("/mcp", 4 * MIB), ("/keys/import", 16 * MIB), ("/keys", MIB)] {
         // Neither body is sent, so the answer cannot have waited for it.
@@ -145,7 +146,8 @@ async fn ten_thousand_idle_streams_and_a_flood_of_unknown_keys_leave_callers_ser
     allow_many_files();
     let server = Server::stdio(&[]);
     let (fleet, customer) = start(Rig::redis(), &server, json!({})).await;
-    let (node, redis) = (&fleet.nodes[0], fleet.redis.as_ref().unwrap());
+    let node = &fleet.nodes[0];
+    let redis = fleet.redis.as_ref().unwrap();
     let listen = format!(
         "GET /mcp HTTP/1.1\r\nhost: localhost\r\naccept: text/event-stream\r\nx-api-key: {}\r\n\r\n",
         customer.key()

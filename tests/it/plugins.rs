@@ -140,7 +140,8 @@ async fn a_plugin_that_runs_away_stops_no_other_caller() {
         let (fleet, _folder) =
             start(Rig::sqlite(), &server, &[&format!("required = {is_required}, {mischief}")])
                 .await;
-        let (vandal, other) = (fleet.customer(10).await, fleet.customer(10).await);
+        let vandal = fleet.customer(10).await;
+        let other = fleet.customer(10).await;
         for act in ["loop", "grow", "recurse", "escape", "share", "nonsense"] {
             let (failed, sound) =
                 tokio::join!(vandal.call_with("echo", json!({"act": act})), other.call("echo"));
@@ -183,8 +184,8 @@ async fn a_plugin_that_cannot_load_is_named_before_anything_starts() {
 
 #[tokio::test]
 async fn a_refusal_before_the_gate_shows_the_true_balance() {
-    let (server, refuse) =
-        (Server::stdio(&[]), "beforeGate = function() return { allowed = false } end");
+    let server = Server::stdio(&[]);
+    let refuse = "beforeGate = function() return { allowed = false } end";
     let (fleet, _folder) = start(Rig::sqlite(), &server, &[refuse]).await;
 
     let refused = fleet.customer(7).await.call("echo").await;

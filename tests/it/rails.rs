@@ -109,7 +109,8 @@ on_both_stores_and_cluster!(one_payment_sent_eight_times_at_once_runs_and_settle
 
 async fn the_official_clients_pay_for_routes_and_tools(rig: Rig<'_>) {
     let shop = Shop::open(rig, json!({"oauth": {}})).await;
-    let ((_balancer, mcp), poor) = (shop.fleet.balanced("").await, shop.fleet.customer(1).await);
+    let (_balancer, mcp) = shop.fleet.balanced("").await;
+    let poor = shop.fleet.customer(1).await;
     let data = mcp.replace("/mcp", "/data");
 
     for version in ["x402-v1", "x402-v2"] {
@@ -157,7 +158,8 @@ async fn the_official_clients_pay_for_routes_and_tools(rig: Rig<'_>) {
         ),
         (182, 1, json!(1))
     );
-    let (purchases, usage) = (shop.purchases("").await, shop.fleet.get("/usage").await.text);
+    let purchases = shop.purchases("").await;
+    let usage = shop.fleet.get("/usage").await.text;
     assert_eq!(
         json!([
             purchases.len(),
@@ -263,10 +265,8 @@ async fn credits_come_first_and_a_barred_key_is_offered_nothing(rig: Rig<'_>) {
         json!({"toolPricing": {"count": {"rails": []}, "priced": {"rails": ["mpp"]}}}),
     )
     .await;
-    let (customer, suspended) = (
-        shop.fleet.customer_with(json!({"credits": 1, "deniedTools": ["env"]})).await,
-        shop.fleet.customer(1).await,
-    );
+    let customer = shop.fleet.customer_with(json!({"credits": 1, "deniedTools": ["env"]})).await;
+    let suspended = shop.fleet.customer(1).await;
     shop.fleet.admin().post("/keys/suspend", json!({"key": suspended.key()})).await.expect(200);
 
     assert_eq!(customer.call("echo").await.said(), "hi");
@@ -325,7 +325,8 @@ async fn an_mpp_challenge_works_once_and_what_fails_is_refunded(rig: Rig<'_>) {
 
 async fn one_payment_buys_a_session_for_many_calls(rig: Rig<'_>) {
     let shop = Shop::open(rig, json!({})).await;
-    let (buyer, order) = (shop.fleet.anonymous(), json!({"limit": 3}));
+    let buyer = shop.fleet.anonymous();
+    let order = json!({"limit": 3});
     let [payment] = sign(&from_base64(
         buyer.post("/sessions/buy", order.clone()).await.header("payment-required"),
     ))
@@ -411,10 +412,8 @@ async fn so_does_the_next_start_on_sqlite() {
 
 #[tokio::test]
 async fn a_tool_with_an_output_schema_is_challenged_without_the_sdk_throwing() {
-    let (facilitator, server) = (
-        Facilitator::start().await,
-        installed("tests/clients/node_modules/.bin/mcp-server-everything"),
-    );
+    let facilitator = Facilitator::start().await;
+    let server = installed("tests/clients/node_modules/.bin/mcp-server-everything");
     let fleet = Rig::sqlite()
         .start_with(json!({"serverCommand": server, "x402": facilitator.config()}))
         .await;
@@ -434,7 +433,8 @@ async fn a_refund_in_stripe_takes_back_a_session_that_was_bought_by_card() {
         Shop::open(Rig::sqlite(), json!({"stripeWebhookSecret": STRIPE_SECRET})),
         StripeEvents::start()
     );
-    let (buyer, order) = (shop.fleet.anonymous(), json!({"limit": 100}));
+    let buyer = shop.fleet.anonymous();
+    let order = json!({"limit": 100});
     let offer = buyer.post("/sessions/buy", order.clone()).await;
     let fields = offer.header("www-authenticate")["Payment ".len()..]
         .split(", ")

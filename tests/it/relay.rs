@@ -83,8 +83,9 @@ async fn an_agent_buys_from_a_real_seller_and_the_other_node_has_it_cached(rig: 
         ),
         Facilitator::start()
     );
-    let (ann, bob, url) =
-        (agent(&fleet, "ann").await, agent(&fleet, "bob").await, format!("{}/weather", seller.url));
+    let ann = agent(&fleet, "ann").await;
+    let bob = agent(&fleet, "bob").await;
+    let url = format!("{}/weather", seller.url);
     let policy = policy(&ann, json!({})).await;
 
     let asked = relay(&ann, &url, json!({})).await.expect(402);
@@ -178,7 +179,8 @@ async fn an_agent_buys_from_a_real_seller_and_the_other_node_has_it_cached(rig: 
 
 async fn twenty_payments_at_once_stop_exactly_at_the_budget(rig: Rig<'_>) {
     let (fleet, seller) = tokio::join!(start(rig, json!({})), Facilitator::start());
-    let (ann, url) = (agent(&fleet, "ann").await, format!("{}/weather", seller.url));
+    let ann = agent(&fleet, "ann").await;
+    let url = format!("{}/weather", seller.url);
     policy(&ann, json!({})).await;
     let payments: [Value; 20] =
         sign(&relay(&ann, &url, json!({})).await.expect(402)["paymentRequired"]).await;
@@ -214,7 +216,8 @@ async fn policies_hold_at_once_and_a_reservation_stays_unless_it_is_known_to_be_
     };
     let (fleet, seller) =
         tokio::join!(start(rig, json!({"timeoutSeconds": 1})), Peer::start(script));
-    let (ann, at) = (agent(&fleet, "ann").await, |path: &str| format!("{}/{path}", seller.url));
+    let ann = agent(&fleet, "ann").await;
+    let at = |path: &str| format!("{}/{path}", seller.url);
     let path = format!(
         "/api/policies/{}",
         policy(&ann, json!({"dailyBudget": "100", "maxPerRequest": "60"})).await
@@ -290,7 +293,8 @@ async fn policies_hold_at_once_and_a_reservation_stays_unless_it_is_known_to_be_
 
 async fn the_cache_is_keyed_by_credentials_and_our_own_headers_stay_here(rig: Rig<'_>) {
     let (fleet, seller) = tokio::join!(start(rig, json!({"minSamples": 2})), Peer::answering(200));
-    let (ann, bob) = (agent(&fleet, "ann").await, agent(&fleet, "bob").await);
+    let ann = agent(&fleet, "ann").await;
+    let bob = agent(&fleet, "bob").await;
     let is_cached =
         async |more| relay(&ann, &seller.url, more).await.expect(200)["metadata"]["cached"] == true;
     let own = json!({
@@ -378,10 +382,8 @@ async fn the_pro_tier_has_approvals_and_anomaly_alerts(rig: Rig<'_>) {
     );
     ann.send(Method::DELETE, &path, "").await.expect(204);
 
-    let (slow, bar) = (
-        tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(),
-        json!({"blockedEndpoints": ["*"]}),
-    );
+    let slow = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let bar = json!({"blockedEndpoints": ["*"]});
     let approval = json!({
         "threshold": "0",
         "webhookUrl": format!("http://{}", slow.local_addr().unwrap()),
@@ -409,7 +411,8 @@ async fn users_log_in_add_projects_replace_keys_and_meet_their_tiers_limits(rig:
         start(rig, json!({"tiers": {"free": {"requestsPerDay": 5, "projectsMax": 2}}})),
         Peer::answering(200)
     );
-    let (ann, anyone) = (agent(&fleet, "ann").await, fleet.anonymous());
+    let ann = agent(&fleet, "ann").await;
+    let anyone = fleet.anonymous();
     anyone.post("/api/auth/register", login("ANN")).await.expect(409);
     anyone
         .post("/api/auth/register", merged(login("bob"), json!({"password": "short"})))
@@ -464,12 +467,10 @@ async fn by_default_the_relay_is_off_and_loopback_is_out_of_its_reach() {
         .post("/api/auth/register", login("ann"))
         .await
         .expect(404);
-    let (fleet, listener) = (
-        Rig::sqlite()
-            .start_with(json!({"relay": {"registration": false, "keysEditPolicies": false}}))
-            .await,
-        Peer::answering(200).await,
-    );
+    let fleet = Rig::sqlite()
+        .start_with(json!({"relay": {"registration": false, "keysEditPolicies": false}}))
+        .await;
+    let listener = Peer::answering(200).await;
     fleet.anonymous().post("/api/auth/register", login("ann")).await.expect(403);
     let key = fleet.admin().post("/relay/users", login("ann")).await.expect(201)["apiKey"].take();
     let ann = fleet.anonymous().with_header("x-pag0-api-key", key.as_str().unwrap());
@@ -507,7 +508,8 @@ async fn the_rust_client_buys_under_a_policy_from_a_seller_of_v1() {
         }))
         .await
         .unwrap();
-    let (id, mut request) = (policy["id"].as_str().unwrap(), RelayRequest::new(&seller.url));
+    let id = policy["id"].as_str().unwrap();
+    let mut request = RelayRequest::new(&seller.url);
 
     let asked = client.proxy(&request).await.unwrap();
     assert_eq!(

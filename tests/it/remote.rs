@@ -47,7 +47,8 @@ async fn an_answer_over_the_size_limit_is_refunded_and_harms_no_other_call(rig: 
 async fn callers_with_no_session_share_one_of_the_server_only_within_their_account(rig: Rig<'_>) {
     let server = Server::http(&[]).await;
     let fleet = rig.start(&server, json!({})).await;
-    let (one, other) = (fleet.customer(10).await, fleet.customer(10).await);
+    let one = fleet.customer(10).await;
+    let other = fleet.customer(10).await;
 
     for client in [one.modern(), one.clone(), one.modern(), other.modern(), other.clone()] {
         assert_eq!(client.call("echo").await.said(), "hi");
@@ -65,7 +66,8 @@ async fn callers_with_no_session_share_one_of_the_server_only_within_their_accou
 async fn after_its_restarts_a_server_is_called_and_listened_to_again(rig: Rig<'_>) {
     let mut server = Server::http(&[]).await;
     let fleet = rig.start(&server, json!({})).await;
-    let (customer, (first, last)) = (fleet.customer(1000).await, fleet.pair());
+    let customer = fleet.customer(1000).await;
+    let (first, last) = fleet.pair();
     let streams = |server: &Server| {
         server
             .journal()
@@ -143,7 +145,8 @@ async fn tls_works_with_a_trusted_certificate_and_no_other() {
             .unwrap();
         dir.path().join(name)
     };
-    let (ours, another) = (certify("ours.pem"), certify("another.pem"));
+    let ours = certify("ours.pem");
+    let another = certify("another.pem");
     let server = Server::http(&["--tls", ours.to_str().unwrap()]).await;
     let url = format!("https://localhost:{}/mcp", server.port());
 

@@ -93,7 +93,8 @@ async fn lists_are_paged_with_no_gap_or_repeat_and_exports_are_whole(rig: Rig<'_
         ("/status", "/keys", "name", 620),
         ("/usage", "/events", "id", 600),
     ] {
-        let (mut seen, mut cursor) = (HashSet::new(), Some(String::new()));
+        let mut seen = HashSet::new();
+        let mut cursor = Some(String::new());
         while let Some(after) = cursor {
             let page = fleet.get(&format!("{path}?limit=97{after}")).await;
             let next = page

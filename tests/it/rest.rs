@@ -39,10 +39,8 @@ async fn a_route_is_proxied_under_the_gates_keys_limits_and_events(rig: Rig<'_>)
         {"prefix": "/data/admin", "url": format!("{}/v1/admin?size=small", api.url), "credits": 1},
     ]);
     let fleet = rig.start_with(json!({"routes": routes})).await;
-    let (customer, poor) = (
-        fleet.customer(10).await,
-        fleet.customer_with(json!({"credits": 1, "deniedTools": ["/data"]})).await,
-    );
+    let customer = fleet.customer(10).await;
+    let poor = fleet.customer_with(json!({"credits": 1, "deniedTools": ["/data"]})).await;
 
     let answer = customer
         .with_header("x-mine", "kept")
@@ -94,7 +92,8 @@ async fn a_route_is_proxied_under_the_gates_keys_limits_and_events(rig: Rig<'_>)
 }
 
 async fn a_session_pays_up_to_its_cap_until_it_expires(rig: Rig<'_>) {
-    let (server, api) = (Server::stdio(&[]), api().await);
+    let server = Server::stdio(&[]);
+    let api = api().await;
     let fleet = rig
         .start(&server, json!({"routes": [{"prefix": "/data", "url": api.url, "credits": 2}]}))
         .await;
@@ -102,10 +101,8 @@ async fn a_session_pays_up_to_its_cap_until_it_expires(rig: Rig<'_>) {
         let id = fleet.admin().post("/sessions", terms).await.expect(201)["id"].take();
         fleet.anonymous().with_header("x-mpp-session", id.as_str().unwrap())
     };
-    let (session, expired) = (
-        open(json!({"limit": 7})).await,
-        open(json!({"limit": 7, "expiresAt": "2020-01-01"})).await,
-    );
+    let session = open(json!({"limit": 7})).await;
+    let expired = open(json!({"limit": 7, "expiresAt": "2020-01-01"})).await;
 
     session.get("/data").await.expect(200);
     assert_eq!(session.in_session().await.flood("echo", 20).await, 5);
@@ -130,9 +127,11 @@ async fn bodies_stream_both_ways_and_one_that_breaks_off_is_refunded() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let route = json!({"prefix": "/", "url": format!("http://{}", listener.local_addr().unwrap())});
     let fleet = Rig::sqlite().start_with(json!({"routes": [route]})).await;
-    let (customer, upload) = (fleet.customer(5).await, "x".repeat(3 << 20) + "end");
+    let customer = fleet.customer(5).await;
+    let upload = "x".repeat(3 << 20) + "end";
     let serving = async {
-        let (mut socket, mut request) = (listener.accept().await.unwrap().0, Vec::new());
+        let mut socket = listener.accept().await.unwrap().0;
+        let mut request = Vec::new();
         while !request.ends_with(b"end") {
             socket.read_buf(&mut request).await.unwrap();
         }
@@ -169,7 +168,8 @@ async fn a_stream_is_paid_for_if_it_runs_to_the_limit_or_its_caller_breaks_it() 
             customer.key()
         );
         caller.write_all(head.as_bytes()).await.unwrap();
-        let (mut server, mut seen) = (listener.accept().await.unwrap().0, Vec::new());
+        let mut server = listener.accept().await.unwrap().0;
+        let mut seen = Vec::new();
         server.read_buf(&mut Vec::new()).await.unwrap();
         server
             .write_all(b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n4\r\ngold\r\n")

@@ -92,7 +92,8 @@ async fn each_admin_route_takes_its_role_and_no_less(rig: Rig<'_>) {
 async fn a_viewer_sees_no_secret(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
-    let (viewer, customer) = (fleet.admin_with_role("viewer").await, fleet.customer(1).await);
+    let viewer = fleet.admin_with_role("viewer").await;
+    let customer = fleet.customer(1).await;
     let team = fleet.team(json!({}), &[&customer]).await;
     let token =
         fleet.admin().post("/tokens", json!({"key": customer.key()})).await.expect(201)["token"]
@@ -124,7 +125,8 @@ async fn a_viewer_sees_no_secret(rig: Rig<'_>) {
 async fn two_super_admins_cannot_revoke_themselves_or_both_go(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({"oauth": {}, "relay": {}})).await;
-    let (first, second) = (fleet.admin(), fleet.admin_with_role("super_admin").await);
+    let first = fleet.admin();
+    let second = fleet.admin_with_role("super_admin").await;
     let revoke = async |by: &Client, whom: &Client| {
         by.post("/admin/keys/revoke", json!({"key": whom.header("x-admin-key")})).await
     };

@@ -25,7 +25,8 @@ on_both_stores!(
 async fn a_call_of_three_rounds_is_charged_once_on_any_nodes(rig: Rig<'_>) {
     for server in Server::both(&["--era=modern"]).await {
         let fleet = rig.start(&server, json!({"defaultCreditsPerCall": 10})).await;
-        let (client, arguments) = (fleet.customer(10).await.modern(), json!({"rounds": 3}));
+        let client = fleet.customer(10).await.modern();
+        let arguments = json!({"rounds": 3});
 
         let state = first_state(&client, &arguments).await;
         let state = round(&client, &arguments, &state).await.result()["requestState"].take();
@@ -39,7 +40,8 @@ async fn a_call_of_three_rounds_is_charged_once_on_any_nodes(rig: Rig<'_>) {
 async fn no_crafted_continuation_is_free(rig: Rig<'_>) {
     let server = Server::http(&["--era=modern"]).await;
     let fleet = rig.start(&server, json!({})).await;
-    let (client, arguments) = (fleet.customer(10).await.modern(), json!({"rounds": 2}));
+    let client = fleet.customer(10).await.modern();
+    let arguments = json!({"rounds": 2});
     let state = first_state(&client, &arguments).await;
     let altered = json!(format!("{}A", state.as_str().unwrap()));
 
@@ -74,8 +76,8 @@ async fn no_crafted_continuation_is_free(rig: Rig<'_>) {
 async fn a_round_that_fails_refunds_the_first(rig: Rig<'_>) {
     let server = Server::stdio(&["--era=modern"]);
     let fleet = rig.start(&server, json!({"refundOnFailure": true})).await;
-    let (client, arguments) =
-        (fleet.customer(10).await.modern(), json!({"rounds": 2, "fail": true}));
+    let client = fleet.customer(10).await.modern();
+    let arguments = json!({"rounds": 2, "fail": true});
     let state = first_state(&client, &arguments).await;
     assert_eq!(client.credits().await, 9);
 
@@ -88,7 +90,8 @@ async fn a_round_that_fails_refunds_the_first(rig: Rig<'_>) {
 async fn each_round_takes_a_place_in_the_rate_limit(rig: Rig<'_>) {
     let server = Server::stdio(&["--era=modern"]);
     let fleet = rig.start(&server, json!({"globalRateLimitPerMin": 1})).await;
-    let (client, arguments) = (fleet.customer(10).await.modern(), json!({"rounds": 2}));
+    let client = fleet.customer(10).await.modern();
+    let arguments = json!({"rounds": 2});
 
     let state = first_state(&client, &arguments).await;
 
@@ -101,7 +104,8 @@ async fn each_round_takes_a_place_in_the_rate_limit(rig: Rig<'_>) {
 async fn a_task_is_charged_once_and_belongs_to_its_caller(rig: Rig<'_>) {
     for server in Server::both(&["--era=both"]).await {
         let fleet = rig.start(&server, json!({})).await;
-        let (owner, stranger) = (fleet.customer(10).await, fleet.customer(10).await);
+        let owner = fleet.customer(10).await;
+        let stranger = fleet.customer(10).await;
         let legacy = owner
             .rpc(
                 "tools/call",
@@ -157,7 +161,8 @@ async fn a_failed_task_is_refunded_once(rig: Rig<'_>) {
 async fn a_round_that_is_turned_away_refunds_nothing_and_can_be_tried_again(rig: Rig<'_>) {
     let server = Server::http(&["--era=modern"]).await;
     let fleet = rig.start(&server, json!({})).await;
-    let (client, arguments) = (fleet.customer(10).await.modern(), json!({"rounds": 2}));
+    let client = fleet.customer(10).await.modern();
+    let arguments = json!({"rounds": 2});
     let state = first_state(&client, &arguments).await;
     let unfit = json!({
         "name": "rounds",

@@ -11,7 +11,8 @@ on_both_stores!(
 on_both_stores_and_cluster!(of_many_requests_for_one_user_id_at_once_only_one_makes_the_account);
 
 async fn a_customer_signs_up_runs_out_pays_and_is_served(rig: Rig<'_>) {
-    let (server, events) = (Server::stdio(&[]), StripeEvents::start().await);
+    let server = Server::stdio(&[]);
+    let events = StripeEvents::start().await;
     let stripe = Peer::start(|_| {
         Act::Answer(
             200,
@@ -61,7 +62,8 @@ async fn a_customer_signs_up_runs_out_pays_and_is_served(rig: Rig<'_>) {
         customer.post("/checkout", json!({"pack": "small"})).await.expect(200)["url"],
         "https://checkout.example/cs_1"
     );
-    let (request, form) = (stripe.received().remove(0), stripe.received()[0].form());
+    let request = stripe.received().remove(0);
+    let form = stripe.received()[0].form();
     assert_eq!(
         [
             &request.path,
@@ -156,10 +158,8 @@ async fn an_address_gets_one_grant_however_it_is_written_and_a_client_is_throttl
 
 async fn an_account_has_one_balance_for_its_keys_and_a_rotation_ends_them_all(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
-    let (fleet, body) = (
-        rig.start(&server, json!({})).await,
-        json!({"userId": "u1", "email": "u@example.com", "namespace": "shop", "credits": 5}),
-    );
+    let fleet = rig.start(&server, json!({})).await;
+    let body = json!({"userId": "u1", "email": "u@example.com", "namespace": "shop", "credits": 5});
     let admin = fleet.admin();
     let (mut made, again) =
         tokio::join!(admin.post("/accounts", body.clone()), admin.post("/accounts", body.clone()));
@@ -173,8 +173,8 @@ async fn an_account_has_one_balance_for_its_keys_and_a_rotation_ends_them_all(ri
                 .unwrap(),
         )
     };
-    let (lasting, expiring) =
-        (issue(json!({})).await, issue(json!({"expiresAt": "2099-01-01"})).await);
+    let lasting = issue(json!({})).await;
+    let expiring = issue(json!({"expiresAt": "2099-01-01"})).await;
     let purchase = json!({
         "accountId": id,
         "credits": 3,

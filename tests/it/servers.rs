@@ -3,8 +3,8 @@
 use crate::harness::*;
 
 async fn two_servers(rig: Rig<'_>, mut config: Value) -> (Server, Server, Fleet) {
-    let (local, remote) =
-        (Server::stdio(&["--name=local"]), Server::http(&["--name=remote", "--era=both"]).await);
+    let local = Server::stdio(&["--name=local"]);
+    let remote = Server::http(&["--name=remote", "--era=both"]).await;
     config["servers"] = json!([local.config(), remote.config()]);
     (config["servers"][0]["prefix"], config["servers"][1]["prefix"]) = (json!("fs"), json!("web"));
     (local, remote, rig.start_with(config).await)
@@ -107,7 +107,8 @@ async fn answers_find_the_server_that_asked(rig: Rig<'_>) {
 }
 
 async fn no_item_of_a_paged_list_is_lost_and_a_cursor_loop_ends(rig: Rig<'_>) {
-    let (plain, looping) = (Server::stdio(&[]), Server::stdio(&["--loop"]));
+    let plain = Server::stdio(&[]);
+    let looping = Server::stdio(&["--loop"]);
     let names = async |server| rig.start(server, json!({})).await.anonymous().tool_names().await;
 
     let all = names(&plain).await;

@@ -18,7 +18,8 @@ on_both_stores!(
 async fn a_session_begun_on_one_node_goes_on_and_ends_on_any(rig: Rig<'_>) {
     for server in Server::both(&[]).await {
         let fleet = rig.start(&server, json!({})).await;
-        let ((one, other), customer) = (fleet.pair(), fleet.customer(10).await);
+        let (one, other) = fleet.pair();
+        let customer = fleet.customer(10).await;
         let session = customer.at(one).in_session().await;
 
         assert_eq!(session.at(other).call("echo").await.said(), "hi");
@@ -41,8 +42,9 @@ async fn a_session_begun_on_one_node_goes_on_and_ends_on_any(rig: Rig<'_>) {
 async fn the_first_key_binds_a_session_to_its_account(rig: Rig<'_>) {
     let server = Server::http(&[]).await;
     let fleet = rig.start(&server, json!({})).await;
-    let (session, owner, stranger) =
-        (fleet.anonymous().in_session().await, fleet.customer(10).await, fleet.customer(10).await);
+    let session = fleet.anonymous().in_session().await;
+    let owner = fleet.customer(10).await;
+    let stranger = fleet.customer(10).await;
 
     assert!(session.with_header("x-api-key", owner.key()).call("echo").await.is_served());
 
@@ -73,7 +75,8 @@ async fn an_idle_session_ends_with_its_child_and_a_busy_one_does_not(rig: Rig<'_
         .start(&server, json!({"isolate": "session", "limits": {"sessionIdleSeconds": 3}}))
         .await;
     let customer = fleet.customer(1000).await;
-    let (idle, anonymous) = (customer.in_session().await, fleet.anonymous().in_session().await);
+    let idle = customer.in_session().await;
+    let anonymous = fleet.anonymous().in_session().await;
     let pid = idle.call("whoami").await.said().parse().unwrap();
     let busy = customer.in_session().await;
 
@@ -118,7 +121,8 @@ async fn a_bare_call_is_given_a_session_id_that_works(rig: Rig<'_>) {
 async fn anonymous_handshakes_store_nothing() {
     let server = Server::http(&[]).await;
     let fleet = Rig::redis().start(&server, json!({})).await;
-    let (redis, anonymous) = (fleet.redis.as_ref().unwrap(), fleet.anonymous());
+    let redis = fleet.redis.as_ref().unwrap();
+    let anonymous = fleet.anonymous();
     let before = redis.cli(&["dbsize"]);
 
     for session in join_all((0..20).map(|_| anonymous.in_session())).await {

@@ -128,7 +128,8 @@ async fn a_restriction_holds_on_the_other_node_as_soon_as_its_call_returns(rig: 
 async fn a_token_spends_its_keys_credits_within_its_scope_until_it_is_revoked(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, customer) = (fleet.admin(), fleet.customer(10).await);
+    let admin = fleet.admin();
+    let customer = fleet.customer(10).await;
     let made = admin
         .post("/tokens", json!({"key": customer.key(), "allowedTools": ["echo"]}))
         .await
@@ -157,7 +158,8 @@ async fn a_token_spends_its_keys_credits_within_its_scope_until_it_is_revoked(ri
 async fn a_token_ends_with_its_key_or_its_time(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let (admin, customer) = (fleet.admin(), fleet.customer(10_000).await);
+    let admin = fleet.admin();
+    let customer = fleet.customer(10_000).await;
     let token = async |ttl| {
         fleet.with_key(
             admin.post("/tokens", json!({"key": customer.key(), "ttl": ttl})).await.body["token"]
@@ -165,7 +167,8 @@ async fn a_token_ends_with_its_key_or_its_time(rig: Rig<'_>) {
                 .unwrap(),
         )
     };
-    let (brief, long) = (token(1).await, token(600).await);
+    let brief = token(1).await;
+    let long = token(600).await;
 
     eventually("the token expires", async || !brief.call("echo").await.is_served()).await;
     assert_eq!(long.flood("echo", 2).await, 2);

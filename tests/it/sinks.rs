@@ -10,14 +10,17 @@ type Metered = Arc<Mutex<HashMap<String, (String, u64)>>>;
 
 /// As Stripe's docs describe it. Unless `is_steady`, four requests in seven go wrong, each in its own way.
 async fn stripe(is_steady: bool) -> (Peer, Metered) {
-    let (metered, mut turn) = (Metered::default(), 0);
+    let metered = Metered::default();
+    let mut turn = 0;
     let taken = metered.clone();
     let refusal = |status, message: String| {
         Act::Answer(status, json!({"error": {"type": "invalid_request_error", "message": message}}))
     };
     let peer = Peer::start(move |request| {
-        let (form, mut taken) = (request.form(), taken.lock().unwrap());
-        let (id, customer) = (&form["identifier"], &form["payload[stripe_customer_id]"]);
+        let form = request.form();
+        let mut taken = taken.lock().unwrap();
+        let id = &form["identifier"];
+        let customer = &form["payload[stripe_customer_id]"];
         assert_eq!(
             [&request.path, request.header("authorization"), &form["event_name"]],
             ["/v1/billing/meter_events", "Bearer sk_test_1", "calls"]
@@ -97,10 +100,12 @@ on_both_stores_and_cluster!(
 );
 
 async fn units_reported_equal_units_served_whatever_stripe_does(rig: Rig<'_>) {
-    let (server, (stripe, metered)) = (Server::http(&[]).await, stripe(false).await);
+    let server = Server::http(&[]).await;
+    let (stripe, metered) = stripe(false).await;
     let mut fleet = rig.start(&server, metering(&stripe, 1000)).await;
     let first = postpaid(&fleet, "cus_1", json!({"credits": 3, "spendingLimit": 42})).await;
-    let (second, prepaid) = (postpaid(&fleet, "cus_2", json!({})).await, fleet.customer(10).await);
+    let second = postpaid(&fleet, "cus_2", json!({})).await;
+    let prepaid = fleet.customer(10).await;
 
     assert_eq!(
         [
@@ -140,12 +145,11 @@ async fn units_reported_equal_units_served_whatever_stripe_does(rig: Rig<'_>) {
 }
 
 async fn what_stripe_refuses_is_kept_and_postpaid_calls_stop_before_any_is_dropped(rig: Rig<'_>) {
-    let (server, (stripe, _)) = (Server::http(&[]).await, stripe(true).await);
+    let server = Server::http(&[]).await;
+    let (stripe, _) = stripe(true).await;
     let fleet = rig.start(&server, metering(&stripe, 3)).await;
-    let (customer, prepaid) = (
-        postpaid(&fleet, "cus_gone", json!({})).await.at(&fleet.nodes[0]),
-        fleet.customer(5).await,
-    );
+    let customer = postpaid(&fleet, "cus_gone", json!({})).await.at(&fleet.nodes[0]);
+    let prepaid = fleet.customer(5).await;
 
     assert_eq!(customer.flood("echo", 3).await, 3);
     eventually("all three are held", async || {
@@ -224,7 +228,8 @@ async fn the_usage_log_has_each_call_once_through_rotation_and_a_crash(rig: Rig<
 
 #[tokio::test]
 async fn a_replay_reports_what_is_new_and_recent_and_refuses_a_file_that_is_not_a_log() {
-    let (server, (stripe, metered)) = (Server::http(&[]).await, stripe(false).await);
+    let server = Server::http(&[]).await;
+    let (stripe, metered) = stripe(false).await;
     let fleet = Rig::redis().start(&server, metering(&stripe, 1000)).await;
     let event = |id, at: String, status| {
         json!({"id": id, "at": at, "principal": {

@@ -20,7 +20,8 @@ async fn a_redis_of_format_1_opens_whole() {
 }
 
 fn copy_of(file: &str) -> tempfile::TempDir {
-    let (folder, name) = (tempfile::TempDir::new().unwrap(), file.rsplit('/').next().unwrap());
+    let folder = tempfile::TempDir::new().unwrap();
+    let name = file.rsplit('/').next().unwrap();
     std::fs::copy(project(&format!("{FORMAT_1}/{file}")), folder.path().join(name)).unwrap();
     folder
 }

@@ -31,7 +31,8 @@ on_both_stores_and_cluster!(an_elicitation_is_relayed_and_its_answer_may_land_on
 async fn requests_with_one_id_each_get_their_own_answer_progress_and_bill(rig: Rig<'_>) {
     for server in Server::both(&["--era=both"]).await {
         let fleet = rig.start(&server, json!({})).await;
-        let (one, other) = (fleet.customer(100).await.streaming(), fleet.customer(100).await);
+        let one = fleet.customer(100).await.streaming();
+        let other = fleet.customer(100).await;
         let clients =
             [one.clone(), one.in_session().await, other.in_session().await, other.modern()];
 
@@ -106,8 +107,10 @@ async fn an_elicitation_is_relayed_and_its_answer_may_land_on_any_node(rig: Rig<
 async fn a_cancellation_reaches_its_own_call_on_any_node_and_the_call_is_charged(rig: Rig<'_>) {
     for server in Server::both(&[]).await {
         let fleet = rig.start(&server, json!({})).await;
-        let ((one, other), customer) = (fleet.pair(), fleet.customer(10).await);
-        let (session, bystander) = (customer.in_session().await, customer.in_session().await);
+        let (one, other) = fleet.pair();
+        let customer = fleet.customer(10).await;
+        let session = customer.in_session().await;
+        let bystander = customer.in_session().await;
         let cancelled = session.at(one).start_call("progress", json!({"ms": 60_000})).await;
         let untouched =
             bystander.at(one).start_call("progress", json!({"ms": 300, "text": "done"})).await;
@@ -189,8 +192,10 @@ async fn a_resource_update_reaches_only_its_subscribers(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
     let customer = fleet.customer(10).await;
-    let (subscriber, other) = (customer.in_session().await, customer.in_session().await);
-    let (mut subscribed, mut unsubscribed) = (subscriber.listen().await, other.listen().await);
+    let subscriber = customer.in_session().await;
+    let other = customer.in_session().await;
+    let mut subscribed = subscriber.listen().await;
+    let mut unsubscribed = other.listen().await;
     subscriber.rpc("resources/subscribe", json!({"uri": "a://b"})).await.result();
 
     let caller = customer.at(&fleet.nodes[0]);
@@ -207,7 +212,8 @@ async fn a_quiet_stream_opens_at_once_is_kept_alive_and_frees_its_place(rig: Rig
     let customer = fleet.customer(10).await.at(&fleet.nodes[0]);
     let session = customer.in_session().await;
 
-    let (mut first, _second) = (session.listen().await, session.listen().await);
+    let mut first = session.listen().await;
+    let _second = session.listen().await;
     assert_eq!(first.response.headers()["x-accel-buffering"], "no");
     assert_eq!(
         [first.next_block().await.unwrap(), first.next_block().await.unwrap()],

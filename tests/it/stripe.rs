@@ -48,10 +48,8 @@ async fn a_payment_delivered_ten_times_at_once_credits_once_even_after_its_key_i
 ) {
     let server = Server::stdio(&[]);
     let (fleet, stripe, old) = shop(rig, &server).await;
-    let (paid, new) = (
-        session("1", old.key(), json!({})),
-        old.post("/account/rotate", json!({})).await.expect(200),
-    );
+    let paid = session("1", old.key(), json!({}));
+    let new = old.post("/account/rotate", json!({})).await.expect(200);
     let customer = fleet.with_key(new["key"].as_str().unwrap());
     assert_eq!(
         stripe.send_signed("whsec_other", &fleet, PAID, &paid).await.expect(400)["success"],
@@ -145,7 +143,8 @@ async fn a_subscription_credits_each_period_once_in_any_shape_and_order(rig: Rig
         )
     };
 
-    let (checkout, first) = (subscribe("sub_1"), current("in_1", "sub_1", &metadata));
+    let checkout = subscribe("sub_1");
+    let first = current("in_1", "sub_1", &metadata);
     tokio::join!(
         stripe.send(&fleet, PAID, &checkout),
         stripe.send(&fleet, "invoice.paid", &first),
@@ -275,10 +274,8 @@ async fn a_payment_for_nobody_is_kept_until_an_admin_gives_it_away(rig: Rig<'_>)
 async fn an_invoice_that_is_out_of_the_ordinary_is_credited_or_kept(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let (fleet, stripe, customer) = shop(rig, &server).await;
-    let (account, metadata) = (
-        customer.get("/account").await.expect(200)["accountId"].take(),
-        session("", customer.key(), json!({}))["metadata"].take(),
-    );
+    let account = customer.get("/account").await.expect(200)["accountId"].take();
+    let metadata = session("", customer.key(), json!({}))["metadata"].take();
     let invoice =
         |id: &str, more| merged(json!({"id": id, "status": "paid", "amount_paid": 400}), more);
     let credits_alone = json!({

@@ -88,7 +88,8 @@ async fn each_fault_is_named_with_its_account() {
 
 #[tokio::test]
 async fn it_makes_no_store_where_there_is_none() {
-    let (redis, dir) = (redis::RedisServer::start(), tempfile::tempdir().unwrap());
+    let redis = redis::RedisServer::start();
+    let dir = tempfile::tempdir().unwrap();
 
     for flags in [&[][..], &["--redis-url", &redis.url()]] {
         let (passed, said) =
@@ -103,7 +104,8 @@ async fn it_makes_no_store_where_there_is_none() {
 async fn a_damaged_book_stops_no_other_account() {
     let server = Server::stdio(&[]);
     let fleet = Rig::redis().start(&server, json!({"redisPartitions": 1})).await;
-    let ((damaged, account), sound) = (account_with_calls(&fleet).await, fleet.customer(100).await);
+    let (damaged, account) = account_with_calls(&fleet).await;
+    let sound = fleet.customer(100).await;
     let redis = fleet.redis.as_ref().unwrap();
     redis.cli(&["set", &redis.run(&format!("keys *:book:{account}")), "junk"]);
 

@@ -39,7 +39,8 @@ on_both_stores_and_cluster!(
 );
 
 async fn calls_arrive_once_in_signed_batches_without_waiting_for_the_timer(rig: Rig<'_>) {
-    let (server, receiver) = (Server::http(&[]).await, Peer::answering(200).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::answering(200).await;
     let url = receiver.url.replace("://", "://user:hunter2@") + "/hook?token=hunter2";
     let config = hooked(
         &receiver,
@@ -99,10 +100,13 @@ async fn calls_arrive_once_in_signed_batches_without_waiting_for_the_timer(rig: 
 }
 
 async fn every_admin_event_of_the_spec_is_sent(rig: Rig<'_>) {
-    let (server, receiver) = (Server::http(&[]).await, Peer::answering(200).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::answering(200).await;
     let fleet = rig.start(&server, hooked(&receiver, json!({}))).await;
-    let (customer, other) = (fleet.customer(2).await, fleet.customer(1).await);
-    let (key, team) = (customer.key(), fleet.team(json!({"budget": 9}), &[&customer]).await);
+    let customer = fleet.customer(2).await;
+    let other = fleet.customer(1).await;
+    let key = customer.key();
+    let team = fleet.team(json!({"budget": 9}), &[&customer]).await;
     let viewer = fleet.admin_with_role("viewer").await;
     for (path, body) in [
         ("/keys/auto-topup", json!({"key": key, "threshold": 5, "amount": 10})),
@@ -147,7 +151,8 @@ async fn every_admin_event_of_the_spec_is_sent(rig: Rig<'_>) {
 }
 
 async fn a_failing_batch_is_retried_then_kept_until_it_is_replayed(rig: Rig<'_>) {
-    let (server, receiver) = (Server::http(&[]).await, Peer::answering(500).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::answering(500).await;
     let fleet = rig
         .start(&server, hooked(&receiver, json!({"webhookMaxRetries": 1, "webhookBatchSize": 1})))
         .await;
@@ -185,7 +190,8 @@ async fn a_failing_batch_is_retried_then_kept_until_it_is_replayed(rig: Rig<'_>)
 }
 
 async fn events_outlive_the_node_that_served_them_and_a_receiver_that_is_down(rig: Rig<'_>) {
-    let (server, receiver) = (Server::http(&[]).await, Peer::start(|_| Act::HangUp).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::start(|_| Act::HangUp).await;
     let mut fleet = rig.start(&server, hooked(&receiver, json!({"webhookMaxRetries": 20}))).await;
     assert_eq!(fleet.customer(100).await.flood("echo", 40).await, 40);
     fleet.usage().await;
@@ -203,8 +209,10 @@ async fn events_outlive_the_node_that_served_them_and_a_receiver_that_is_down(ri
 }
 
 async fn a_dead_destination_delays_no_other_and_each_filter_takes_its_own(rig: Rig<'_>) {
-    let (server, dead) = (Server::http(&[]).await, Peer::start(|_| Act::Stall).await);
-    let (configured, added) = (Peer::answering(200).await, Peer::answering(200).await);
+    let server = Server::http(&[]).await;
+    let dead = Peer::start(|_| Act::Stall).await;
+    let configured = Peer::answering(200).await;
+    let added = Peer::answering(200).await;
     let filters = json!([
         {
             "name": "prod",
@@ -267,7 +275,8 @@ async fn a_dead_destination_delays_no_other_and_each_filter_takes_its_own(rig: R
 }
 
 async fn a_pause_holds_events_back_past_the_retention_and_a_test_goes_at_once(rig: Rig<'_>) {
-    let (server, receiver) = (Server::http(&[]).await, Peer::answering(200).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::answering(200).await;
     let fleet = rig
         .start(
             &server,
@@ -302,9 +311,11 @@ async fn a_pause_holds_events_back_past_the_retention_and_a_test_goes_at_once(ri
 }
 
 async fn a_filter_loses_nothing_when_it_is_widened_or_switched_off_and_on(rig: Rig<'_>) {
-    let (server, receiver) = (Server::http(&[]).await, Peer::answering(200).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::answering(200).await;
     let fleet = rig.start(&server, json!({"webhookFlushSeconds": 1})).await;
-    let (customer, admin) = (fleet.customer(500).await, fleet.admin());
+    let customer = fleet.customer(500).await;
+    let admin = fleet.admin();
     let id = admin
         .post(
             "/webhooks/filters",
@@ -333,7 +344,8 @@ async fn a_filter_loses_nothing_when_it_is_widened_or_switched_off_and_on(rig: R
 
 #[tokio::test]
 async fn a_reload_turns_webhooks_on_and_a_node_that_stops_hands_them_over() {
-    let (server, receiver) = (Server::http(&[]).await, Peer::answering(200).await);
+    let server = Server::http(&[]).await;
+    let receiver = Peer::answering(200).await;
     let mut fleet = Rig::redis().start(&server, json!({})).await;
     assert_eq!(
         (
@@ -368,7 +380,8 @@ async fn a_reload_turns_webhooks_on_and_a_node_that_stops_hands_them_over() {
 
 #[tokio::test]
 async fn a_filter_hears_of_a_transfer_to_its_key_and_cannot_name_more_than_is_kept() {
-    let (receiver, to) = (Peer::answering(200).await, "pk_prod_0123456789abcdef0123456789");
+    let receiver = Peer::answering(200).await;
+    let to = "pk_prod_0123456789abcdef0123456789";
     let fleet = Rig::sqlite().start_with(json!({"importKeys": {to: 1}})).await;
     let filter = |prefix| {
         json!({

@@ -88,11 +88,10 @@ impl Load {
 
     pub async fn run_client(&self, mut rng: StdRng) {
         while !self.has_stopped.load(Relaxed) {
-            let (account, credits) = (rng.random_range(0..ACCOUNTS), rng.random_range(1..100));
-            let (key, other) = (
-                self.customers[account].key(),
-                (account + rng.random_range(1..ACCOUNTS)) % ACCOUNTS,
-            );
+            let account = rng.random_range(0..ACCOUNTS);
+            let credits = rng.random_range(1..100);
+            let key = self.customers[account].key();
+            let other = (account + rng.random_range(1..ACCOUNTS)) % ACCOUNTS;
             match rng.random_range(0..20) {
                 0 => {
                     self.insist("/topup", json!({"key": key, "credits": credits})).await;

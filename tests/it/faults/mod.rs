@@ -26,8 +26,10 @@ fn setting(name: &str, default: u64) -> u64 {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_books_survive_every_fault() {
     let _cores = CORES.lock().await;
-    let (seed, rounds) = (setting("FAULT_SEED", 3402), setting("FAULT_ROUNDS", 1));
-    let (server, mut rng) = (Server::http(&[]).await, StdRng::seed_from_u64(seed));
+    let seed = setting("FAULT_SEED", 3402);
+    let rounds = setting("FAULT_ROUNDS", 1);
+    let server = Server::http(&[]).await;
+    let mut rng = StdRng::seed_from_u64(seed);
     let mut chaos = Chaos::start(&server).await;
     let load = Load::open(&chaos.fleet).await;
 
@@ -60,7 +62,8 @@ async fn compare(fleet: &Fleet, server: &Server, load: &Load) {
             .entry(call["message"]["params"]["arguments"]["text"].as_u64().unwrap_or(u64::MAX))
             .or_default() += 1;
     }
-    let (calls, mut spent_by_all) = (load.calls(), 0);
+    let calls = load.calls();
+    let mut spent_by_all = 0;
     for (id, call) in calls.iter().enumerate() {
         let allowed = match call.told {
             Told::Served | Told::Refunded => call.items..=call.items,
@@ -75,7 +78,8 @@ async fn compare(fleet: &Fleet, server: &Server, load: &Load) {
     }
 
     for (index, customer) in load.customers.iter().enumerate() {
-        let (mut least, mut most) = (0, 0);
+        let mut least = 0;
+        let mut most = 0;
         for (id, call) in calls.iter().enumerate().filter(|(_, call)| call.account == index) {
             // A node that is killed loses the settlements of its last moments, which refunds those calls.
             least += if call.told == Told::Served && !load.was_just_before_a_kill(call) {

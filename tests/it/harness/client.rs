@@ -73,7 +73,8 @@ impl Client {
 
     /// An empty value takes the header away.
     pub fn with_header(&self, name: &str, value: &str) -> Self {
-        let (mut client, name) = (self.clone(), HeaderName::try_from(name).unwrap());
+        let mut client = self.clone();
+        let name = HeaderName::try_from(name).unwrap();
         match value {
             "" => client.headers.remove(name),
             _ => client.headers.insert(name, value.parse().unwrap()),
@@ -255,7 +256,8 @@ impl Stream {
     }
 
     async fn try_finish(self) -> reqwest::Result<Answer> {
-        let (status, headers) = (self.response.status().as_u16(), self.response.headers().clone());
+        let status = self.response.status().as_u16();
+        let headers = self.response.headers().clone();
         let text = self.buffer + &self.response.text().await?;
         let messages = messages_in(&text);
         let body =

@@ -74,8 +74,8 @@ impl<'a> Rig<'a> {
 
     /// There is no rate limit unless `config` sets one.
     pub async fn start_with(self, config: Value) -> Fleet {
-        let (dir, redis) =
-            (TempDir::new().unwrap(), matches!(self.store, Store::Redis).then(RedisServer::start));
+        let dir = TempDir::new().unwrap();
+        let redis = matches!(self.store, Store::Redis).then(RedisServer::start);
         let store = match (self.store, &redis) {
             (_, Some(redis)) => json!({"redisUrl": redis.url(), "redisPartitions": 4}),
             (Store::Cluster, _) => {

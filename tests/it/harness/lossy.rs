@@ -31,15 +31,20 @@ impl Losses {
 
     /// Returns the port of a new link to the server on `port`.
     pub fn link_to(&self, port: u16) -> u16 {
-        let (listener, losses) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.clone());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let losses = self.clone();
         let own_port = listener.local_addr().unwrap().port();
         spawn(move || {
             for client in listener.incoming().flatten() {
                 let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else { continue };
-                let (client, server, losses) = (Arc::new(client), Arc::new(server), losses.clone());
+                let client = Arc::new(client);
+                let server = Arc::new(server);
+                let losses = losses.clone();
                 // A Cluster's replicas find their primary under the same address as we do.
                 let is_replica = Arc::new(AtomicBool::new(false));
-                let (from, to, seen) = (client.clone(), server.clone(), is_replica.clone());
+                let from = client.clone();
+                let to = server.clone();
+                let seen = is_replica.clone();
                 spawn(move || {
                     pass_on(&from, &to, |bytes| {
                         seen.fetch_or(memchr::memmem::find(bytes, b"REPLCONF").is_some(), Relaxed);
@@ -63,7 +68,8 @@ impl Losses {
 }
 
 fn pass_on(mut from: &TcpStream, mut to: &TcpStream, may_pass: impl Fn(&[u8]) -> bool) {
-    let (mut buffer, _) = ([0; 16384], to.set_nodelay(true));
+    let mut buffer = [0; 16384];
+    let _ = to.set_nodelay(true);
     while let Ok(length @ 1..) = from.read(&mut buffer) {
         if !may_pass(&buffer[..length]) || to.write_all(&buffer[..length]).is_err() {
             break;

@@ -56,10 +56,8 @@ impl Received {
         let Some((time, signature)) = self.header("x-paygate-signature").split_once(",v1=") else {
             return false;
         };
-        let (key, signed) = (
-            ring::hmac::Key::new(ring::hmac::HMAC_SHA256, secret.as_bytes()),
-            format!("{}.{}", &time[2..], self.text),
-        );
+        let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, secret.as_bytes());
+        let signed = format!("{}.{}", &time[2..], self.text);
         ring::hmac::verify(&key, signed.as_bytes(), &hex::decode(signature).unwrap()).is_ok()
     }
 }

@@ -29,7 +29,8 @@ impl RedisServer {
     /// `command` is given the port. Another process may take a port first, so it tries again.
     pub fn start_as(command: impl Fn(u16) -> String) -> Self {
         let attempt = |_| {
-            let (port, dir) = (free_port(), TempDir::new().unwrap());
+            let port = free_port();
+            let dir = TempDir::new().unwrap();
             let command = shell_words::split(&command(port)).unwrap();
             Some(Self { supervisor: spawn(&command, port, &dir)?, port, dir, command })
         };

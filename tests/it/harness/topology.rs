@@ -71,7 +71,8 @@ impl RedisServer {
 impl Sentinel {
     pub fn start() -> Self {
         let primary = RedisServer::durable();
-        let (replica, config) = (primary.start_replica(), primary.dir.path().join("sentinel.conf"));
+        let replica = primary.start_replica();
+        let config = primary.dir.path().join("sentinel.conf");
         let sentinel = RedisServer::start_as(|_| {
             let watch = format!(
                 "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000\n",
@@ -153,11 +154,13 @@ impl Cluster {
     /// Moves the slot of one of `from`'s keys, a key at a time, as `redis-cli --cluster reshard` would.
     /// Says whether there was one to move.
     pub fn move_a_slot(&self, from: usize, to: usize) -> bool {
-        let (source, target) = (&self.servers[from], &self.servers[to]);
+        let source = &self.servers[from];
+        let target = &self.servers[to];
         let keys = source.run("keys *:log:usage");
         let Some(key) = keys.lines().next() else { return false };
         let slot = source.run(&format!("cluster keyslot {key}"));
-        let (source_id, target_id) = (source.run("cluster myid"), target.run("cluster myid"));
+        let source_id = source.run("cluster myid");
+        let target_id = target.run("cluster myid");
         assert_eq!(target.run(&format!("cluster setslot {slot} importing {source_id}")), "OK");
         assert_eq!(source.run(&format!("cluster setslot {slot} migrating {target_id}")), "OK");
         for count in [1, 2, 4].into_iter().chain(std::iter::repeat(100)) {
