@@ -2,17 +2,18 @@
 
 use crate::harness::*;
 
-const LISTED_KEY: &str = "name credits totalSpent totalCalls createdAt lastUsedAt active spendingLimit \
-    allowedTools deniedTools expiresAt tags ipAllowlist namespace quotaDailyCalls quotaMonthlyCalls \
-    quotaDailyCredits quotaMonthlyCredits quotaLastResetDay quotaLastResetMonth autoTopupTodayCount \
-    autoTopupLastResetDay keyPrefix expired";
+const LISTED_KEY: &str = "name credits totalSpent totalCalls createdAt lastUsedAt active \
+    spendingLimit allowedTools deniedTools expiresAt tags ipAllowlist namespace quotaDailyCalls \
+    quotaMonthlyCalls quotaDailyCredits quotaMonthlyCredits quotaLastResetDay quotaLastResetMonth \
+    autoTopupTodayCount autoTopupLastResetDay keyPrefix expired";
 const NEW_KEY: &str =
     "key name credits allowedTools deniedTools expiresAt tags ipAllowlist namespace message";
-const TEAM: &str = "id name description memberKeys budget totalSpent quotaDailyCalls quotaLastResetMonth tags createdAt active";
+const TEAM: &str = "id name description memberKeys budget totalSpent quotaDailyCalls \
+    quotaLastResetMonth tags createdAt active";
 const GROUP: &str = "id name description allowedTools deniedTools rateLimitPerMin ipAllowlist \
     defaultCredits maxSpendingLimit tags createdAt active";
-const TEMPLATE: &str = "name description credits allowedTools deniedTools ipAllowlist spendingLimit \
-    tags namespace expiryTtlSeconds createdAt updatedAt";
+const TEMPLATE: &str = "name description credits allowedTools deniedTools ipAllowlist \
+    spendingLimit tags namespace expiryTtlSeconds createdAt updatedAt";
 const TALLY: &str = "calls credits denied";
 
 /// A field is a name, or a path of names and indexes with slashes between.
@@ -46,8 +47,9 @@ async fn keys(rig: Rig<'_>) {
     has(&admin.get("/keys").await.expect(200)[0], LISTED_KEY);
     has(
         &admin.get("/keys/expiring?within=604800").await.expect(200),
-        "within count scanner/enabled scanner/thresholds \
-        keys/0/keyPrefix keys/0/name keys/0/namespace keys/0/expiresAt keys/0/remainingSeconds keys/0/remainingHuman keys/0/suspended",
+        "within count scanner/enabled scanner/thresholds keys/0/keyPrefix keys/0/name \
+         keys/0/namespace keys/0/expiresAt keys/0/remainingSeconds keys/0/remainingHuman \
+         keys/0/suspended",
     );
     has(
         &admin.post("/keys/search", json!({"tags": {"env": "prod"}})).await.expect(200),
@@ -120,7 +122,8 @@ async fn keys(rig: Rig<'_>) {
         .await;
     has(
         &imported.expect(200),
-        "total imported overwritten skipped errors mode results/0/key results/0/name results/0/status",
+        "total imported overwritten skipped errors mode results/0/key results/0/name \
+         results/0/status",
     );
 }
 
@@ -195,8 +198,8 @@ async fn templates_teams_and_groups(rig: Rig<'_>) {
             .get(&format!("/teams/usage?teamId={}", team["id"].as_str().unwrap()))
             .await
             .expect(200),
-        "teamId teamName memberCount \
-        totalBudget totalSpent remainingBudget members/0/keyMasked members/0/name members/0/credits members/0/totalSpent members/0/totalCalls",
+        "teamId teamName memberCount totalBudget totalSpent remainingBudget members/0/keyMasked \
+         members/0/name members/0/credits members/0/totalSpent members/0/totalCalls",
     );
     let rival = post("/teams", json!({"name": "Sales"}), 201).await["team"]["id"].take();
     assert_eq!(
@@ -239,9 +242,10 @@ async fn reports(rig: Rig<'_>) {
     let status = get("/status?namespace=default").await;
     has(
         &status,
-        "name shadowMode activeKeys eventCount filteredNamespace usage/totalCalls usage/totalCreditsSpent usage/totalDenied \
-        usage/denyReasons/insufficient_credits config/defaultCreditsPerCall config/globalRateLimitPerMin config/toolPricing \
-        config/refundOnFailure config/webhookUrl namespaces/0/namespace",
+        "name shadowMode activeKeys eventCount filteredNamespace usage/totalCalls \
+         usage/totalCreditsSpent usage/totalDenied usage/denyReasons/insufficient_credits \
+         config/defaultCreditsPerCall config/globalRateLimitPerMin config/toolPricing \
+         config/refundOnFailure config/webhookUrl namespaces/0/namespace",
     );
     has(&status["keys"][0], LISTED_KEY);
     has(&status["usage"]["perTool"]["echo"], TALLY);
@@ -255,13 +259,15 @@ async fn reports(rig: Rig<'_>) {
     has(&usage["events"][0], "timestamp apiKey keyName tool creditsCharged allowed namespace");
     has(
         &get(&format!("/keys/usage?key={}", customer.key())).await,
-        "key name credits active suspended since totalCalls totalAllowed \
-        totalDenied totalCreditsSpent perTool/echo/calls denyReasons timeSeries/0/hour timeSeries/0/denied recentEvents/1/tool",
+        "key name credits active suspended since totalCalls totalAllowed totalDenied \
+         totalCreditsSpent perTool/echo/calls denyReasons timeSeries/0/hour timeSeries/0/denied \
+         recentEvents/1/tool",
     );
     let analytics = get("/analytics?granularity=daily&topN=5").await;
     has(
         &analytics,
-        "from to granularity trend/current/calls trend/previous/calls trend/change/calls toolBreakdown/0/tool",
+        "from to granularity trend/current/calls trend/previous/calls trend/change/calls \
+         toolBreakdown/0/tool",
     );
     has(&analytics["timeSeries"][0], "start end calls allowed denied credits");
     has(&analytics["tools"][0], "tool calls allowed denied credits successRate avgCreditsPerCall");

@@ -131,10 +131,9 @@ async fn a_user_token_works_at_both_doors_until_it_is_revoked(rig: Rig<'_>) {
             .starts_with("insufficient_scope")
     );
     assert_eq!(acme.get("/v1/billing/balance/ann").await.expect(200)["balance"], 0.98);
-    assert_eq!(
-        fails(other.post("/v1/auth/verify-token", named.clone()).await, 401, "invalid_token")["valid"],
-        false
-    );
+    let refused =
+        fails(other.post("/v1/auth/verify-token", named.clone()).await, 401, "invalid_token");
+    assert_eq!(refused["valid"], false);
     fails(other.post("/v1/auth/revoke-token", named.clone()).await, 401, "invalid_token");
     fails(generate(json!({"expiresIn": "soon"})).await, 400, "invalid_request");
     assert_ne!(ann.post("/account/rotate", json!({})).await.status, 200);

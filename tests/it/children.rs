@@ -30,7 +30,8 @@ on_both_stores!(
 async fn noise_on_stdout_is_logged_and_skipped(rig: Rig<'_>) {
     let server = Server::stdio(&["--noisy"]);
     let fleet = rig.start(&server, json!({})).await;
-    let pretty = "{\r\n \"jsonrpc\": \"2.0\", \"id\": 1, \"method\": \"tools/call\",\n \"params\": {\"name\": \"echo\", \"arguments\": {\n\"text\": \"a\\nb\"\n}}\n}";
+    let pretty = "{\r\n \"jsonrpc\": \"2.0\", \"id\": 1, \"method\": \"tools/call\",\n \
+        \"params\": {\"name\": \"echo\", \"arguments\": {\n\"text\": \"a\\nb\"\n}}\n}";
 
     assert_eq!(fleet.customer(1).await.post_raw(pretty).await.said(), "a\nb");
     eventually("it is logged", async || fleet.logs().contains("loading... 50%")).await;

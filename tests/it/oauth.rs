@@ -120,10 +120,9 @@ async fn a_client_with_a_key_gets_a_code_at_once_which_works_once(rig: Rig<'_>) 
         (json!({"resource": "https://other.example/mcp"}), "invalid_target"),
         (json!({"grant_type": "password"}), "unsupported_grant_type"),
     ] {
-        assert_eq!(
-            fleet.anonymous().post("/oauth/token", merged(redeem.clone(), wrong)).await.body["error"],
-            error
-        );
+        let refused =
+            fleet.anonymous().post("/oauth/token", merged(redeem.clone(), wrong)).await.body;
+        assert_eq!(refused["error"], error);
     }
     let tokens = fleet.anonymous().post("/oauth/token", redeem.clone()).await.expect(200);
     let agent = bearer(&fleet, &tokens);

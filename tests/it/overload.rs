@@ -54,7 +54,11 @@ fn allow_many_files() {
 }
 
 fn post(path: &str, header: &str, length: usize, body: &str) -> Vec<u8> {
-    format!("POST {path} HTTP/1.1\r\nhost: localhost\r\n{header}\r\ncontent-length: {length}\r\n\r\n{body}").into()
+    format!(
+        "POST {path} HTTP/1.1\r\nhost: localhost\r\n{header}\r\n\
+         content-length: {length}\r\n\r\n{body}"
+    )
+    .into()
 }
 
 #[tokio::test]
@@ -149,7 +153,8 @@ async fn ten_thousand_idle_streams_and_a_flood_of_unknown_keys_leave_callers_ser
     let node = &fleet.nodes[0];
     let redis = fleet.redis.as_ref().unwrap();
     let listen = format!(
-        "GET /mcp HTTP/1.1\r\nhost: localhost\r\naccept: text/event-stream\r\nx-api-key: {}\r\n\r\n",
+        "GET /mcp HTTP/1.1\r\nhost: localhost\r\naccept: text/event-stream\r\n\
+         x-api-key: {}\r\n\r\n",
         customer.key()
     );
     let open_stream = async |_| {

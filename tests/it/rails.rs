@@ -170,10 +170,8 @@ async fn the_official_clients_pay_for_routes_and_tools(rig: Rig<'_>) {
         json!([5, 600_000, "USDC", "/data"])
     );
     assert!(purchases.iter().all(|purchase| usage.contains(purchase["receipt"].as_str().unwrap())));
-    assert_eq!(
-        shop.fleet.anonymous().get("/.well-known/mcp-payment").await.expect(200)["rails"][1]["name"],
-        "mpp"
-    );
+    let published = shop.fleet.anonymous().get("/.well-known/mcp-payment").await.expect(200);
+    assert_eq!(published["rails"][1]["name"], "mpp");
 }
 
 async fn one_payment_sent_eight_times_at_once_runs_and_settles_once(rig: Rig<'_>) {
@@ -288,10 +286,8 @@ async fn an_mpp_challenge_works_once_and_what_fails_is_refunded(rig: Rig<'_>) {
     let mut cheaper = credential.clone();
     cheaper["challenge"]["expires"] = json!("2099-01-01T00:00:00.000Z");
 
-    assert_eq!(
-        shop.call_paying("count", MPP, &credential).await.body["error"]["data"]["failure"]["reason"],
-        "invalid-challenge"
-    );
+    let refused = shop.call_paying("count", MPP, &credential).await.body;
+    assert_eq!(refused["error"]["data"]["failure"]["reason"], "invalid-challenge");
     assert_eq!(shop.call_paying("echo", MPP, &cheaper).await.error(), (200, -32043));
     assert_eq!(shop.call_paying("echo", MPP, &json!({})).await.error(), (200, -32602));
     assert_eq!(
@@ -306,10 +302,9 @@ async fn an_mpp_challenge_works_once_and_what_fails_is_refunded(rig: Rig<'_>) {
         (1, 1)
     );
 
-    assert_eq!(
-        shop.call_paying("oops", MPP, &shop.mpp_credential("oops", "spt_2").await).await.result()["_meta"],
-        json!(null)
-    );
+    let failed =
+        shop.call_paying("oops", MPP, &shop.mpp_credential("oops", "spt_2").await).await.result();
+    assert_eq!(failed["_meta"], json!(null));
     assert_eq!((shop.refunds(), &shop.purchases("").await[0]["state"]), (1, &json!("refunded")));
 
     assert_eq!(
@@ -356,7 +351,8 @@ async fn one_payment_buys_a_session_for_many_calls(rig: Rig<'_>) {
 async fn a_killed_node_loses_no_payment(rig: Rig<'_>) {
     let mut shop = Shop::open(rig, json!({})).await;
     let [running, settling] = shop.x402_payments().await;
-    let challenge = shop.fleet.anonymous().call("slow").await.result()["_meta"]["org.paymentauth/payment-required"]["challenges"][0].take();
+    let mut unpaid = shop.fleet.anonymous().call("slow").await.result();
+    let challenge = unpaid["_meta"]["org.paymentauth/payment-required"]["challenges"][0].take();
     let by_card = json!({"challenge": challenge, "payload": {"spt": "spt_1"}});
     shop.facilitator.next(&["stall"]).await;
     let doomed = shop.fleet.anonymous().at(&shop.fleet.nodes[0]);

@@ -152,10 +152,8 @@ async fn an_agent_buys_from_a_real_seller_and_the_other_node_has_it_cached(rig: 
         ]),
         json!([17, 1, score["score"]["overallScore"]])
     );
-    assert_eq!(
-        get("curation/recommend?category=data&weights=cost:2").await["recommendations"][0]["overallScore"],
-        17
-    );
+    let recommended = get("curation/recommend?category=data&weights=cost:2").await;
+    assert_eq!(recommended["recommendations"][0]["overallScore"], 17);
     let ranked = get("curation/rankings").await;
     assert_eq!(
         json!([ranked["total"], ranked["rankings"][0]["rank"], ranked["insufficientData"]]),

@@ -164,7 +164,8 @@ async fn a_stream_is_paid_for_if_it_runs_to_the_limit_or_its_caller_breaks_it() 
         let mut caller =
             tokio::net::TcpStream::connect(&fleet.urls()[0]["http://".len()..]).await.unwrap();
         let head = format!(
-            "POST /a HTTP/1.1\r\nhost: localhost\r\nx-api-key: {}\r\ntransfer-encoding: chunked\r\n\r\n1\r\nx\r\n",
+            "POST /a HTTP/1.1\r\nhost: localhost\r\nx-api-key: {}\r\n\
+             transfer-encoding: chunked\r\n\r\n1\r\nx\r\n",
             customer.key()
         );
         caller.write_all(head.as_bytes()).await.unwrap();

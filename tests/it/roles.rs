@@ -10,39 +10,52 @@ const ROLES: [&str; 3] = ["viewer", "admin", "super_admin"];
 const ACCESS: [(&str, &str); 4] = [
     (
         "",
-        "GET / GET /health GET /ready GET /metrics GET /openapi.json GET /pricing GET /.well-known/mcp-payment GET /balance \
-        GET /dashboard GET /portal GET /docs GET /assets/{file} POST /signup GET /account GET /account/usage GET /account/purchases POST /account/preview \
-        POST /account/rotate POST /checkout POST /stripe/webhook POST /sessions/buy GET /sessions/current GET /.well-known/oauth-authorization-server \
-        GET /.well-known/oauth-protected-resource GET /.well-known/oauth-protected-resource/mcp POST /oauth/register \
-        GET /oauth/authorize POST /oauth/consent POST /oauth/token POST /oauth/revoke GET /mcp POST /mcp DELETE /mcp \
-        POST /v1/auth/validate-api-key POST /v1/auth/verify-token POST /v1/auth/generate-token POST /v1/auth/revoke-token \
-        POST /v1/billing/check-funds POST /v1/billing/process-charge GET /v1/billing/balance/{userId} \
-        GET /v1/billing/usage/{userId} GET /v1/developer/analytics GET /v1/developer/settings PUT /v1/developer/settings \
-        POST /proxy POST /api/auth/register POST /api/auth/login GET /api/auth/me POST /api/projects \
-        POST /api/projects/{id}/keys GET /api/policies POST /api/policies GET /api/policies/{id} PUT /api/policies/{id} \
-        DELETE /api/policies/{id} GET /api/analytics/summary GET /api/analytics/endpoints GET /api/analytics/costs \
-        GET /api/analytics/cache GET /api/curation/recommend GET /api/curation/compare GET /api/curation/rankings \
-        GET /api/curation/categories GET /api/curation/score/{endpoint}",
+        "GET / GET /health GET /ready GET /metrics GET /openapi.json GET /pricing \
+         GET /.well-known/mcp-payment GET /balance GET /dashboard GET /portal GET /docs \
+         GET /assets/{file} POST /signup GET /account GET /account/usage GET /account/purchases \
+         POST /account/preview POST /account/rotate POST /checkout POST /stripe/webhook \
+         POST /sessions/buy GET /sessions/current GET /.well-known/oauth-authorization-server \
+         GET /.well-known/oauth-protected-resource GET /.well-known/oauth-protected-resource/mcp \
+         POST /oauth/register GET /oauth/authorize POST /oauth/consent POST /oauth/token \
+         POST /oauth/revoke GET /mcp POST /mcp DELETE /mcp POST /v1/auth/validate-api-key \
+         POST /v1/auth/verify-token POST /v1/auth/generate-token POST /v1/auth/revoke-token \
+         POST /v1/billing/check-funds POST /v1/billing/process-charge \
+         GET /v1/billing/balance/{userId} GET /v1/billing/usage/{userId} \
+         GET /v1/developer/analytics GET /v1/developer/settings PUT /v1/developer/settings \
+         POST /proxy POST /api/auth/register POST /api/auth/login GET /api/auth/me \
+         POST /api/projects POST /api/projects/{id}/keys GET /api/policies POST /api/policies \
+         GET /api/policies/{id} PUT /api/policies/{id} DELETE /api/policies/{id} \
+         GET /api/analytics/summary GET /api/analytics/endpoints GET /api/analytics/costs \
+         GET /api/analytics/cache GET /api/curation/recommend GET /api/curation/compare \
+         GET /api/curation/rankings GET /api/curation/categories \
+         GET /api/curation/score/{endpoint}",
     ),
     (
         "viewer",
-        "GET /keys POST /keys/search GET /keys/expiring GET /keys/templates GET /keys/usage GET /teams GET /teams/usage \
-        GET /groups GET /tokens/revoked GET /status GET /usage GET /analytics GET /namespaces GET /audit GET /audit/export \
-        GET /audit/stats GET /accounts GET /accounts/{accountId} GET /webhooks/stats GET /webhooks/log \
-        GET /webhooks/dead-letter GET /webhooks/filters GET /alerts GET /sinks \
-        GET /oauth/clients GET /accounts/{accountId}/purchases GET /payments GET /admin/me GET /nodes GET /plugins GET /relay/spend",
+        "GET /keys POST /keys/search GET /keys/expiring GET /keys/templates GET /keys/usage \
+         GET /teams GET /teams/usage GET /groups GET /tokens/revoked GET /status GET /usage \
+         GET /analytics GET /namespaces GET /audit GET /audit/export GET /audit/stats \
+         GET /accounts GET /accounts/{accountId} GET /webhooks/stats GET /webhooks/log \
+         GET /webhooks/dead-letter GET /webhooks/filters GET /alerts GET /sinks \
+         GET /oauth/clients GET /accounts/{accountId}/purchases GET /payments GET /admin/me \
+         GET /nodes GET /plugins GET /relay/spend",
     ),
     (
         "admin",
-        "POST /keys POST /keys/clone POST /keys/rotate POST /keys/revoke POST /keys/suspend POST /keys/resume \
-        POST /keys/alias POST /keys/expiry POST /keys/acl POST /keys/quota POST /keys/tags POST /keys/ip POST /keys/auto-topup \
-        POST /limits POST /topup POST /keys/transfer POST /keys/bulk GET /keys/export POST /keys/import POST /keys/templates \
-        POST /keys/templates/delete POST /teams POST /teams/update POST /teams/delete POST /teams/assign POST /teams/remove \
-        POST /groups POST /groups/update POST /groups/delete POST /groups/assign POST /groups/remove POST /tokens \
-        POST /tokens/revoke POST /config/reload POST /accounts POST /accounts/update POST /accounts/credit POST /accounts/keys \
-        DELETE /webhooks/dead-letter POST /webhooks/replay POST /webhooks/test POST /webhooks/pause POST /webhooks/resume \
-        POST /webhooks/filters POST /webhooks/filters/update POST /webhooks/filters/delete POST /alerts POST /sinks/resolve \
-        POST /payments/resolve POST /sessions POST /relay/users POST /relay/tier",
+        "POST /keys POST /keys/clone POST /keys/rotate POST /keys/revoke POST /keys/suspend \
+         POST /keys/resume POST /keys/alias POST /keys/expiry POST /keys/acl POST /keys/quota \
+         POST /keys/tags POST /keys/ip POST /keys/auto-topup POST /limits POST /topup \
+         POST /keys/transfer POST /keys/bulk GET /keys/export POST /keys/import \
+         POST /keys/templates POST /keys/templates/delete POST /teams POST /teams/update \
+         POST /teams/delete POST /teams/assign POST /teams/remove POST /groups \
+         POST /groups/update POST /groups/delete POST /groups/assign POST /groups/remove \
+         POST /tokens POST /tokens/revoke POST /config/reload POST /accounts \
+         POST /accounts/update POST /accounts/credit POST /accounts/keys \
+         DELETE /webhooks/dead-letter POST /webhooks/replay POST /webhooks/test \
+         POST /webhooks/pause POST /webhooks/resume POST /webhooks/filters \
+         POST /webhooks/filters/update POST /webhooks/filters/delete POST /alerts \
+         POST /sinks/resolve POST /payments/resolve POST /sessions POST /relay/users \
+         POST /relay/tier",
     ),
     ("super_admin", "GET /admin/keys POST /admin/keys POST /admin/keys/revoke"),
 ];

@@ -16,8 +16,17 @@ async fn shop(rig: Rig<'_>, server: &Server) -> (Fleet, StripeEvents, Client) {
 /// 1,000 credits for 9 dollars.
 fn session(id: &str, key: &str, more: Value) -> Value {
     let metadata = json!({"paygate_api_key": key, "paygate_credits": "1000"});
-    let session = json!({"id": format!("cs_{id}"), "mode": "payment", "payment_status": "paid", "payment_intent": format!("pi_{id}"),
-        "amount_total": 900, "currency": "usd", "customer": null, "subscription": null, "metadata": metadata});
+    let session = json!({
+        "id": format!("cs_{id}"),
+        "mode": "payment",
+        "payment_status": "paid",
+        "payment_intent": format!("pi_{id}"),
+        "amount_total": 900,
+        "currency": "usd",
+        "customer": null,
+        "subscription": null,
+        "metadata": metadata,
+    });
     merged(session, more)
 }
 

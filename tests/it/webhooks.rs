@@ -60,7 +60,8 @@ async fn calls_arrive_once_in_signed_batches_without_waiting_for_the_timer(rig: 
     assert_eq!((ids(&events).len(), receiver.received().len()), (34, 5));
     let served = events.iter().find(|event| event["allowed"] == true).unwrap();
     let expected = json!({
-        "apiKey": customer.key()[..10], "keyName": "first", "tool": "echo", "creditsCharged": 29, "namespace": "default",
+        "apiKey": customer.key()[..10], "keyName": "first", "tool": "echo",
+        "creditsCharged": 29, "namespace": "default",
         "surface": "mcp", "status": "ok", "units": 29, "cost": {
             "amount": "0.29",
             "currency": "USD",
@@ -135,9 +136,10 @@ async fn every_admin_event_of_the_spec_is_sent(rig: Rig<'_>) {
 
     let events = receiver.has_taken("adminEvents", 20).await;
     let kinds: Vec<_> = events.iter().map(|event| event["type"].as_str().unwrap()).collect();
-    let expected = "key.created key.created team.created team.key_assigned admin_key.created key.auto_topup_configured key.topup \
-        key.credits_transferred key.suspended key.resumed key.cloned team.updated team.key_removed team.deleted key.rotated \
-        admin_key.revoked key.auto_topped_up key.expiry_updated key.expired key.revoked";
+    let expected = "key.created key.created team.created team.key_assigned admin_key.created \
+        key.auto_topup_configured key.topup key.credits_transferred key.suspended key.resumed \
+        key.cloned team.updated team.key_removed team.deleted key.rotated admin_key.revoked \
+        key.auto_topped_up key.expiry_updated key.expired key.revoked";
     assert_eq!(kinds.join(" "), expected);
     assert_eq!(
         [
@@ -183,10 +185,8 @@ async fn a_failing_batch_is_retried_then_kept_until_it_is_replayed(rig: Rig<'_>)
     assert_eq!([&replayed["replayed"], &replayed["remaining"]], [1, 2]);
     assert_eq!(json!(receiver.has_taken("adminEvents", 1).await), letters[1]["events"]);
     assert_eq!(fleet.get("/health").await.body["webhooks"]["deadLetterCount"], 2);
-    assert_eq!(
-        fleet.admin().send(Method::DELETE, "/webhooks/dead-letter", "").await.expect(200)["cleared"],
-        2
-    );
+    let deleted = fleet.admin().send(Method::DELETE, "/webhooks/dead-letter", "").await.expect(200);
+    assert_eq!(deleted["cleared"], 2);
 }
 
 async fn events_outlive_the_node_that_served_them_and_a_receiver_that_is_down(rig: Rig<'_>) {
@@ -263,7 +263,9 @@ async fn a_dead_destination_delays_no_other_and_each_filter_takes_its_own(rig: R
             .iter()
             .all(|event| event["apiKey"] == "pk_prod_01")
     );
-    assert_eq!((configured.taken("adminEvents").len(), fleet.get("/webhooks/stats").await.body["filters"]["perUrl"]["default"]["totalDelivered"].take()), (1, json!(0)));
+    assert_eq!(configured.taken("adminEvents").len(), 1);
+    let stats = fleet.get("/webhooks/stats").await.body;
+    assert_eq!(stats["filters"]["perUrl"]["default"]["totalDelivered"], json!(0));
     let listed = fleet.get("/webhooks/filters").await;
     assert!(listed.body["count"] == 2 && !listed.text.contains("whsec_2"));
     for (id, status) in [(&listed.body["filters"][0]["id"], 400), (&id, 200), (&id, 404)] {

@@ -43,7 +43,8 @@ pub struct Chaos {
 impl Chaos {
     pub async fn start(server: &Server) -> Self {
         let losses = Losses::default();
-        let options = "--cluster-node-timeout 3000 --cluster-replica-validity-factor 0 --cluster-allow-replica-migration no";
+        let options = "--cluster-node-timeout 3000 --cluster-replica-validity-factor 0 \
+            --cluster-allow-replica-migration no";
         let cluster = Cluster::start(6, |port| {
             format!("{DURABLE} {options} --cluster-announce-port {}", losses.link_to(port))
         });

@@ -75,7 +75,8 @@ impl Sentinel {
         let config = primary.dir.path().join("sentinel.conf");
         let sentinel = RedisServer::start_as(|_| {
             let watch = format!(
-                "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000\n",
+                "sentinel monitor main 127.0.0.1 {} 1\n\
+                 sentinel down-after-milliseconds main 2000\n",
                 primary.port
             );
             std::fs::write(&config, watch).unwrap();
