@@ -24,7 +24,7 @@ fn has(body: &Value, fields: &str) {
     }
 }
 
-/// It labels its JSON as a form, as curl does by default.
+/// An admin client that labels its JSON as a form, as curl does by default.
 fn curl(fleet: &Fleet) -> Client {
     fleet.admin().with_header("content-type", "application/x-www-form-urlencoded")
 }

@@ -125,7 +125,10 @@ async fn a_client_that_never_finishes_its_request_is_cut_off() {
         socket.write_all(sent.as_bytes()).await.unwrap();
 
         let mut reply = String::new();
-        tokio::time::timeout(PATIENCE, socket.read_to_string(&mut reply)).await.unwrap().unwrap();
+        tokio::time::timeout(WAIT_TIMEOUT, socket.read_to_string(&mut reply))
+            .await
+            .unwrap()
+            .unwrap();
 
         assert_eq!(reply.get(..12).unwrap_or_default(), expected);
     }

@@ -22,7 +22,10 @@ async fn a_bare_call_is_served_and_charged(rig: Rig<'_>) {
 
         let answer = customer.call("echo").await;
 
-        assert_eq!((answer.said().as_str(), answer.header("x-credits-remaining")), ("hi", "7"));
+        assert_eq!(
+            (answer.tool_text().as_str(), answer.header("x-credits-remaining")),
+            ("hi", "7")
+        );
         let balance = customer.get("/balance").await.expect(200);
         assert_eq!(
             [&balance["credits"], &balance["totalSpent"], &balance["totalCalls"]],
@@ -104,7 +107,7 @@ async fn shadow_mode_serves_for_free_what_it_would_refuse(rig: Rig<'_>) {
     let customer = fleet.customer(3).await;
 
     for client in [&customer, &customer, &fleet.anonymous(), &fleet.with_key("pg_nope")] {
-        assert_eq!(client.call("echo").await.said(), "hi");
+        assert_eq!(client.call("echo").await.tool_text(), "hi");
     }
 
     assert_eq!(customer.credits().await, 1);
@@ -191,7 +194,7 @@ async fn refusals_come_in_three_styles() {
 
     let as_result = start("result").await;
     let answer = as_result.customer(1).await.modern().call("echo").await;
-    assert_eq!(answer.said(), "Payment required: insufficient_credits: need 2, have 1");
+    assert_eq!(answer.tool_text(), "Payment required: insufficient_credits: need 2, have 1");
     assert_eq!(
         [&answer.result()["isError"], &answer.result()["resultType"]],
         [&json!(true), &json!("complete")]

@@ -33,7 +33,7 @@ async fn noise_on_stdout_is_logged_and_skipped(rig: Rig<'_>) {
     let pretty = "{\r\n \"jsonrpc\": \"2.0\", \"id\": 1, \"method\": \"tools/call\",\n \
         \"params\": {\"name\": \"echo\", \"arguments\": {\n\"text\": \"a\\nb\"\n}}\n}";
 
-    assert_eq!(fleet.customer(1).await.post_raw(pretty).await.said(), "a\nb");
+    assert_eq!(fleet.customer(1).await.post_raw(pretty).await.tool_text(), "a\nb");
     eventually("it is logged", async || fleet.logs().contains("loading... 50%")).await;
 }
 
@@ -45,7 +45,7 @@ async fn a_crashed_child_is_restarted_and_its_calls_refunded(rig: Rig<'_>) {
 
         for client in [&customer, &customer.modern(), &customer] {
             assert_eq!(client.call("crash").await.error(), (200, -32603));
-            assert_eq!(client.call("echo").await.said(), "hi");
+            assert_eq!(client.call("echo").await.tool_text(), "hi");
         }
 
         assert_eq!(customer.credits().await, 7);
@@ -77,7 +77,7 @@ async fn a_shared_child_tells_no_client_what_could_be_anothers(rig: Rig<'_>) {
     let client = fleet.customer(10).await.in_session().await;
 
     assert_eq!(client.call("log").await.messages, Vec::<Value>::new());
-    assert_eq!(client.call("ask_client").await.said(), "-32601");
+    assert_eq!(client.call("ask_client").await.tool_text(), "-32601");
     assert_eq!(
         client.initialize("2025-11-25").await.result()["capabilities"]["logging"],
         Value::Null
@@ -98,17 +98,17 @@ async fn each_session_has_its_own_child_whichever_node_it_calls(rig: Rig<'_>) {
     let second = customer.in_session().await;
 
     for expected in ["1", "2", "3"] {
-        assert_eq!(first.call("count").await.said(), expected);
+        assert_eq!(first.call("count").await.tool_text(), expected);
     }
-    assert_eq!(second.call("count").await.said(), "1");
+    assert_eq!(second.call("count").await.tool_text(), "1");
     for node in &fleet.nodes {
         assert_eq!(
-            first.at(node).call_with("big", json!({"bytes": 5_000_000})).await.said().len(),
+            first.at(node).call_with("big", json!({"bytes": 5_000_000})).await.tool_text().len(),
             5_000_000
         );
     }
 
-    let pid = first.call("whoami").await.said().parse().unwrap();
+    let pid = first.call("whoami").await.tool_text().parse().unwrap();
     first.send(Method::DELETE, "/mcp", "").await.expect(200);
     eventually("its child ends", async || !is_running(pid)).await;
     second.call("crash").await;
@@ -123,10 +123,13 @@ async fn calls_without_a_session_get_one_child_an_account(rig: Rig<'_>) {
 
     assert_eq!(one.flood("count", 10).await, 10);
 
-    assert_eq!(one.modern().call("count").await.said(), "11");
-    assert_eq!(other.call("count").await.said(), "1");
+    assert_eq!(one.modern().call("count").await.tool_text(), "11");
+    assert_eq!(other.call("count").await.tool_text(), "1");
     one.call("crash").await;
-    assert_eq!([one.call("count").await.said(), one.call("count").await.said()], ["1", "2"]);
+    assert_eq!(
+        [one.call("count").await.tool_text(), one.call("count").await.tool_text()],
+        ["1", "2"]
+    );
 }
 
 async fn anonymous_handshakes_start_no_child_until_a_key_is_shown(rig: Rig<'_>) {
@@ -140,7 +143,7 @@ async fn anonymous_handshakes_start_no_child_until_a_key_is_shown(rig: Rig<'_>) 
     let client = sessions[0].with_header("x-api-key", fleet.customer(100).await.key());
     let answers = join_all((0..6).map(|_| client.call("whoami"))).await;
 
-    assert_eq!(answers.iter().map(Answer::said).collect::<HashSet<_>>().len(), 1);
+    assert_eq!(answers.iter().map(Answer::tool_text).collect::<HashSet<_>>().len(), 1);
     assert_eq!(
         server.received("initialize").pop().unwrap()["message"]["params"]["capabilities"],
         json!({"elicitation": {}})
@@ -232,7 +235,10 @@ async fn sessions_with_a_modern_server_are_isolated_too(rig: Rig<'_>) {
     let first = customer.in_session().await;
     let second = customer.in_session().await;
 
-    assert_eq!([first.call("count").await.said(), second.call("count").await.said()], ["1", "1"]);
+    assert_eq!(
+        [first.call("count").await.tool_text(), second.call("count").await.tool_text()],
+        ["1", "1"]
+    );
 
     first.call("crash").await;
     assert_eq!([first.call("count").await.status, second.call("count").await.status], [404, 200]);
@@ -250,7 +256,7 @@ async fn a_session_ends_with_the_node_that_ran_its_child() {
     one.process.kill().await;
 
     assert_eq!(session.call("echo").await.status, 404);
-    assert_eq!(customer.at(other).call("count").await.said(), "1");
+    assert_eq!(customer.at(other).call("count").await.tool_text(), "1");
 }
 
 #[tokio::test]
@@ -273,7 +279,7 @@ async fn a_child_gets_none_of_our_secrets() {
     ]);
 
     let environment =
-        Node::start(&mut command).await.client("pg_imported").call("env").await.said();
+        Node::start(&mut command).await.client("pg_imported").call("env").await.tool_text();
 
     assert!(environment.contains(r#""ITS_OWN":"token""#));
     assert!(!environment.contains(ADMIN_KEY) && !environment.contains("pg_imported"));

@@ -19,12 +19,12 @@ async fn the_demo_needs_nothing_installed_and_its_curl_line_works() {
     let node = Node::start(command.env("PATH", "")).await;
 
     let curl = format!("curl --noproxy '*' -sS {}", node.process.line_after("  curl").await);
-    let (_, said) = Process::run(Command::new("sh").args(["-c", &curl])).await;
+    let (_, printed) = Process::run(Command::new("sh").args(["-c", &curl])).await;
 
-    assert!(said.contains(r#""text":"hello""#), "{said}");
+    assert!(printed.contains(r#""text":"hello""#), "{printed}");
     let customer =
         node.client(node.process.line_after("Demo key").await.split(' ').next().unwrap());
-    assert_eq!(customer.call_with("add", json!({"a": 2, "b": 3})).await.said(), "5");
+    assert_eq!(customer.call_with("add", json!({"a": 2, "b": 3})).await.tool_text(), "5");
     assert_eq!((customer.credits().await, dir.path().read_dir().unwrap().count()), (998, 0));
 }
 
@@ -99,8 +99,8 @@ async fn validate_reports_every_fault_at_once() {
         "redisUrl": "http://:hunter2@x",
         "shadowMod": true,
     }));
-    let (is_valid, said) = Process::run(&mut command).await;
-    assert!(!is_valid && !said.contains("hunter2"));
+    let (is_valid, printed) = Process::run(&mut command).await;
+    assert!(!is_valid && !printed.contains("hunter2"));
     for expected in [
         "2 error(s)",
         "[port] Invalid port 99999",
@@ -108,7 +108,7 @@ async fn validate_reports_every_fault_at_once() {
         "[shadowMod]",
         "nearest name is \"shadowMode\"",
     ] {
-        assert!(said.contains(expected), "{said}");
+        assert!(printed.contains(expected), "{printed}");
     }
 
     write(json!({"serverCommand": "x"}));
@@ -126,15 +126,15 @@ async fn a_dry_run_prints_prices_and_keeps_nothing() {
         &server.command(),
     ]);
 
-    let (succeeded, said) = Process::run(&mut command).await;
+    let (succeeded, printed) = Process::run(&mut command).await;
 
     assert!(
         succeeded
-            && said.contains("Discovered 20 tool(s)")
-            && said.contains("ecko has a price, but no server lists it"),
-        "{said}"
+            && printed.contains("Discovered 20 tool(s)")
+            && printed.contains("ecko has a price, but no server lists it"),
+        "{printed}"
     );
-    assert!(said.lines().any(|line| line.split_whitespace().eq(["echo", "5", "60/min"])));
+    assert!(printed.lines().any(|line| line.split_whitespace().eq(["echo", "5", "60/min"])));
     assert_eq!(dir.path().read_dir().unwrap().count(), 0);
     assert!(!server.pids().into_iter().any(is_running));
 }
@@ -157,8 +157,8 @@ async fn a_start_that_cannot_work_says_why() {
         (&["--server=cat", "--dry-run", &redis], "cannot connect to redis://127.0.0.1"),
     ] {
         let (mut command, _dir) = in_empty_folder(&["wrap", "--port=0"]);
-        let (succeeded, said) = Process::run(command.args(flags)).await;
-        assert!(!succeeded && said.contains(cause) && !said.contains("hunter2"), "{said}");
+        let (succeeded, printed) = Process::run(command.args(flags)).await;
+        assert!(!succeeded && printed.contains(cause) && !printed.contains("hunter2"), "{printed}");
     }
 }
 
@@ -198,11 +198,12 @@ async fn the_index_and_health_describe_the_node() {
 #[tokio::test]
 async fn bash_completes_commands_and_flags() {
     let script = r#"eval "$("$0" completions bash)"
-        try() { COMP_WORDS=(paygate "$@"); COMP_CWORD=$#; _paygate paygate "${!#}" "${COMP_WORDS[$# - 1]}"; echo "${COMPREPLY[*]}"; }
+        try() { COMP_WORDS=(paygate "$@"); COMP_CWORD=$#
+            _paygate paygate "${!#}" "${COMP_WORDS[$# - 1]}"; echo "${COMPREPLY[*]}"; }
         try wr; try wrap --remote"#;
 
     let mut bash = std::process::Command::new("bash");
-    let said = Process::run(bash.args(["-c", script, env!("CARGO_BIN_EXE_paygate")])).await;
+    let printed = Process::run(bash.args(["-c", script, env!("CARGO_BIN_EXE_paygate")])).await;
 
-    assert_eq!(said, (true, "wrap\n--remote-url\n".into()));
+    assert_eq!(printed, (true, "wrap\n--remote-url\n".into()));
 }

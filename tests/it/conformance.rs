@@ -71,8 +71,8 @@ async fn run_suite(url: &str, revision: &str) -> Checks {
     checks
 }
 
-/// Runs both revisions directly and through the gate, and returns the checks that passed only directly.
-async fn lost_through(config: Value, direct_url: &str, excused: &[&str]) -> Vec<String> {
+/// Runs both revisions directly and through the gate. Returns the checks that pass only directly.
+async fn regressions(config: Value, direct_url: &str, excused: &[&str]) -> Vec<String> {
     let fleet = Rig::redis().start_with(config).await;
     let (_balancer, url) = fleet.balanced(fleet.customer(100_000).await.key()).await;
     let mut lost = Vec::new();
@@ -88,9 +88,13 @@ async fn lost_through(config: Value, direct_url: &str, excused: &[&str]) -> Vec<
                 .sum()
         };
         assert_eq!(count(&direct, "SUCCESS"), expected);
-        let mut held = gated.clone();
-        held.retain(|key, _| !excused.contains(&key.1.as_str()));
-        assert_eq!([count(&held, "FAILURE"), count(&held, "WARNING")], [0, 0], "{revision}");
+        let mut applicable = gated.clone();
+        applicable.retain(|key, _| !excused.contains(&key.1.as_str()));
+        assert_eq!(
+            [count(&applicable, "FAILURE"), count(&applicable, "WARNING")],
+            [0, 0],
+            "{revision}"
+        );
         let is_lost = |(key, count): &(&(String, String, String), &usize)| {
             key.2 == "SUCCESS" && gated.get(*key) < Some(*count)
         };
@@ -101,15 +105,15 @@ async fn lost_through(config: Value, direct_url: &str, excused: &[&str]) -> Vec<
 
 #[tokio::test]
 async fn over_http_every_check_that_passes_directly_passes_through_the_gate() {
-    let _cores = CORES.lock().await;
+    let _cpu = CPU_HEAVY_LOCK.lock().await;
     let (_server, url) = reference_on_http().await;
 
-    assert_eq!(lost_through(json!({"remoteUrl": url}), &url, &[]).await, [""; 0]);
+    assert_eq!(regressions(json!({"remoteUrl": url}), &url, &[]).await, [""; 0]);
 }
 
 #[tokio::test]
 async fn over_stdio_only_the_checks_of_http_streams_do_not_apply() {
-    let _cores = CORES.lock().await;
+    let _cpu = CPU_HEAVY_LOCK.lock().await;
     let (python, script) = reference();
     let (_server, url) = reference_on_http().await;
     let on_stdio = "import runpy, sys; runpy.run_path(sys.argv[1])['mcp'].run()";
@@ -120,5 +124,5 @@ async fn over_stdio_only_the_checks_of_http_streams_do_not_apply() {
         "allowRoots": true,
     });
 
-    assert_eq!(lost_through(config, &url, &NOT_ON_STDIO).await, NOT_ON_STDIO);
+    assert_eq!(regressions(config, &url, &NOT_ON_STDIO).await, NOT_ON_STDIO);
 }

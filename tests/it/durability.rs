@@ -70,7 +70,7 @@ async fn sigterm_lets_open_calls_finish_and_refuses_new_ones(rig: Rig<'_>) {
     let (finished, refused) = tokio::join!(open, stop);
 
     assert_eq!(
-        (finished.said().as_str(), refused.status, refused.header("retry-after")),
+        (finished.tool_text().as_str(), refused.status, refused.header("retry-after")),
         ("done", 503, "1")
     );
     assert!(node.process.wait().await.success());
@@ -113,11 +113,11 @@ async fn the_database_is_private_and_locked() {
     let server = Server::stdio(&[]);
     let fleet = Rig::sqlite().start(&server, json!({})).await;
 
-    let (started, said) =
+    let (started, printed) =
         Process::run(paygate().args(["wrap", "--config", "paygate.json"]).current_dir(&fleet.dir))
             .await;
 
-    assert!(!started && said.contains("another process is using it"), "{said}");
+    assert!(!started && printed.contains("another process is using it"), "{printed}");
     for file in ["paygate.db", "paygate.db-wal"] {
         assert_eq!(fleet.path(file).metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }
@@ -129,7 +129,7 @@ async fn a_node_survives_script_flush_and_dropped_connections() {
     let fleet = Rig::redis().start(&server, json!({})).await;
     let redis = fleet.redis.as_ref().unwrap();
     let customer = fleet.customer(1000).await;
-    let disturb = async {
+    let faults = async {
         for _ in 0..5 {
             redis.cli(&["script", "flush"]);
             redis.cli(&["client", "kill", "type", "normal"]);
@@ -137,7 +137,7 @@ async fn a_node_survives_script_flush_and_dropped_connections() {
         }
     };
 
-    let (served, ()) = tokio::join!(customer.flood("echo", 300), disturb);
+    let (served, ()) = tokio::join!(customer.flood("echo", 300), faults);
 
     assert_eq!(server.calls(), served);
     eventually("the books agree", async || {

@@ -39,7 +39,7 @@ async fn a_modern_client_reaches_a_legacy_server(rig: Rig<'_>) {
             client.rpc("resources/read", json!({"uri": "a://missing"})).await.error().1,
             -32602
         );
-        assert_eq!(client.call("ask_client").await.said(), "-32601");
+        assert_eq!(client.call("ask_client").await.tool_text(), "-32601");
         assert!(!server.received("tools/call")[0]["raw"].as_str().unwrap().contains(VERSION));
         assert_eq!(
             server.pids().len(),
@@ -150,7 +150,7 @@ async fn a_modern_request_whose_headers_lie_is_refused_before_it_is_charged() {
     assert_eq!((server.calls(), client.credits().await), (0, 10));
 
     let honest = client.with_header("mcp-param-region", "=?base64?w6k=?=");
-    assert_eq!(honest.call_with("region", json!({"region": "é"})).await.said(), "é");
+    assert_eq!(honest.call_with("region", json!({"region": "é"})).await.tool_text(), "é");
 }
 
 #[tokio::test]

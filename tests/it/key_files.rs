@@ -4,10 +4,10 @@ use reqwest::Method;
 
 use crate::harness::*;
 
-const CLEAN: &str =
+const CLEAN_CSV: &str =
     "key,name,credits,active\npg_one,\"Café \"\"Zoë\"\", Ltd\",7,true\npg_two,plain,1500,false\n";
 
-type Form = fn(&str) -> Vec<u8>;
+type Encoder = fn(&str) -> Vec<u8>;
 
 async fn import(fleet: &Fleet, query: &str, file: impl Into<reqwest::Body>) -> Answer {
     let admin = fleet.admin().with_header("content-type", "text/csv");
@@ -39,8 +39,8 @@ on_both_stores_and_cluster!(
 async fn csv_as_people_save_it_gives_the_same_keys(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let fleet = rig.start(&server, json!({})).await;
-    let semicolons = CLEAN.replace(',', ";").replace("; Ltd", ", Ltd");
-    let forms: [Form; 9] = [
+    let semicolons = CLEAN_CSV.replace(',', ";").replace("; Ltd", ", Ltd");
+    let forms: [Encoder; 9] = [
         |text| text.into(),
         |text| text.replace("1500", "1500.00").into(),
         |text| format!("\u{feff}{text}").into(),
@@ -63,8 +63,10 @@ async fn csv_as_people_save_it_gives_the_same_keys(rig: Rig<'_>) {
         |text| format!("Our keys, as of May\n{text}").into(),
     ];
 
-    for (number, (text, form)) in
-        [CLEAN, &semicolons].into_iter().flat_map(|text| forms.map(|form| (text, form))).enumerate()
+    for (number, (text, form)) in [CLEAN_CSV, &semicolons]
+        .into_iter()
+        .flat_map(|text| forms.map(|form| (text, form)))
+        .enumerate()
     {
         let report = import(&fleet, "", form(&text.replace("pg_", &format!("pg_{number}"))))
             .await

@@ -42,8 +42,8 @@ async fn the_layer_meters_an_rmcp_server_in_both_eras() {
     let legacy = customer.in_session().await;
     let modern = customer.modern();
 
-    assert!(legacy.call("receipt").await.said().ends_with("paid 3, and has 7 left"));
-    assert!(modern.call("receipt").await.said().ends_with("paid 3, and has 4 left"));
+    assert!(legacy.call("receipt").await.tool_text().ends_with("paid 3, and has 7 left"));
+    assert!(modern.call("receipt").await.tool_text().ends_with("paid 3, and has 4 left"));
     for client in [&legacy, &modern] {
         assert_eq!(client.call("broken").await.message(), "out of order");
         assert_eq!(admin_api.with_header("x-api-key", "pg_example").credits().await, 4);
@@ -93,17 +93,17 @@ async fn an_embedded_gate_verifies_previews_and_lets_open_calls_finish() {
     };
     let (answer, ()) =
         tokio::join!(customer.call_with("slow", json!({"ms": 300, "text": "done"})), stopping);
-    assert_eq!(answer.said(), "done");
+    assert_eq!(answer.tool_text(), "done");
     assert!(customer.try_get("/health").await.is_none());
     let refused = Builder::new(json!({"port": "many"})).start().await.err().unwrap();
     assert!(refused.to_string().contains("port"), "{refused}");
 }
 
-struct Unruly;
+struct Faulty;
 
-impl Plugin for Unruly {
+impl Plugin for Faulty {
     fn name(&self) -> &str {
-        "unruly"
+        "faulty"
     }
 
     fn hooks(&self) -> &[Hook] {
@@ -128,7 +128,7 @@ impl Plugin for Unruly {
 #[tokio::test]
 async fn a_rust_plugin_that_panics_or_never_returns_stops_no_other_caller() {
     let server = Server::stdio(&[]);
-    let gateway = in_memory(server.config()).plugin(Unruly).start().await.unwrap();
+    let gateway = in_memory(server.config()).plugin(Faulty).start().await.unwrap();
     let customer =
         Client::of(&format!("http://{}", gateway.address())).with_header("x-api-key", "pg_one");
 
@@ -137,7 +137,7 @@ async fn a_rust_plugin_that_panics_or_never_returns_stops_no_other_caller() {
 
     assert_eq!(
         [stuck.refusal(), panicked.refusal()],
-        ["plugin_denied: the required plugin unruly failed"; 2]
+        ["plugin_denied: the required plugin faulty failed"; 2]
     );
     assert_eq!((served, customer.credits().await), (3, 7));
     gateway.stop().await;
@@ -180,8 +180,11 @@ async fn the_client_lists_calls_batches_and_tops_up(rig: Rig<'_>) {
             client.call_tool("fail", json!({})).await,
             Err(Error::Rpc { code: -32000, .. })
         ));
-        let (succeeded, said) = Process::run(example("client").args([&url, &key])).await;
-        assert!(succeeded && said.contains("echo said \"hello\"\n0 credits are left"), "{said}");
+        let (succeeded, printed) = Process::run(example("client").args([&url, &key])).await;
+        assert!(
+            succeeded && printed.contains("echo said \"hello\"\n0 credits are left"),
+            "{printed}"
+        );
         assert!(refusal(client.call_tool("echo", json!({})).await).is_payment_required());
 
         let client = client.on_credits_needed(move |refusal| {

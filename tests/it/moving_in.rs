@@ -1,4 +1,4 @@
-//! From paygate-mcp's files and Redis, and from one of our stores to another.
+//! Migration from paygate-mcp's files and Redis, and from one of our stores to another.
 
 use std::path::Path;
 
@@ -168,14 +168,14 @@ async fn a_broken_state_file_stops_the_start_without_being_quoted() {
     let dir = tempfile::TempDir::new().unwrap();
     std::fs::write(dir.path().join("state.json"), "[\n\"pg_a_secret\"").unwrap();
 
-    let (started, said) = Process::run(
+    let (started, printed) = Process::run(
         paygate().args(["demo", "--port=0", "--state-file=state.json"]).current_dir(&dir),
     )
     .await;
 
     assert!(
-        !started && said.contains("state.json: at line 2") && !said.contains("pg_a_secret"),
-        "{said}"
+        !started && printed.contains("state.json: at line 2") && !printed.contains("pg_a_secret"),
+        "{printed}"
     );
 }
 
@@ -197,12 +197,12 @@ async fn paygate_mcps_redis_is_read_in_place_and_its_stray_hashes_are_not() {
     }
 
     let fleet = Rig::sqlite().start(&server, json!({"redisUrl": redis.url()})).await;
-    let (moved, said) = migrate(&redis.url(), fleet.path("copy.db").to_str().unwrap()).await;
-    assert!(!moved && said.contains("would leave behind"), "{said}");
+    let (moved, printed) = migrate(&redis.url(), fleet.path("copy.db").to_str().unwrap()).await;
+    assert!(!moved && printed.contains("would leave behind"), "{printed}");
 
-    let (moved, said) = migrate(&redis.url(), &redis.url()).await;
+    let (moved, printed) = migrate(&redis.url(), &redis.url()).await;
 
-    assert!(moved && said.contains("1 keys, 1 groups"), "{said}");
+    assert!(moved && printed.contains("1 keys, 1 groups"), "{printed}");
     let customer = fleet.with_key("pg_real");
     assert_eq!(
         (customer.flood("echo", 1).await, customer.flood("env", 1).await, customer.credits().await),
@@ -248,8 +248,8 @@ async fn everything_survives_a_trip_from_sqlite_to_redis_and_back() {
 
     for (from, to, field) in [(&file, &redis.url(), "redisUrl"), (&redis.url(), &back, "stateFile")]
     {
-        let (moved, said) = migrate(from, to).await;
-        assert!(moved, "{said}");
+        let (moved, printed) = migrate(from, to).await;
+        assert!(moved, "{printed}");
         assert!(migrate(from, to).await.1.contains("already holds keys"));
         let fleet = Rig::sqlite().start(&server, json!({field: to})).await;
         top_up(&fleet).await;
@@ -269,12 +269,12 @@ async fn a_node_refuses_a_store_whose_copy_was_cut_off() {
     fleet.admin().post("/keys/templates", json!({"name": "trial"})).await.expect(201);
     stop(&fleet).await;
     let file = fleet.path("paygate.db");
-    let spoil = "UPDATE records SET body = x'00' WHERE kind = 'template'";
-    assert_eq!(rusqlite::Connection::open(&file).unwrap().execute(spoil, []).unwrap(), 1);
+    let corrupt = "UPDATE records SET body = x'00' WHERE kind = 'template'";
+    assert_eq!(rusqlite::Connection::open(&file).unwrap().execute(corrupt, []).unwrap(), 1);
     assert!(!migrate(file.to_str().unwrap(), &redis.url()).await.0);
 
-    let (started, said) =
+    let (started, printed) =
         Process::run(paygate().args(["demo", "--port=0", "--redis-url", &redis.url()])).await;
 
-    assert!(!started && said.contains("did not finish"), "{said}");
+    assert!(!started && printed.contains("did not finish"), "{printed}");
 }

@@ -293,7 +293,7 @@ async fn a_metadata_document_stands_for_a_registration_if_its_address_is_allowed
             "redirect_uris": [BACK],
         })
     };
-    let site = Peer::start(move |request| Act::Answer(200, document(request))).await;
+    let site = Peer::start(move |request| PeerAction::Answer(200, document(request))).await;
     let client = format!("{}/agent.json", site.url);
     let (guarded, _) = start(Rig::sqlite(), &server, json!({})).await;
     assert!(
@@ -332,7 +332,7 @@ async fn a_metadata_document_stands_for_a_registration_if_its_address_is_allowed
 
 #[tokio::test]
 async fn the_official_clients_go_from_401_through_the_consent_page_to_a_paid_call() {
-    let _cores = CORES.lock().await;
+    let _cpu = CPU_HEAVY_LOCK.lock().await;
     let server = Server::stdio(&[]);
     let mut fleet = Rig::redis().start(&server, json!({"oauth": {}})).await;
     let (balancer, url) = fleet.balanced("").await;
@@ -344,7 +344,7 @@ async fn the_official_clients_go_from_401_through_the_consent_page_to_a_paid_cal
         (installed("tests/clients/venv/bin/python"), "oauth.py", "python"),
     ] {
         let mut command = Command::new::<String>(program);
-        let (succeeded, said) = Process::run(command.args([
+        let (succeeded, printed) = Process::run(command.args([
             &project(&format!("tests/clients/{script}")),
             flavour,
             &url,
@@ -353,9 +353,9 @@ async fn the_official_clients_go_from_401_through_the_consent_page_to_a_paid_cal
         .await;
         assert!(
             succeeded
-                && said.contains("ASKED <b>Agent</b> wants to use paygate")
-                && said.contains("SAW paid for"),
-            "{flavour}: {said}"
+                && printed.contains("ASKED <b>Agent</b> wants to use paygate")
+                && printed.contains("SAW paid for"),
+            "{flavour}: {printed}"
         );
     }
 

@@ -15,7 +15,8 @@ async fn run_client(client: &str, url: &str, key: &str, tool: &str, arguments: V
     } else {
         "tests/clients/client.mjs"
     });
-    payments::saw(command.args([&script, client, url, key, tool, &arguments.to_string()])).await
+    payments::result_of(command.args([&script, client, url, key, tool, &arguments.to_string()]))
+        .await
 }
 
 on_both_stores!(
@@ -41,11 +42,11 @@ async fn the_typescript_client_pays_for_the_filesystem_server(rig: Rig<'_>) {
     let customer = fleet.customer(100).await;
     let (_balancer, url) = fleet.balanced("").await;
 
-    let saw =
+    let seen =
         run_client("v1-legacy", &url, customer.key(), "read_text_file", json!({"path": file}))
             .await;
 
-    assert_eq!([&saw["text"], &saw["price"]], [&json!("paid for"), &json!(7)]);
+    assert_eq!([&seen["text"], &seen["price"]], [&json!("paid for"), &json!(7)]);
     assert_eq!(customer.credits().await, 93);
 }
 
@@ -57,21 +58,21 @@ async fn every_sdk_lists_calls_and_sees_progress_on_the_legacy_everything_server
 
     for client in ["v1-legacy", "v2-legacy", "v2-modern", "python-legacy", "python-modern"] {
         let arguments = json!({"duration": 0.3, "steps": 3});
-        let saw =
+        let seen =
             run_client(client, &url, customer.key(), "trigger-long-running-operation", arguments)
                 .await;
 
         assert_eq!(
-            saw["version"],
+            seen["version"],
             if client.ends_with("modern") { "2026-07-28" } else { "2025-11-25" },
             "{client}"
         );
         assert_eq!(
-            [&saw["progress"][0], &saw["progress"][1], &saw["price"]],
+            [&seen["progress"][0], &seen["progress"][1], &seen["price"]],
             [1.0, 2.0, 1.0],
             "{client}"
         );
-        assert!(saw["text"].as_str().unwrap().contains("completed"), "{saw}");
+        assert!(seen["text"].as_str().unwrap().contains("completed"), "{seen}");
     }
     assert_eq!(customer.credits().await, 95);
 }
@@ -84,9 +85,10 @@ async fn under_isolation_a_client_of_both_eras_shakes_hands_with_a_legacy_server
         let url = format!("{}/mcp", fleet.urls()[0]);
 
         for client in ["v2-modern", "python-modern"] {
-            let saw = run_client(client, &url, customer.key(), "echo", json!({"text": "hi"})).await;
+            let seen =
+                run_client(client, &url, customer.key(), "echo", json!({"text": "hi"})).await;
 
-            assert_eq!([&saw["version"], &saw["text"]], ["2025-11-25", "hi"], "{client}");
+            assert_eq!([&seen["version"], &seen["text"]], ["2025-11-25", "hi"], "{client}");
         }
     }
 }

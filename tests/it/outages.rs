@@ -18,9 +18,9 @@ async fn on_durable_redis(server: &Server, config: Value) -> (RedisServer, Fleet
 async fn with_every_25th_reply_lost_credits_spent_equal_calls_served() {
     let server = Server::http(&[]).await;
     let redis = RedisServer::start();
-    let losses = Losses::default();
-    let url = format!("redis://127.0.0.1:{}", losses.link_to(redis.port));
-    losses.lose_every(25);
+    let lossy = LossyProxy::default();
+    let url = format!("redis://127.0.0.1:{}", lossy.proxy_to(redis.port));
+    lossy.lose_every(25);
     let fleet = Rig::at(&url, 2).start(&server, json!({"refundOnFailure": true})).await;
     let customer = fleet.customer(10_000).await;
 
@@ -37,7 +37,7 @@ async fn with_every_25th_reply_lost_credits_spent_equal_calls_served() {
     };
     join_all((0..8).map(caller)).await;
 
-    assert!(losses.count() > 20);
+    assert!(lossy.count() > 20);
     assert_eq!((server.calls(), customer.credits().await), (960, 10_000 - 480 + 8));
     assert_eq!(fleet.usage().await, (960, 480));
 }
@@ -47,17 +47,17 @@ async fn another_node_refunds_the_open_calls_of_one_that_was_killed() {
     let server = Server::http(&[]).await;
     let fleet = Rig::redis().start(&server, json!({})).await;
     let customer = fleet.customer(100).await;
-    let (doomed, survivor) = fleet.pair();
+    let (killed, survivor) = fleet.pair();
     let team = fleet.team(json!({"budget": 50}), &[&customer]).await;
-    let at_doomed = customer.at(doomed).streaming();
+    let at_killed = customer.at(killed).streaming();
     let at_survivor = customer.at(survivor).streaming();
-    assert!(at_doomed.call("echo").await.is_served());
+    assert!(at_killed.call("echo").await.is_served());
     let _open =
-        join_all((0..20).map(|_| at_doomed.start_call("progress", json!({"ms": 60_000})))).await;
+        join_all((0..20).map(|_| at_killed.start_call("progress", json!({"ms": 60_000})))).await;
     let _own = at_survivor.start_call("progress", json!({"ms": 60_000})).await;
     assert_eq!(at_survivor.credits().await, 78);
 
-    doomed.process.kill().await;
+    killed.process.kill().await;
     let killed_at = Instant::now();
     eventually("all 20 are refunded", async || at_survivor.credits().await == 98).await;
 
@@ -155,9 +155,9 @@ async fn a_redis_that_hangs_is_an_outage_under_local_rate_limits() {
         let customer = fleet.customer(100).await.at(&fleet.nodes[0]);
         assert_eq!(customer.credits().await, 100);
 
-        let thaw = redis.freeze();
+        let resume = redis.freeze();
         assert_eq!(customer.flood("echo", 20).await, served);
-        thaw();
+        resume();
 
         fleet.recovered().await;
         eventually("what it took on waking is refunded", async || {

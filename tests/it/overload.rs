@@ -27,7 +27,7 @@ async fn start(rig: Rig<'_>, server: &Server, limits: Value) -> (Fleet, Client) 
     (fleet, customer)
 }
 
-/// By what it has touched, as a container counts it. The allocator maps far more than that.
+/// It measures resident memory, as a container does. The allocator maps far more than that.
 fn assert_stayed_under_the_cap(node: &Node) {
     let status = std::fs::read_to_string(format!("/proc/{}/status", node.process.id)).unwrap();
     let peak = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
@@ -36,7 +36,7 @@ fn assert_stayed_under_the_cap(node: &Node) {
 
 async fn connect(node: &Node, request: &[u8]) -> TcpStream {
     let mut stream = TcpStream::connect(node.url.trim_start_matches("http://")).await.unwrap();
-    // A refusal may come before all of it has gone.
+    // The write may fail, since a refusal can close the connection before all is sent.
     let _ = stream.write_all(request).await;
     stream
 }
@@ -146,7 +146,7 @@ async fn past_its_calls_or_connections_a_node_answers_503_at_once() {
 
 #[tokio::test]
 async fn ten_thousand_idle_streams_and_a_flood_of_unknown_keys_leave_callers_served() {
-    let _cores = CORES.lock().await;
+    let _cpu = CPU_HEAVY_LOCK.lock().await;
     allow_many_files();
     let server = Server::stdio(&[]);
     let (fleet, customer) = start(Rig::redis(), &server, json!({})).await;

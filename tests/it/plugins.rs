@@ -1,4 +1,4 @@
-//! Lua plugins, as those who run the binary have them.
+//! Lua plugins, loaded from the config file.
 
 use tempfile::TempDir;
 
@@ -35,7 +35,7 @@ async fn the_example_plugin_refuses_prices_redacts_and_serves(rig: Rig<'_>) {
 
     assert_eq!(customer.call("env").await.refusal(), "plugin_denied: this tool is not for sale");
     assert_eq!(
-        customer.call_with("echo", json!({"text": "my sk_123", "rush": true})).await.said(),
+        customer.call_with("echo", json!({"text": "my sk_123", "rush": true})).await.tool_text(),
         "my [removed]"
     );
     let batch = customer
@@ -64,7 +64,10 @@ async fn the_example_plugin_refuses_prices_redacts_and_serves(rig: Rig<'_>) {
 
 async fn money_follows_the_final_decision(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
-    let (fleet, _folder) = start(rig, &server, &[r#"
+    let (fleet, _folder) = start(
+        rig,
+        &server,
+        &[r#"
         afterGate = function(call, decision)
           if call.arguments.veto then return { allowed = false, reason = "vetoed" } end
           if call.arguments.pardon then return { allowed = true } end
@@ -75,8 +78,12 @@ async fn money_follows_the_final_decision(rig: Rig<'_>) {
           return request
         end,
         afterToolCall = function(call)
-          if call.arguments.withhold then return { error = { code = -32000, message = "withheld" } } end
-        end"#]).await;
+          if call.arguments.withhold then
+            return { error = { code = -32000, message = "withheld" } }
+          end
+        end"#],
+    )
+    .await;
     let customer = fleet.customer_with(json!({"credits": 7, "deniedTools": ["count"]})).await;
     let call = async |arguments| customer.call_with("echo", arguments).await;
 
@@ -84,12 +91,12 @@ async fn money_follows_the_final_decision(rig: Rig<'_>) {
     assert_eq!(call(json!({"withhold": true})).await.message(), "withheld");
     assert!(call(json!({"become": "count"})).await.refusal().starts_with("tool_denied"));
     assert_eq!(customer.credits().await, 7);
-    assert_eq!(call(json!({"become": "priced"})).await.said(), "priced");
+    assert_eq!(call(json!({"become": "priced"})).await.tool_text(), "priced");
     assert_eq!(
         call(json!({"become": "priced"})).await.refusal(),
         "insufficient_credits: need 5, have 2"
     );
-    assert_eq!(customer.call_with("priced", json!({"pardon": true})).await.said(), "priced");
+    assert_eq!(customer.call_with("priced", json!({"pardon": true})).await.tool_text(), "priced");
 
     assert_eq!((customer.credits().await, fleet.usage().await.1, server.calls()), (2, 5, 3));
 }
@@ -99,9 +106,16 @@ async fn the_first_answer_stands_and_changes_cascade_in_order() {
     let plugin = |name, price| {
         format!(
             r#"
-            beforeGate = function(call) if call.toolName == "count" then return {{ allowed = {price} == 2, reason = "{name}" }} end end,
+            beforeGate = function(call)
+              if call.toolName == "count" then
+                return {{ allowed = {price} == 2, reason = "{name}" }}
+              end
+            end,
             transformPrice = function() return {price} end,
-            beforeToolCall = function(call) call.request.params.arguments.text = call.request.params.arguments.text .. "{name}" return call.request end,
+            beforeToolCall = function(call)
+              call.request.params.arguments.text = call.request.params.arguments.text .. "{name}"
+              return call.request
+            end,
             onStart = function() print("start {name}") end,
             onStop = function() print("stop {name}") end"#
         )
@@ -110,7 +124,7 @@ async fn the_first_answer_stands_and_changes_cascade_in_order() {
     let (fleet, _folder) = start(Rig::sqlite(), &server, &[&plugin("a", 2), &plugin("b", 3)]).await;
     let customer = fleet.customer(10).await;
 
-    assert_eq!(customer.call("echo").await.said(), "hiab");
+    assert_eq!(customer.call("echo").await.tool_text(), "hiab");
     assert!(fleet.anonymous().call("count").await.is_served());
     assert_eq!(customer.credits().await, 8);
 
@@ -119,40 +133,44 @@ async fn the_first_answer_stands_and_changes_cascade_in_order() {
     node.wait().await;
     assert!(
         ["start a", "start b", "stop b", "stop a"]
-            .map(|said| node.output().find(said).unwrap())
+            .map(|printed| node.output().find(printed).unwrap())
             .is_sorted()
     );
 }
 
 #[tokio::test]
 async fn a_plugin_that_runs_away_stops_no_other_caller() {
-    let mischief = r#"beforeToolCall = function(call)
+    let runaway_hook = r#"beforeToolCall = function(call)
         local act = call.arguments.act
         if act == "loop" then while true do end end
         if act == "grow" then local text = "x" while true do text = text .. text end end
         if act == "recurse" then local function deeper() return 1 + deeper() end deeper() end
-        if act == "escape" then return assert(io or os or package or load or dofile or debug or coroutine) end
-        if act == "share" then local t = { ("x"):rep(1 << 16) } for _ = 1, 40 do t = { t, t } end json.encode(t) end
+        if act == "escape" then
+          return assert(io or os or package or load or dofile or debug or coroutine)
+        end
+        if act == "share" then
+          local t = { ("x"):rep(1 << 16) } for _ = 1, 40 do t = { t, t } end json.encode(t)
+        end
         if act == "nonsense" then return 7 end
       end"#;
     for is_required in [false, true] {
         let server = Server::stdio(&[]);
         let (fleet, _folder) =
-            start(Rig::sqlite(), &server, &[&format!("required = {is_required}, {mischief}")])
+            start(Rig::sqlite(), &server, &[&format!("required = {is_required}, {runaway_hook}")])
                 .await;
-        let vandal = fleet.customer(10).await;
+        let culprit = fleet.customer(10).await;
         let other = fleet.customer(10).await;
         for act in ["loop", "grow", "recurse", "escape", "share", "nonsense"] {
-            let (failed, sound) =
-                tokio::join!(vandal.call_with("echo", json!({"act": act})), other.call("echo"));
+            let (failed, served) =
+                tokio::join!(culprit.call_with("echo", json!({"act": act})), other.call("echo"));
             assert_eq!(
-                (failed.is_served(), sound.is_served()),
+                (failed.is_served(), served.is_served()),
                 (!is_required, true),
                 "{act}: {}",
                 failed.text
             );
         }
-        assert_eq!(vandal.credits().await, if is_required { 10 } else { 4 });
+        assert_eq!(culprit.credits().await, if is_required { 10 } else { 4 });
         eventually("each failure is logged", async || {
             fleet.logs().matches("a plugin failed").count() == 6
         })
@@ -173,11 +191,14 @@ async fn a_plugin_that_cannot_load_is_named_before_anything_starts() {
     ] {
         std::fs::write(folder.path().join("bad.lua"), source).unwrap();
         for command in ["validate", "serve"] {
-            let (succeeded, said) = Process::run(
+            let (succeeded, printed) = Process::run(
                 paygate().args([command, "--config"]).arg(folder.path().join("paygate.json")),
             )
             .await;
-            assert!(!succeeded && said.contains("bad.lua") && said.contains(why), "{said}");
+            assert!(
+                !succeeded && printed.contains("bad.lua") && printed.contains(why),
+                "{printed}"
+            );
         }
     }
 }

@@ -14,19 +14,20 @@ struct Shop {
     stripe: Peer,
 }
 
-/// Stripe takes any token but two, and gives a repeated idempotency key the same intent.
-fn act_as_stripe() -> impl FnMut(&Received) -> Act {
+/// This mock of Stripe refuses two tokens, takes any other, and gives a repeated idempotency key
+/// the same intent.
+fn act_as_stripe() -> impl FnMut(&Received) -> PeerAction {
     let mut lost = 0;
     move |request| match request.form().get("shared_payment_granted_token").map(String::as_str) {
-        Some("spt_declined") => Act::Answer(
+        Some("spt_declined") => PeerAction::Answer(
             402,
             json!({"error": {"code": "card_declined", "message": "Your card was declined."}}),
         ),
         Some("spt_lost") if lost < 3 => {
             lost += 1;
-            Act::HangUp
+            PeerAction::HangUp
         }
-        _ => Act::Answer(
+        _ => PeerAction::Answer(
             200,
             json!({
                 "id": format!("pi_{:.20}", &request.header("idempotency-key")[4..]),
@@ -114,10 +115,15 @@ async fn the_official_clients_pay_for_routes_and_tools(rig: Rig<'_>) {
     let data = mcp.replace("/mcp", "/data");
 
     for version in ["x402-v1", "x402-v2"] {
-        let saw = payer(&[version, &data]).await;
+        let seen = payer(&[version, &data]).await;
         assert_eq!(
-            json!([saw["status"], saw["body"], saw["receipt"]["success"], saw["receipt"]["payer"]]),
-            json!([200, {"path": "/"}, true, saw["payer"]])
+            json!([
+                seen["status"],
+                seen["body"],
+                seen["receipt"]["success"],
+                seen["receipt"]["payer"]
+            ]),
+            json!([200, {"path": "/"}, true, seen["payer"]])
         );
     }
     assert_eq!(payer(&["mpp", &data, poor.key()]).await["receipt"]["status"], "success");
@@ -127,7 +133,7 @@ async fn the_official_clients_pay_for_routes_and_tools(rig: Rig<'_>) {
         by_mpp["capabilities"]["experimental"]["payment"]["methods"]["stripe"]["intents"][0],
         "charge"
     );
-    let python = saw(Command::new(installed("tests/clients/venv-x402/bin/python")).args([
+    let python = result_of(Command::new(installed("tests/clients/venv-x402/bin/python")).args([
         &project("tests/clients/payer.py"),
         &mcp,
         "echo",
@@ -197,7 +203,7 @@ async fn one_payment_sent_eight_times_at_once_runs_and_settles_once(rig: Rig<'_>
         .filter(|answer| answer.body["result"]["_meta"]["x402/payment-response"]["success"] == true)
         .count();
     assert_eq!((served, shop.server.calls(), shop.facilitator.seen("settles").await), (1, 1, 1));
-    assert!(shop.call_paying("echo", X402, &upper).await.said().contains("has been used"));
+    assert!(shop.call_paying("echo", X402, &upper).await.tool_text().contains("has been used"));
 }
 
 async fn x402_settles_only_what_was_served_and_withholds_what_was_not_paid(rig: Rig<'_>) {
@@ -206,14 +212,16 @@ async fn x402_settles_only_what_was_served_and_withholds_what_was_not_paid(rig: 
     let mut forged = first.clone();
     forged["payload"]["signature"] = second["payload"]["signature"].clone();
 
-    assert!(shop.call_paying("echo", X402, &forged).await.said().contains("payload_signature"));
+    assert!(
+        shop.call_paying("echo", X402, &forged).await.tool_text().contains("payload_signature")
+    );
     assert!(
         shop.call_paying("priced", X402, &first)
             .await
-            .said()
+            .tool_text()
             .contains("invalid_payment_requirements")
     );
-    assert_eq!(shop.call_paying("oops", X402, &first).await.said(), "oops");
+    assert_eq!(shop.call_paying("oops", X402, &first).await.tool_text(), "oops");
     assert_eq!((shop.server.calls(), shop.facilitator.seen("settles").await), (1, 0));
 
     shop.facilitator.next(&["refuse", "pending", "fail", "", "lose"]).await;
@@ -235,7 +243,7 @@ async fn x402_settles_only_what_was_served_and_withholds_what_was_not_paid(rig: 
             && !withheld.contains("SECRET"),
         "{withheld}"
     );
-    assert_eq!(shop.call_paying("echo", X402, &second).await.said(), "hi");
+    assert_eq!(shop.call_paying("echo", X402, &second).await.tool_text(), "hi");
     assert_eq!(
         shop.call_paying("echo", X402, &third).await.body["error"]["data"],
         json!({"reason": "payment_outcome_unknown"})
@@ -267,7 +275,7 @@ async fn credits_come_first_and_a_barred_key_is_offered_nothing(rig: Rig<'_>) {
     let suspended = shop.fleet.customer(1).await;
     shop.fleet.admin().post("/keys/suspend", json!({"key": suspended.key()})).await.expect(200);
 
-    assert_eq!(customer.call("echo").await.said(), "hi");
+    assert_eq!(customer.call("echo").await.tool_text(), "hi");
     let offered = customer.call("echo").await.result();
     assert!(
         offered["_meta"]["payments/challenge"]["accepts"].is_array()
@@ -329,14 +337,14 @@ async fn one_payment_buys_a_session_for_many_calls(rig: Rig<'_>) {
     let buyer = buyer.with_header("payment-signature", &to_base64(&payment));
 
     buyer.post("/sessions/buy", json!({"limit": 4})).await.expect(402);
-    let careful = buyer.with_header("idempotency-key", "a secret");
-    let id = careful.post("/sessions/buy", order.clone()).await.expect(200)["id"].take();
-    assert_eq!(careful.post("/sessions/buy", order.clone()).await.expect(200)["id"], id);
+    let idempotent = buyer.with_header("idempotency-key", "a secret");
+    let id = idempotent.post("/sessions/buy", order.clone()).await.expect(200)["id"].take();
+    assert_eq!(idempotent.post("/sessions/buy", order.clone()).await.expect(200)["id"], id);
     buyer.post("/sessions/buy", order).await.expect(402);
 
     let session = shop.fleet.anonymous().with_header("x-mpp-session", id.as_str().unwrap());
     let answers = join_all((0..5).map(|_| session.call("echo"))).await;
-    assert_eq!(answers.iter().filter(|answer| answer.said().contains("accepts")).count(), 2);
+    assert_eq!(answers.iter().filter(|answer| answer.tool_text().contains("accepts")).count(), 2);
     assert_eq!(
         (
             shop.server.calls(),
@@ -355,7 +363,7 @@ async fn a_killed_node_loses_no_payment(rig: Rig<'_>) {
     let challenge = unpaid["_meta"]["org.paymentauth/payment-required"]["challenges"][0].take();
     let by_card = json!({"challenge": challenge, "payload": {"spt": "spt_1"}});
     shop.facilitator.next(&["stall"]).await;
-    let doomed = shop.fleet.anonymous().at(&shop.fleet.nodes[0]);
+    let killed = shop.fleet.anonymous().at(&shop.fleet.nodes[0]);
     let call = |tool, key: &str, payment| {
         json!({
             "jsonrpc": "2.0",
@@ -373,7 +381,7 @@ async fn a_killed_node_loses_no_payment(rig: Rig<'_>) {
         .await;
         shop.fleet.nodes[0].process.kill().await;
     };
-    tokio::join!(join_all(calls.iter().map(|call| doomed.try_post("/mcp", call))), killing);
+    tokio::join!(join_all(calls.iter().map(|call| killed.try_post("/mcp", call))), killing);
 
     shop.fleet.nodes.remove(0);
     if shop.fleet.nodes.is_empty() {
@@ -386,7 +394,7 @@ async fn a_killed_node_loses_no_payment(rig: Rig<'_>) {
             format!("{} {}", purchase["state"].as_str().unwrap(), purchase["problem"].is_string())
         }))
     };
-    eventually("each is seen to", async || {
+    eventually("each payment is resolved", async || {
         let states = states().await;
         ["paid true", "refunded false", "unsettled true"]
             .iter()
@@ -402,7 +410,7 @@ async fn another_node_settles_refunds_or_reports_what_a_killed_one_left() {
 }
 
 #[tokio::test]
-async fn so_does_the_next_start_on_sqlite() {
+async fn the_next_start_on_sqlite_settles_refunds_or_reports_what_a_killed_node_left() {
     a_killed_node_loses_no_payment(Rig::sqlite()).await;
 }
 
@@ -414,12 +422,12 @@ async fn a_tool_with_an_output_schema_is_challenged_without_the_sdk_throwing() {
         .start_with(json!({"serverCommand": server, "x402": facilitator.config()}))
         .await;
 
-    let saw =
+    let seen =
         payer(&["unpaid-mcp", &format!("{}/mcp", fleet.urls()[0]), "get-structured-content"]).await;
 
     assert!(
-        saw["isError"] == true && saw["content"][0]["text"].as_str().unwrap().contains("accepts"),
-        "{saw}"
+        seen["isError"] == true && seen["content"][0]["text"].as_str().unwrap().contains("accepts"),
+        "{seen}"
     );
 }
 

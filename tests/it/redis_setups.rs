@@ -17,9 +17,9 @@ async fn refusal_to_start(flags: &[&str]) -> String {
     let process = Process::spawn(paygate().args(["demo", "--port=0"]).args(flags));
     process.line_after("paygate: ").await;
     let started = process.wait().await.success();
-    let said = process.output();
-    assert!(!started && !said.contains("hunter2"), "{said}");
-    said
+    let printed = process.output();
+    assert!(!started && !printed.contains("hunter2"), "{printed}");
+    printed
 }
 
 #[tokio::test]
@@ -98,19 +98,19 @@ async fn valkey_serves_as_redis_does() {
 #[tokio::test]
 async fn a_redis_that_could_lose_balances_is_warned_of() {
     let server = Server::stdio(&[]);
-    let careless = RedisServer::start();
-    let careful = RedisServer::durable();
-    careless.run("config set maxmemory-policy volatile-lru");
+    let volatile = RedisServer::start();
+    let durable = RedisServer::durable();
+    volatile.run("config set maxmemory-policy volatile-lru");
 
     let logs =
         async |redis: &RedisServer| Rig::at(&redis.url(), 1).start(&server, json!({})).await.logs();
 
-    let warned = logs(&careless).await;
+    let warned = logs(&volatile).await;
     assert!(
         warned.contains("maxmemory-policy volatile-lru") && warned.contains("appendonly off"),
         "{warned}"
     );
-    assert!(!logs(&careful).await.contains("WARN"));
+    assert!(!logs(&durable).await.contains("WARN"));
 }
 
 #[tokio::test]
@@ -124,9 +124,9 @@ async fn money_coming_in_waits_for_the_replica_and_calls_do_not() {
     let top_up =
         async || admin.post("/topup", json!({"key": customer.key(), "credits": 5})).await.status;
 
-    let thaw = replica.freeze();
+    let resume = replica.freeze();
     assert_eq!(tokio::join!(top_up(), customer.flood("echo", 3)), (503, 3));
-    thaw();
+    resume();
 
     assert_eq!((top_up().await, customer.credits().await), (200, 12));
 }
@@ -146,8 +146,8 @@ async fn a_sentinel_failover_needs_no_restart() {
     assert_eq!((served, watched.replica.info("role")), (100, "master".into()));
     eventually("the books agree", async || customer.credits().await == 900).await;
     serves_exactly(&fleet).await;
-    let said = refusal_to_start(&["--redis-url", &watched.url().replace("main", "mian")]).await;
-    assert!(said.contains("no service named mian"), "{said}");
+    let printed = refusal_to_start(&["--redis-url", &watched.url().replace("main", "mian")]).await;
+    assert!(printed.contains("no service named mian"), "{printed}");
 }
 
 #[tokio::test]
@@ -157,8 +157,8 @@ async fn the_books_stay_exact_while_a_cluster_is_resharded_under_load() {
     let fleet = Rig::at(&cluster.url(), 2).start(&server, json!({})).await;
     let customers = join_all((0..32).map(|_| fleet.customer(100_000))).await;
     assert!(cluster.servers.iter().all(|server| !server.run("keys *:book:*").is_empty()));
-    let said = refusal_to_start(&["--redis-url", &cluster.servers[0].url()]).await;
-    assert!(said.contains("use redis-cluster://"), "{said}");
+    let printed = refusal_to_start(&["--redis-url", &cluster.servers[0].url()]).await;
+    assert!(printed.contains("use redis-cluster://"), "{printed}");
 
     let resharding = spawn_blocking(move || {
         assert!((0..12).filter(|turn| cluster.move_a_slot(turn % 3, (turn + 1) % 3)).count() >= 9);

@@ -22,7 +22,7 @@ async fn agent(fleet: &Fleet, name: &str) -> Client {
     fleet.anonymous().with_header("x-pag0-api-key", registered["apiKey"].as_str().unwrap())
 }
 
-/// Returns its id.
+/// Returns the new policy's id.
 async fn policy(agent: &Client, more: Value) -> String {
     let policy = merged(
         json!({
@@ -207,10 +207,10 @@ async fn policies_hold_at_once_and_a_reservation_stays_unless_it_is_known_to_be_
     rig: Rig<'_>,
 ) {
     let script = |request: &Received| match &*request.path {
-        "/lost" => Act::HangUp,
-        "/slow" => Act::Stall,
-        "/refused" => Act::Answer(402, json!({"x402Version": 2, "accepts": []})),
-        path => Act::Answer(path[1..].parse().unwrap_or(200), json!({})),
+        "/lost" => PeerAction::HangUp,
+        "/slow" => PeerAction::Stall,
+        "/refused" => PeerAction::Answer(402, json!({"x402Version": 2, "accepts": []})),
+        path => PeerAction::Answer(path[1..].parse().unwrap_or(200), json!({})),
     };
     let (fleet, seller) =
         tokio::join!(start(rig, json!({"timeoutSeconds": 1})), Peer::start(script));
@@ -336,9 +336,9 @@ async fn the_cache_is_keyed_by_credentials_and_our_own_headers_stay_here(rig: Ri
 
 async fn the_pro_tier_has_approvals_and_anomaly_alerts(rig: Rig<'_>) {
     let approve = |request: &Received| match request.json()["estimatedCost"].as_str() {
-        Some("300") => Act::Answer(200, json!({"approved": false, "reason": "too dear"})),
-        Some("400") => Act::Stall,
-        _ => Act::Answer(200, json!({"approved": true})),
+        Some("300") => PeerAction::Answer(200, json!({"approved": false, "reason": "too dear"})),
+        Some("400") => PeerAction::Stall,
+        _ => PeerAction::Answer(200, json!({"approved": true})),
     };
     let (fleet, seller, approver, alerts) = tokio::join!(
         start(rig, json!({})),
@@ -490,8 +490,8 @@ async fn the_rust_client_buys_under_a_policy_from_a_seller_of_v1() {
         "payTo": "0x1",
     });
     let sell = move |request: &Received| match request.header("x-payment") {
-        "" => Act::Answer(402, json!({"x402Version": 1, "accepts": [offer]})),
-        _ => Act::Answer(200, json!("sold")),
+        "" => PeerAction::Answer(402, json!({"x402Version": 1, "accepts": [offer]})),
+        _ => PeerAction::Answer(200, json!("sold")),
     };
     let (fleet, seller) = tokio::join!(start(Rig::sqlite(), json!({})), Peer::start(sell));
     let client =

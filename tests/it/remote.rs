@@ -40,7 +40,7 @@ async fn an_answer_over_the_size_limit_is_refunded_and_harms_no_other_call(rig: 
         );
 
         assert!(large.message().contains("too large"), "{}", large.text);
-        assert_eq!((other.said().as_str(), customer.credits().await), ("fine", 9));
+        assert_eq!((other.tool_text().as_str(), customer.credits().await), ("fine", 9));
     }
 }
 
@@ -51,7 +51,7 @@ async fn callers_with_no_session_share_one_of_the_server_only_within_their_accou
     let other = fleet.customer(10).await;
 
     for client in [one.modern(), one.clone(), one.modern(), other.modern(), other.clone()] {
-        assert_eq!(client.call("echo").await.said(), "hi");
+        assert_eq!(client.call("echo").await.tool_text(), "hi");
     }
 
     let sessions: Vec<_> = server
@@ -82,14 +82,14 @@ async fn after_its_restarts_a_server_is_called_and_listened_to_again(rig: Rig<'_
             .count()
     };
 
-    // The last node's copy of the account's route ends, and then so does the one in the store.
+    // Restarts end the upstream session that the last node has cached, then the stored one.
     for node in [last, first] {
-        assert_eq!(customer.at(node).call("echo").await.said(), "hi");
+        assert_eq!(customer.at(node).call("echo").await.tool_text(), "hi");
         server.restart().await;
     }
     let before = streams(&server);
 
-    assert_eq!(customer.at(last).call("echo").await.said(), "hi");
+    assert_eq!(customer.at(last).call("echo").await.tool_text(), "hi");
     eventually("changes are listened for", async || {
         customer.at(last).call("echo").await.is_served() && streams(&server) > before
     })
@@ -127,7 +127,7 @@ async fn connections_are_reused_whether_answers_are_json_or_sse() {
         let customer = fleet.customer(100).await;
 
         for _ in 0..50 {
-            assert_eq!(customer.call("echo").await.said(), "hi");
+            assert_eq!(customer.call("echo").await.tool_text(), "hi");
         }
 
         let ports: HashSet<_> =

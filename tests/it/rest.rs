@@ -8,7 +8,7 @@ use crate::harness::*;
 /// Answers with the status that the path ends in, or 200.
 pub async fn api() -> Peer {
     Peer::start(|request| {
-        Act::Answer(
+        PeerAction::Answer(
             request.path.rsplit('/').next().unwrap().parse().unwrap_or(200),
             json!({"path": request.path}),
         )
@@ -160,7 +160,7 @@ async fn a_stream_is_paid_for_if_it_runs_to_the_limit_or_its_caller_breaks_it() 
     let fleet =
         Rig::sqlite().start_with(json!({"routes": [route], "limits": {"callSeconds": 2}})).await;
     let customer = fleet.customer(5).await;
-    for (sequel, credits) in [("0\r\n\r\n", 4), ("zz\r\n", 3)] {
+    for (rest_of_body, credits) in [("0\r\n\r\n", 4), ("zz\r\n", 3)] {
         let mut caller =
             tokio::net::TcpStream::connect(&fleet.urls()[0]["http://".len()..]).await.unwrap();
         let head = format!(
@@ -180,7 +180,7 @@ async fn a_stream_is_paid_for_if_it_runs_to_the_limit_or_its_caller_breaks_it() 
             assert!(caller.read_buf(&mut seen).await.unwrap() > 0);
         }
 
-        caller.write_all(sequel.as_bytes()).await.unwrap();
+        caller.write_all(rest_of_body.as_bytes()).await.unwrap();
         drop(caller.read_to_end(&mut seen).await);
 
         assert_eq!(customer.credits().await, credits);

@@ -6,7 +6,7 @@ use crate::harness::*;
 
 const ROLES: [&str; 3] = ["viewer", "admin", "super_admin"];
 
-/// Every route, by the least that it takes. It is written out so that a change to one is noticed.
+/// Every route, by the lowest role that it needs. It is written out so that a change is noticed.
 const ACCESS: [(&str, &str); 4] = [
     (
         "",

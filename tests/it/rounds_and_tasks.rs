@@ -31,7 +31,7 @@ async fn a_call_of_three_rounds_is_charged_once_on_any_nodes(rig: Rig<'_>) {
         let state = first_state(&client, &arguments).await;
         let state = round(&client, &arguments, &state).await.result()["requestState"].take();
 
-        assert_eq!(round(&client, &arguments, &state).await.said(), "done in 3");
+        assert_eq!(round(&client, &arguments, &state).await.tool_text(), "done in 3");
         let balance = client.get("/balance").await.body;
         assert_eq!([&balance["credits"], &balance["totalCalls"]], [0, 1]);
     }
@@ -174,7 +174,7 @@ async fn a_round_that_is_turned_away_refunds_nothing_and_can_be_tried_again(rig:
     assert_eq!(client.rpc("tools/call", unfit).await.error(), (400, -32021));
 
     assert_eq!(
-        (round(&client, &arguments, &state).await.said().as_str(), client.credits().await),
+        (round(&client, &arguments, &state).await.tool_text().as_str(), client.credits().await),
         ("done in 2", 9)
     );
 }

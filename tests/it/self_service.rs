@@ -14,7 +14,7 @@ async fn a_customer_signs_up_runs_out_pays_and_is_served(rig: Rig<'_>) {
     let server = Server::stdio(&[]);
     let events = StripeEvents::start().await;
     let stripe = Peer::start(|_| {
-        Act::Answer(
+        PeerAction::Answer(
             200,
             json!({
                 "id": "cs_1",

@@ -32,7 +32,10 @@ async fn tools_are_listed_with_a_prefix_and_called_by_either_spelling(rig: Rig<'
         );
         assert!(!names.iter().any(|name| name.contains(':') || name == "fs__env"));
         assert_eq!(
-            [client.call("fs:server").await.said(), client.call("web__server").await.said()],
+            [
+                client.call("fs:server").await.tool_text(),
+                client.call("web__server").await.tool_text()
+            ],
             ["local", "remote"]
         );
         assert_eq!(
@@ -103,7 +106,7 @@ async fn answers_find_the_server_that_asked(rig: Rig<'_>) {
     }
 
     let answers = join_all(calls.into_iter().map(Stream::finish)).await;
-    assert_eq!([answers[0].said(), answers[1].said()], ["0", "1"]);
+    assert_eq!([answers[0].tool_text(), answers[1].tool_text()], ["0", "1"]);
 }
 
 async fn no_item_of_a_paged_list_is_lost_and_a_cursor_loop_ends(rig: Rig<'_>) {

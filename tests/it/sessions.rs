@@ -22,7 +22,7 @@ async fn a_session_begun_on_one_node_goes_on_and_ends_on_any(rig: Rig<'_>) {
         let customer = fleet.customer(10).await;
         let session = customer.at(one).in_session().await;
 
-        assert_eq!(session.at(other).call("echo").await.said(), "hi");
+        assert_eq!(session.at(other).call("echo").await.tool_text(), "hi");
         let mut stream = session.at(other).listen().await;
         session
             .at(one)
@@ -77,7 +77,7 @@ async fn an_idle_session_ends_with_its_child_and_a_busy_one_does_not(rig: Rig<'_
     let customer = fleet.customer(1000).await;
     let idle = customer.in_session().await;
     let anonymous = fleet.anonymous().in_session().await;
-    let pid = idle.call("whoami").await.said().parse().unwrap();
+    let pid = idle.call("whoami").await.tool_text().parse().unwrap();
     let busy = customer.in_session().await;
 
     for _ in 0..20 {

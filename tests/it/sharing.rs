@@ -24,7 +24,7 @@ async fn a_teams_budget_and_quotas_are_met_exactly(rig: Rig<'_>) {
         (json!({"quota": {"dailyCredits": 9}}), 4, "team_daily_credit_limit"),
         (json!({"quota": {"monthlyCreditLimit": 10}}), 5, "team_monthly_credit_limit"),
     ] {
-        // The one who runs dry must not use up the budget of the others.
+        // The member who runs out of credits must not use up the team's budget.
         let members = join_all([100, 100, 2].map(|credits| fleet.customer(credits))).await;
         fleet.team(limits, &members.iter().collect::<Vec<_>>()).await;
 

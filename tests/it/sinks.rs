@@ -8,13 +8,17 @@ use crate::harness::*;
 /// Each meter event that Stripe has taken, by its identifier: the customer and the value.
 type Metered = Arc<Mutex<HashMap<String, (String, u64)>>>;
 
-/// As Stripe's docs describe it. Unless `is_steady`, four requests in seven go wrong, each in its own way.
+/// A mock of Stripe's meter events, as its docs describe them. Unless `is_steady`, four requests
+/// in seven fail, each in a different way.
 async fn stripe(is_steady: bool) -> (Peer, Metered) {
     let metered = Metered::default();
     let mut turn = 0;
     let taken = metered.clone();
     let refusal = |status, message: String| {
-        Act::Answer(status, json!({"error": {"type": "invalid_request_error", "message": message}}))
+        PeerAction::Answer(
+            status,
+            json!({"error": {"type": "invalid_request_error", "message": message}}),
+        )
     };
     let peer = Peer::start(move |request| {
         let form = request.form();
@@ -37,9 +41,11 @@ async fn stripe(is_steady: bool) -> (Peer, Metered) {
                 .insert(id.clone(), (customer.clone(), form["payload[value]"].parse().unwrap())),
         };
         match turn {
-            3 => Act::HangUp,
+            3 => PeerAction::HangUp,
             5 => refusal(500, "Something went wrong".into()),
-            _ => Act::Answer(200, json!({"object": "billing.meter_event", "identifier": id})),
+            _ => {
+                PeerAction::Answer(200, json!({"object": "billing.meter_event", "identifier": id}))
+            }
         }
     });
     (peer.await, metered)
@@ -134,12 +140,12 @@ async fn units_reported_equal_units_served_whatever_stripe_does(rig: Rig<'_>) {
     // A day later, Stripe would take the same identifiers again.
     metered.lock().unwrap().clear();
     fleet.nodes.clear();
-    let (passed, said) = replay(&fleet, &["usage.jsonl"]).await;
+    let (passed, printed) = replay(&fleet, &["usage.jsonl"]).await;
     assert!(
         passed
-            && said.contains("0 to report, 17 known already")
+            && printed.contains("0 to report, 17 known already")
             && metered.lock().unwrap().is_empty(),
-        "{said}"
+        "{printed}"
     );
     assert!(fleet.verify().await.0);
 }
@@ -249,15 +255,15 @@ async fn a_replay_reports_what_is_new_and_recent_and_refuses_a_file_that_is_not_
     std::fs::write(fleet.path("bad.jsonl"), format!("{}\nid,at\n", event("d", now(), "ok")))
         .unwrap();
 
-    let (passed, said) = replay(&fleet, &["old.jsonl"]).await;
+    let (passed, printed) = replay(&fleet, &["old.jsonl"]).await;
     assert!(
-        said.contains(
+        printed.contains(
             "3 events: 1 to report, 0 known already, 1 older than Stripe takes, 1 not billable"
         ),
-        "{passed} {said}"
+        "{passed} {printed}"
     );
-    let (passed, said) = replay(&fleet, &["bad.jsonl"]).await;
-    assert!(!passed && said.contains("line 2 is not a usage event"), "{said}");
+    let (passed, printed) = replay(&fleet, &["bad.jsonl"]).await;
+    assert!(!passed && printed.contains("line 2 is not a usage event"), "{printed}");
 
     drained(&fleet, 0).await;
     assert_eq!(*metered.lock().unwrap(), HashMap::from([("a".into(), ("cus_1".into(), 2))]));

@@ -60,7 +60,7 @@ async fn serves_as_recorded(store: &str, place: Value) {
     assert!(is_sound, "{findings}");
 }
 
-/// A later version may add fields.
+/// Extra fields are allowed, since a later version may add some.
 fn contains(whole: &Value, part: &Value) -> bool {
     match (whole, part) {
         (_, Value::Object(fields)) => {

@@ -1,10 +1,10 @@
-//! What a server says beside its answer reaches the right client, and no other.
+//! A server's notifications and requests reach the right client, and no other.
 
 use crate::harness::*;
 
 const TOOLS_CHANGED: &str = "notifications/tools/list_changed";
 
-/// The ways in which a client can have a link of its own.
+/// The ways in which a client can have an upstream connection of its own.
 async fn private_links(rig: Rig<'_>) -> Vec<(Server, Fleet)> {
     let mut pairs = Vec::new();
     for server in Server::both(&[]).await {
@@ -54,7 +54,7 @@ async fn requests_with_one_id_each_get_their_own_answer_progress_and_bill(rig: R
                 .filter_map(|message| message.get("params").cloned())
                 .collect();
             assert_eq!(
-                (seen, answer.said()),
+                (seen, answer.tool_text()),
                 ([1, 2, 3].map(progress).to_vec(), format!("call {n}"))
             );
         }
@@ -98,7 +98,7 @@ async fn an_elicitation_is_relayed_and_its_answer_may_land_on_any_node(rig: Rig<
                 json!({"jsonrpc": "2.0", "id": question["id"], "result": {"action": "accept"}});
             assert_eq!(session.at(answerer).post("/mcp", answer).await.status, 202);
 
-            assert_eq!(call.finish().await.said(), r#"{"action":"accept"}"#);
+            assert_eq!(call.finish().await.tool_text(), r#"{"action":"accept"}"#);
         }
         assert_eq!(session.call("log").await.messages[0]["params"]["data"], "hi");
     }
@@ -118,7 +118,7 @@ async fn a_cancellation_reaches_its_own_call_on_any_node_and_the_call_is_charged
         session.at(other).notify("notifications/cancelled", json!({"requestId": 1})).await;
 
         assert!(!cancelled.finish().await.is_served());
-        assert_eq!(untouched.finish().await.said(), "done");
+        assert_eq!(untouched.finish().await.tool_text(), "done");
         server.has_received("notifications/cancelled", 1).await;
         let named =
             &server.received("notifications/cancelled")[0]["message"]["params"]["requestId"];
@@ -221,7 +221,7 @@ async fn a_quiet_stream_opens_at_once_is_kept_alive_and_frees_its_place(rig: Rig
     );
     assert_eq!(session.listen().await.response.status(), 503);
     let slow = session.call_with("slow", json!({"ms": 1500, "text": "done"})).await;
-    assert!(slow.text.starts_with(": keep-alive") && slow.said() == "done");
+    assert!(slow.text.starts_with(": keep-alive") && slow.tool_text() == "done");
 
     drop(first);
     eventually("the server sees it go", async || {
@@ -262,7 +262,7 @@ async fn a_tool_that_takes_35_seconds_finishes() {
     let answer =
         fleet.customer(1).await.call_with("slow", json!({"ms": 35_000, "text": "done"})).await;
 
-    assert_eq!(answer.said(), "done");
+    assert_eq!(answer.tool_text(), "done");
 }
 
 #[tokio::test]
@@ -274,11 +274,11 @@ async fn a_client_that_stops_reading_holds_up_no_other_on_a_shared_child() {
     let unread =
         customer.start_call("progress", json!({"steps": 3000, "text": "x".repeat(10_000)})).await;
 
-    assert_eq!(customer.call("echo").await.said(), "hi");
+    assert_eq!(customer.call("echo").await.tool_text(), "hi");
     assert!(unread.finish().await.is_served());
 }
 
-/// A peer that has gone without a word acknowledges nothing, which to TCP looks like this.
+/// The socket filter drops every packet, as if the client had lost its network without closing.
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_client_that_vanishes_from_its_stream_is_found_out() {

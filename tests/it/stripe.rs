@@ -13,7 +13,7 @@ async fn shop(rig: Rig<'_>, server: &Server) -> (Fleet, StripeEvents, Client) {
     (fleet, stripe, customer)
 }
 
-/// 1,000 credits for 9 dollars.
+/// A Checkout session that buys 1,000 credits for 9 dollars.
 fn session(id: &str, key: &str, more: Value) -> Value {
     let metadata = json!({"paygate_api_key": key, "paygate_credits": "1000"});
     let session = json!({
@@ -171,7 +171,7 @@ async fn a_subscription_credits_each_period_once_in_any_shape_and_order(rig: Rig
     );
     let by_line =
         invoice("in_3", json!({"lines": {"data": [{"id": "il_1", "metadata": metadata}]}}));
-    // Only its session, which comes later, says whom this one is for.
+    // Only its session, which comes later, names the account that this invoice is for.
     for invoice in [old, by_line, current("in_4", "sub_2", &json!({}))] {
         stripe.send(&fleet, "invoice.payment_succeeded", &invoice).await;
     }
@@ -250,8 +250,8 @@ async fn a_payment_for_nobody_is_kept_until_an_admin_gives_it_away(rig: Rig<'_>)
     let server = Server::stdio(&[]);
     let (fleet, stripe, customer) = shop(rig, &server).await;
     let account = customer.get("/account").await.body["accountId"].take();
-    let stray = session("1", "pg_mistyped_secret", json!({}));
-    stripe.send(&fleet, PAID, &stray).await;
+    let unmatched = session("1", "pg_mistyped_secret", json!({}));
+    stripe.send(&fleet, PAID, &unmatched).await;
 
     let waiting = fleet.get("/payments?attention=true").await;
     assert!(
@@ -269,7 +269,7 @@ async fn a_payment_for_nobody_is_kept_until_an_admin_gives_it_away(rig: Rig<'_>)
             .await
             .expect(status);
     }
-    stripe.send(&fleet, PAID, &stray).await;
+    stripe.send(&fleet, PAID, &unmatched).await;
 
     assert_eq!(
         (

@@ -1,4 +1,4 @@
-//! `paygate verify`, and a node's way round a damaged book.
+//! `paygate verify`, and how a node serves other accounts when one book is damaged.
 
 use crate::harness::*;
 
@@ -18,11 +18,11 @@ async fn sound_books_pass(rig: Rig<'_>) {
     fleet.usage().await;
     fleet.nodes.clear();
 
-    let (passed, said) = fleet.verify().await;
+    let (passed, printed) = fleet.verify().await;
 
     assert!(
-        passed && said.contains("2 account(s): 20 credits in, 6 out, 14 held, 0 owed"),
-        "{said}"
+        passed && printed.contains("2 account(s): 20 credits in, 6 out, 14 held, 0 owed"),
+        "{printed}"
     );
 }
 
@@ -72,7 +72,7 @@ async fn each_fault_is_named_with_its_account() {
         redis.run(&format!("zadd {partition}index:transfer 0 0.{:064}", 0));
     }
 
-    let (passed, said) = fleet.verify().await;
+    let (passed, printed) = fleet.verify().await;
 
     for fault in [
         format!("{tampered}: its balance is 99, but 10 came in and 3 went out"),
@@ -81,9 +81,9 @@ async fn each_fault_is_named_with_its_account() {
         format!("{stranded}: 1 credits are held by node"),
         format!("{tampered}: a transfer of 2 credits to {evicted}"),
     ] {
-        assert!(said.contains(&fault), "{fault}\n{said}");
+        assert!(printed.contains(&fault), "{fault}\n{printed}");
     }
-    assert!(!passed && !said.contains(sound) && said.contains("5 fault(s)"), "{said}");
+    assert!(!passed && !printed.contains(sound) && printed.contains("5 fault(s)"), "{printed}");
 }
 
 #[tokio::test]
@@ -92,9 +92,9 @@ async fn it_makes_no_store_where_there_is_none() {
     let dir = tempfile::tempdir().unwrap();
 
     for flags in [&[][..], &["--redis-url", &redis.url()]] {
-        let (passed, said) =
+        let (passed, printed) =
             Process::run(paygate().arg("verify").args(flags).current_dir(&dir)).await;
-        assert!(!passed && said.contains("no store"), "{said}");
+        assert!(!passed && printed.contains("no store"), "{printed}");
     }
 
     assert_eq!((redis.run("dbsize"), dir.path().read_dir().unwrap().count()), ("0".into(), 0));

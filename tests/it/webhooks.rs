@@ -1,4 +1,4 @@
-//! Events on their way to other servers.
+//! Delivery of events to webhooks.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -7,7 +7,7 @@ use reqwest::Method;
 
 use crate::harness::*;
 
-fn hooked(receiver: &Peer, more: Value) -> Value {
+fn webhook_config(receiver: &Peer, more: Value) -> Value {
     merged(
         json!({"webhookUrl": receiver.url, "webhookSecret": "whsec_1", "webhookFlushSeconds": 0}),
         more,
@@ -42,7 +42,7 @@ async fn calls_arrive_once_in_signed_batches_without_waiting_for_the_timer(rig: 
     let server = Server::http(&[]).await;
     let receiver = Peer::answering(200).await;
     let url = receiver.url.replace("://", "://user:hunter2@") + "/hook?token=hunter2";
-    let config = hooked(
+    let config = webhook_config(
         &receiver,
         json!({
             "webhookUrl": url,
@@ -103,7 +103,7 @@ async fn calls_arrive_once_in_signed_batches_without_waiting_for_the_timer(rig: 
 async fn every_admin_event_of_the_spec_is_sent(rig: Rig<'_>) {
     let server = Server::http(&[]).await;
     let receiver = Peer::answering(200).await;
-    let fleet = rig.start(&server, hooked(&receiver, json!({}))).await;
+    let fleet = rig.start(&server, webhook_config(&receiver, json!({}))).await;
     let customer = fleet.customer(2).await;
     let other = fleet.customer(1).await;
     let key = customer.key();
@@ -156,7 +156,10 @@ async fn a_failing_batch_is_retried_then_kept_until_it_is_replayed(rig: Rig<'_>)
     let server = Server::http(&[]).await;
     let receiver = Peer::answering(500).await;
     let fleet = rig
-        .start(&server, hooked(&receiver, json!({"webhookMaxRetries": 1, "webhookBatchSize": 1})))
+        .start(
+            &server,
+            webhook_config(&receiver, json!({"webhookMaxRetries": 1, "webhookBatchSize": 1})),
+        )
         .await;
     for _ in 0..3 {
         fleet.customer(1).await;
@@ -173,9 +176,9 @@ async fn a_failing_batch_is_retried_then_kept_until_it_is_replayed(rig: Rig<'_>)
         ["", "1"]
     );
     assert_eq!(requests[0].json()["adminEvents"], requests[1].json()["adminEvents"]);
-    let letters = fleet.get("/webhooks/dead-letter").await.expect(200)["deadLetters"].take();
+    let dead_letters = fleet.get("/webhooks/dead-letter").await.expect(200)["deadLetters"].take();
     assert_eq!(
-        [&letters[1]["attempts"], &letters[1]["lastError"]],
+        [&dead_letters[1]["attempts"], &dead_letters[1]["lastError"]],
         [&json!(2), &json!("HTTP 500")]
     );
 
@@ -183,7 +186,7 @@ async fn a_failing_batch_is_retried_then_kept_until_it_is_replayed(rig: Rig<'_>)
     let replayed =
         fleet.admin().post("/webhooks/replay", json!({"indices": [1, 7]})).await.expect(200);
     assert_eq!([&replayed["replayed"], &replayed["remaining"]], [1, 2]);
-    assert_eq!(json!(receiver.has_taken("adminEvents", 1).await), letters[1]["events"]);
+    assert_eq!(json!(receiver.has_taken("adminEvents", 1).await), dead_letters[1]["events"]);
     assert_eq!(fleet.get("/health").await.body["webhooks"]["deadLetterCount"], 2);
     let deleted = fleet.admin().send(Method::DELETE, "/webhooks/dead-letter", "").await.expect(200);
     assert_eq!(deleted["cleared"], 2);
@@ -191,8 +194,9 @@ async fn a_failing_batch_is_retried_then_kept_until_it_is_replayed(rig: Rig<'_>)
 
 async fn events_outlive_the_node_that_served_them_and_a_receiver_that_is_down(rig: Rig<'_>) {
     let server = Server::http(&[]).await;
-    let receiver = Peer::start(|_| Act::HangUp).await;
-    let mut fleet = rig.start(&server, hooked(&receiver, json!({"webhookMaxRetries": 20}))).await;
+    let receiver = Peer::start(|_| PeerAction::HangUp).await;
+    let mut fleet =
+        rig.start(&server, webhook_config(&receiver, json!({"webhookMaxRetries": 20}))).await;
     assert_eq!(fleet.customer(100).await.flood("echo", 40).await, 40);
     fleet.usage().await;
     stat_becomes(&fleet, "pendingRetries", 1).await;
@@ -210,7 +214,7 @@ async fn events_outlive_the_node_that_served_them_and_a_receiver_that_is_down(ri
 
 async fn a_dead_destination_delays_no_other_and_each_filter_takes_its_own(rig: Rig<'_>) {
     let server = Server::http(&[]).await;
-    let dead = Peer::start(|_| Act::Stall).await;
+    let dead = Peer::start(|_| PeerAction::Stall).await;
     let configured = Peer::answering(200).await;
     let added = Peer::answering(200).await;
     let filters = json!([
@@ -224,7 +228,10 @@ async fn a_dead_destination_delays_no_other_and_each_filter_takes_its_own(rig: R
     let keys =
         json!({"pk_prod_0123456789abcdef0123456789": 50, "pk_test_0123456789abcdef0123456789": 50});
     let fleet = rig
-        .start(&server, hooked(&dead, json!({"webhookFilters": filters, "importKeys": keys})))
+        .start(
+            &server,
+            webhook_config(&dead, json!({"webhookFilters": filters, "importKeys": keys})),
+        )
         .await;
     let filter =
         json!({"name": "keys", "url": added.url, "events": ["key.topup"], "secret": "whsec_2"});
@@ -282,7 +289,7 @@ async fn a_pause_holds_events_back_past_the_retention_and_a_test_goes_at_once(ri
     let fleet = rig
         .start(
             &server,
-            hooked(
+            webhook_config(
                 &receiver,
                 json!({"webhookFlushSeconds": 3600, "usageRetention": {"events": 1}}),
             ),
@@ -291,7 +298,7 @@ async fn a_pause_holds_events_back_past_the_retention_and_a_test_goes_at_once(ri
     fleet.admin().post("/webhooks/pause", json!({})).await.expect(200);
     assert_eq!(fleet.customer(50).await.flood("echo", 12).await, 12);
     fleet.usage().await;
-    // Long enough for the log to have been trimmed.
+    // The log is trimmed every 5 seconds.
     tokio::time::sleep(Duration::from_secs(6)).await;
 
     let test = fleet.admin().post("/webhooks/test", json!({"message": "hello"})).await.expect(200);
@@ -358,7 +365,7 @@ async fn a_reload_turns_webhooks_on_and_a_node_that_stops_hands_them_over() {
     );
     let customer = fleet.customer(100).await;
 
-    fleet.configure(hooked(&receiver, json!({})));
+    fleet.configure(webhook_config(&receiver, json!({})));
     assert_eq!(
         fleet.admin().post("/config/reload", json!({})).await.expect(200)["changed"],
         json!(["webhookUrl", "webhookSecret", "webhookFlushSeconds"])

@@ -35,22 +35,22 @@ impl Fault {
 
 pub struct Chaos {
     pub fleet: Fleet,
-    /// Away while a fault is being done to it on another thread.
+    /// `None` while another thread is injecting a fault into it.
     cluster: Option<Cluster>,
-    losses: Losses,
+    lossy: LossyProxy,
 }
 
 impl Chaos {
     pub async fn start(server: &Server) -> Self {
-        let losses = Losses::default();
+        let lossy = LossyProxy::default();
         let options = "--cluster-node-timeout 3000 --cluster-replica-validity-factor 0 \
             --cluster-allow-replica-migration no";
         let cluster = Cluster::start(6, |port| {
-            format!("{DURABLE} {options} --cluster-announce-port {}", losses.link_to(port))
+            format!("{DURABLE} {options} --cluster-announce-port {}", lossy.proxy_to(port))
         });
         let fleet =
             Rig::at(&cluster.url(), 3).start(server, json!({"refundOnFailure": true})).await;
-        Self { fleet, cluster: Some(cluster), losses }
+        Self { fleet, cluster: Some(cluster), lossy }
     }
 
     pub fn open_holds(&self) -> usize {
@@ -61,7 +61,7 @@ impl Chaos {
             .sum()
     }
 
-    pub async fn inflict(&mut self, fault: Fault, rng: &mut StdRng, load: &Load) {
+    pub async fn inject(&mut self, fault: Fault, rng: &mut StdRng, load: &Load) {
         let pick = rng.random_range(0..3);
         match fault {
             Fault::KillNode => {
@@ -72,23 +72,23 @@ impl Chaos {
                 )
                 .await;
                 self.fleet.nodes[pick].process.kill().await;
-                load.note_kill(&self.fleet.nodes[pick].url);
+                load.record_kill(&self.fleet.nodes[pick].url);
                 self.fleet.nodes[pick] = self.fleet.start_node().await;
                 self.fleet.rebalance();
             }
             Fault::LoseReplies => {
-                let enough = self.losses.count() + 60;
-                self.losses.lose_every(25);
-                eventually("replies have been lost", async || self.losses.count() >= enough).await;
-                self.losses.lose_every(0);
+                let enough = self.lossy.count() + 60;
+                self.lossy.lose_every(25);
+                eventually("replies have been lost", async || self.lossy.count() >= enough).await;
+                self.lossy.lose_every(0);
             }
             _ => {
                 let mut cluster = self.cluster.take().unwrap();
-                let disturbing = spawn_blocking(move || {
-                    disturb(&mut cluster, fault, pick);
+                let injecting = spawn_blocking(move || {
+                    inject_into_cluster(&mut cluster, fault, pick);
                     cluster
                 });
-                self.cluster = Some(disturbing.await.unwrap());
+                self.cluster = Some(injecting.await.unwrap());
             }
         }
         self.fleet.recovered().await;
@@ -96,7 +96,7 @@ impl Chaos {
     }
 }
 
-fn disturb(cluster: &mut Cluster, fault: Fault, pick: usize) {
+fn inject_into_cluster(cluster: &mut Cluster, fault: Fault, pick: usize) {
     let primaries = cluster.primaries();
     match fault {
         Fault::FlushScripts => {
@@ -115,5 +115,5 @@ fn disturb(cluster: &mut Cluster, fault: Fault, pick: usize) {
             _ = cluster.move_a_slot(primaries[(pick + turn) % 3], primaries[(pick + turn + 1) % 3])
         }),
     }
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
 }

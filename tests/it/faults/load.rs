@@ -11,27 +11,27 @@ use tokio::time::sleep;
 
 use crate::harness::*;
 
-pub const OPENING: i64 = 10_000_000;
+pub const OPENING_BALANCE: i64 = 10_000_000;
 const ACCOUNTS: usize = 12;
 
 /// Well over the time that a settlement takes to reach the store.
-const LAST_MOMENTS: Duration = Duration::from_millis(500);
+const SETTLEMENT_WINDOW: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Told {
+pub enum Outcome {
     Served,
     Refunded,
     Refused,
     /// The connection broke.
-    Nothing,
+    Unknown,
 }
 
 #[derive(Clone, Debug)]
 pub struct Call {
     pub account: usize,
     pub items: usize,
-    pub told: Told,
-    /// By which node, and when.
+    pub outcome: Outcome,
+    /// The URL of the node that answered, and the time of its answer.
     answered: Option<(String, Instant)>,
 }
 
@@ -52,7 +52,8 @@ pub struct Load {
 
 impl Load {
     pub async fn open(fleet: &Fleet) -> Self {
-        let customers = join_all((0..ACCOUNTS).map(|_| fleet.customer(OPENING as u64))).await;
+        let customers =
+            join_all((0..ACCOUNTS).map(|_| fleet.customer(OPENING_BALANCE as u64))).await;
         fleet.team(json!({}), &[&customers[0], &customers[1], &customers[2]]).await;
         let (record, received, revocations, has_stopped) = Default::default();
         Self { customers, admin: fleet.admin(), record, received, revocations, has_stopped }
@@ -74,7 +75,7 @@ impl Load {
         self.revocations.load(Relaxed)
     }
 
-    pub fn note_kill(&self, node: &str) {
+    pub fn record_kill(&self, node: &str) {
         self.record.lock().unwrap().kills.push((node.into(), Instant::now()));
     }
 
@@ -82,7 +83,7 @@ impl Load {
         let Some((node, at)) = &call.answered else { return false };
         let kills = &self.record.lock().unwrap().kills;
         kills.iter().any(|(killed, then)| {
-            killed == node && then.saturating_duration_since(*at) < LAST_MOMENTS
+            killed == node && then.saturating_duration_since(*at) < SETTLEMENT_WINDOW
         })
     }
 
@@ -94,11 +95,12 @@ impl Load {
             let other = (account + rng.random_range(1..ACCOUNTS)) % ACCOUNTS;
             match rng.random_range(0..20) {
                 0 => {
-                    self.insist("/topup", json!({"key": key, "credits": credits})).await;
+                    self.post_until_answered("/topup", json!({"key": key, "credits": credits}))
+                        .await;
                     self.received[account].fetch_add(credits, Relaxed);
                 }
                 1 => {
-                    self.insist(
+                    self.post_until_answered(
                         "/keys/transfer",
                         json!({"from": key, "to": self.customers[other].key(), "credits": credits}),
                     )
@@ -117,11 +119,11 @@ impl Load {
     /// A revoked key is tried on every node. Only one that cannot reach the store may serve it.
     pub async fn run_revocations(&self) {
         while !self.has_stopped.load(Relaxed) {
-            let key = self.insist("/keys", json!({"credits": 1})).await["key"].take();
+            let key = self.post_until_answered("/keys", json!({"credits": 1})).await["key"].take();
             let holder = self.admin.with_header("x-api-key", key.as_str().unwrap());
             let list = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/list"});
             join_all((0..3).map(|_| holder.try_post("/mcp", &list))).await;
-            self.insist("/keys/revoke", json!({"key": key})).await;
+            self.post_until_answered("/keys/revoke", json!({"key": key})).await;
             for (node, answer) in
                 join_all((0..3).map(|_| holder.try_post("/mcp", &list))).await.into_iter().flatten()
             {
@@ -139,7 +141,7 @@ impl Load {
     async fn call(&self, account: usize, tool: &str, items: usize) {
         let id = {
             let calls = &mut self.record.lock().unwrap().calls;
-            calls.push(Call { account, items, told: Told::Nothing, answered: None });
+            calls.push(Call { account, items, outcome: Outcome::Unknown, answered: None });
             calls.len() - 1
         };
         let call = json!({"name": tool, "arguments": {"text": id}});
@@ -152,18 +154,18 @@ impl Load {
         let Some((node, answer)) = self.customers[account].try_post("/mcp", &request).await else {
             return;
         };
-        let told = match (answer.status, answer.body["error"]["code"].as_i64()) {
-            (200, None) => Told::Served,
-            (200, Some(-32000)) => Told::Refunded,
-            (503, _) => Told::Refused,
+        let outcome = match (answer.status, answer.body["error"]["code"].as_i64()) {
+            (200, None) => Outcome::Served,
+            (200, Some(-32000)) => Outcome::Refunded,
+            (503, _) => Outcome::Refused,
             _ => panic!("{} {}", answer.status, answer.text),
         };
         self.record.lock().unwrap().calls[id] =
-            Call { account, items, told, answered: Some((node, Instant::now())) };
+            Call { account, items, outcome, answered: Some((node, Instant::now())) };
     }
 
     /// Repeats an admin request under one idempotency key until it has an answer.
-    async fn insist(&self, path: &str, body: Value) -> Value {
+    async fn post_until_answered(&self, path: &str, body: Value) -> Value {
         let admin = self.admin.with_header("idempotency-key", &uuid::Uuid::new_v4().to_string());
         loop {
             match admin.try_post(path, &body).await {

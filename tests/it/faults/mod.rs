@@ -14,7 +14,7 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use self::chaos::{Chaos, Fault};
-use self::load::{Load, OPENING, Told};
+use self::load::{Load, OPENING_BALANCE, Outcome};
 use crate::harness::*;
 
 const CLIENTS: u64 = 8;
@@ -25,7 +25,7 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_books_survive_every_fault() {
-    let _cores = CORES.lock().await;
+    let _cpu = CPU_HEAVY_LOCK.lock().await;
     let seed = setting("FAULT_SEED", 3402);
     let rounds = setting("FAULT_ROUNDS", 1);
     let server = Server::http(&[]).await;
@@ -39,7 +39,7 @@ async fn the_books_survive_every_fault() {
             faults.shuffle(&mut rng);
             for fault in faults {
                 println!("seed {seed}: {fault:?}");
-                chaos.inflict(fault, &mut rng, &load).await;
+                chaos.inject(fault, &mut rng, &load).await;
             }
         }
         load.stop();
@@ -51,8 +51,8 @@ async fn the_books_survive_every_fault() {
     chaos.fleet.recovered().await;
     eventually("no hold is left open", async || chaos.open_holds() == 0).await;
     compare(&chaos.fleet, &server, &load).await;
-    let (passed, said) = chaos.fleet.verify().await;
-    assert!(passed, "{said}");
+    let (passed, printed) = chaos.fleet.verify().await;
+    assert!(passed, "{printed}");
 }
 
 async fn compare(fleet: &Fleet, server: &Server, load: &Load) {
@@ -65,10 +65,10 @@ async fn compare(fleet: &Fleet, server: &Server, load: &Load) {
     let calls = load.calls();
     let mut spent_by_all = 0;
     for (id, call) in calls.iter().enumerate() {
-        let allowed = match call.told {
-            Told::Served | Told::Refunded => call.items..=call.items,
-            Told::Refused => 0..=0,
-            Told::Nothing => 0..=call.items,
+        let allowed = match call.outcome {
+            Outcome::Served | Outcome::Refunded => call.items..=call.items,
+            Outcome::Refused => 0..=0,
+            Outcome::Unknown => 0..=call.items,
         };
         assert!(
             allowed.contains(runs.get(&(id as u64)).unwrap_or(&0)),
@@ -81,14 +81,14 @@ async fn compare(fleet: &Fleet, server: &Server, load: &Load) {
         let mut least = 0;
         let mut most = 0;
         for (id, call) in calls.iter().enumerate().filter(|(_, call)| call.account == index) {
-            // A node that is killed loses the settlements of its last moments, which refunds those calls.
-            least += if call.told == Told::Served && !load.was_just_before_a_kill(call) {
+            // A killed node loses the settlements that it had yet to store, so those are refunded.
+            least += if call.outcome == Outcome::Served && !load.was_just_before_a_kill(call) {
                 call.items
             } else {
                 0
             };
             // A call whose answer died with its node may have been settled.
-            most += if matches!(call.told, Told::Served | Told::Nothing) {
+            most += if matches!(call.outcome, Outcome::Served | Outcome::Unknown) {
                 *runs.get(&(id as u64)).unwrap_or(&0)
             } else {
                 0
@@ -102,16 +102,18 @@ async fn compare(fleet: &Fleet, server: &Server, load: &Load) {
         );
         assert_eq!(
             credits + spent,
-            OPENING + load.received(index),
+            OPENING_BALANCE + load.received(index),
             "what account {index} was given"
         );
         spent_by_all += spent as u64;
     }
     assert_eq!(fleet.usage().await.1, spent_by_all, "the usage log against the ledger");
 
-    let count = |told| calls.iter().filter(|call| call.told == told).count();
-    let told = [Told::Served, Told::Refunded, Told::Refused, Told::Nothing]
-        .map(|told| (told, count(told)));
-    println!("{told:?}; {spent_by_all} credits spent; {} keys revoked", load.revocations());
-    assert!(count(Told::Served) > 100 && count(Told::Refunded) > 10 && load.revocations() > 0);
+    let count = |outcome| calls.iter().filter(|call| call.outcome == outcome).count();
+    let outcome = [Outcome::Served, Outcome::Refunded, Outcome::Refused, Outcome::Unknown]
+        .map(|outcome| (outcome, count(outcome)));
+    println!("{outcome:?}; {spent_by_all} credits spent; {} keys revoked", load.revocations());
+    assert!(
+        count(Outcome::Served) > 100 && count(Outcome::Refunded) > 10 && load.revocations() > 0
+    );
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use reqwest::header::{HeaderMap, HeaderName};
 use reqwest::{Method, Response};
 
-use super::{PATIENCE, Value, json};
+use super::{Value, WAIT_TIMEOUT, json};
 
 const MODERN: &str = "2026-07-28";
 const BOTH_TYPES: &str = "application/json, text/event-stream";
@@ -61,7 +61,7 @@ impl Client {
         let http = reqwest::Client::builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
-            .timeout(PATIENCE + PATIENCE)
+            .timeout(2 * WAIT_TIMEOUT)
             .build()
             .unwrap();
         Self { balancer, http, headers: HeaderMap::new(), is_modern: false }
@@ -71,7 +71,7 @@ impl Client {
         Self::new(Arc::new(Balancer::of(vec![url.into()])))
     }
 
-    /// An empty value takes the header away.
+    /// An empty value removes the header.
     pub fn with_header(&self, name: &str, value: &str) -> Self {
         let mut client = self.clone();
         let name = HeaderName::try_from(name).unwrap();
@@ -104,7 +104,7 @@ impl Client {
         Self { is_modern: true, ..self.streaming().with_header("mcp-protocol-version", MODERN) }
     }
 
-    /// A client of 2025-11-25 that has shaken hands.
+    /// A client of 2025-11-25 that has completed the handshake.
     pub async fn in_session(&self) -> Self {
         let answer = self.initialize("2025-11-25").await;
         let client =
@@ -141,7 +141,7 @@ impl Client {
         self.send(Method::POST, path, body.to_string()).await
     }
 
-    /// With the node that answered, unless the connection failed.
+    /// Returns the answer with the URL of its node, or `None` if the connection failed.
     pub async fn try_post(&self, path: &str, body: &Value) -> Option<(String, Answer)> {
         let node = self.balancer.next();
         let sent = self
@@ -302,7 +302,7 @@ impl Answer {
 
     /// The text of a tool's result.
     #[track_caller]
-    pub fn said(&self) -> String {
+    pub fn tool_text(&self) -> String {
         self.result()["content"][0]["text"].as_str().unwrap().to_owned()
     }
 

@@ -63,7 +63,7 @@ impl<'a> Rig<'a> {
         Self { store: Store::Cluster, nodes: 2 }
     }
 
-    /// On a Redis that the test looks after itself.
+    /// Uses a Redis that the test starts and stops itself.
     pub fn at(url: &'a str, nodes: usize) -> Self {
         Self { store: Store::At(url), nodes }
     }
@@ -139,7 +139,7 @@ impl Fleet {
         self.balancer.set(self.urls());
     }
 
-    /// Waits until every node reaches the store, and has told it everything.
+    /// Waits until every node reaches the store, and has stored all its pending settlements.
     pub async fn recovered(&self) {
         for node in &self.nodes {
             eventually("the node has recovered", async || {
@@ -156,7 +156,7 @@ impl Fleet {
         (usage["totalCalls"].as_u64().unwrap(), usage["totalCreditsSpent"].as_u64().unwrap())
     }
 
-    /// Whether `paygate verify` passes, and what it says.
+    /// Whether `paygate verify` passes, and its output.
     pub async fn verify(&self) -> (bool, String) {
         Process::run(paygate().args(["verify", "--config", "paygate.json"]).current_dir(&self.dir))
             .await

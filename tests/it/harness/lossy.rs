@@ -1,4 +1,4 @@
-//! A link to Redis that loses replies: the command runs, and the connection ends in its reply's place.
+//! A proxy to Redis that loses replies: the command runs, and then the connection is closed.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -8,9 +8,9 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::spawn;
 
-/// Shared by any number of links.
+/// One set of counts is shared by all the ports that it listens on.
 #[derive(Clone, Default)]
-pub struct Losses(Arc<Counts>);
+pub struct LossyProxy(Arc<Counts>);
 
 #[derive(Default)]
 struct Counts {
@@ -19,8 +19,8 @@ struct Counts {
     lost: AtomicUsize,
 }
 
-impl Losses {
-    /// 0 loses none. Replies that arrive together count as one.
+impl LossyProxy {
+    /// Loses every `nth` reply, or none for 0. Replies that arrive together count as one.
     pub fn lose_every(&self, nth: usize) {
         self.0.every.store(nth, Relaxed);
     }
@@ -29,37 +29,37 @@ impl Losses {
         self.0.lost.load(Relaxed)
     }
 
-    /// Returns the port of a new link to the server on `port`.
-    pub fn link_to(&self, port: u16) -> u16 {
+    /// Listens on a new port, which it returns, and forwards to the server on `port`.
+    pub fn proxy_to(&self, port: u16) -> u16 {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let losses = self.clone();
+        let lossy = self.clone();
         let own_port = listener.local_addr().unwrap().port();
         spawn(move || {
             for client in listener.incoming().flatten() {
                 let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else { continue };
                 let client = Arc::new(client);
                 let server = Arc::new(server);
-                let losses = losses.clone();
-                // A Cluster's replicas find their primary under the same address as we do.
+                let lossy = lossy.clone();
+                // A Cluster's replicas also connect through here, and must lose nothing.
                 let is_replica = Arc::new(AtomicBool::new(false));
                 let from = client.clone();
                 let to = server.clone();
                 let seen = is_replica.clone();
                 spawn(move || {
-                    pass_on(&from, &to, |bytes| {
+                    forward(&from, &to, |bytes| {
                         seen.fetch_or(memchr::memmem::find(bytes, b"REPLCONF").is_some(), Relaxed);
                         true
                     })
                 });
                 spawn(move || {
-                    pass_on(&server, &client, |_| is_replica.load(Relaxed) || !losses.takes_next())
+                    forward(&server, &client, |_| is_replica.load(Relaxed) || !lossy.loses_next())
                 });
             }
         });
         own_port
     }
 
-    fn takes_next(&self) -> bool {
+    fn loses_next(&self) -> bool {
         let is_lost =
             (self.0.replies.fetch_add(1, Relaxed) + 1).is_multiple_of(self.0.every.load(Relaxed));
         self.0.lost.fetch_add(is_lost.into(), Relaxed);
@@ -67,7 +67,7 @@ impl Losses {
     }
 }
 
-fn pass_on(mut from: &TcpStream, mut to: &TcpStream, may_pass: impl Fn(&[u8]) -> bool) {
+fn forward(mut from: &TcpStream, mut to: &TcpStream, may_pass: impl Fn(&[u8]) -> bool) {
     let mut buffer = [0; 16384];
     let _ = to.set_nodelay(true);
     while let Ok(length @ 1..) = from.read(&mut buffer) {

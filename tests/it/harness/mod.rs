@@ -19,14 +19,14 @@ pub use serde_json::{Value, json};
 
 pub use self::client::{Answer, Client, Stream};
 pub use self::fleet::{ADMIN_KEY, Fleet, Node, Rig, merged, paygate};
-pub use self::lossy::Losses;
-pub use self::peer::{Act, Peer, Received};
+pub use self::lossy::LossyProxy;
+pub use self::peer::{Peer, PeerAction, Received};
 pub use self::process::{Process, is_running};
 pub use self::server::Server;
 pub use self::stripe::{STRIPE_SECRET, StripeEvents};
 
 /// Makes a test of each `async fn scenario(rig: Rig<'_>)` on SQLite with one node, and on Redis
-/// with two that take turns. A scenario that is not listed is dead code, which the compiler reports.
+/// with two that take turns. A scenario that is not listed draws a dead-code warning.
 macro_rules! on_both_stores {
     ($($scenario:ident),+ $(,)?) => {
         $(tests_of!($scenario: sqlite, redis);)+
@@ -52,15 +52,15 @@ macro_rules! tests_of {
 }
 
 /// How long anything is waited for before the test fails.
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(40);
 
-/// Held by the tests that take a whole core, since the conformance suite has time limits of its own.
-pub static CORES: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+/// Held by each test that takes a whole core, since the conformance suite has its own time limits.
+pub static CPU_HEAVY_LOCK: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
 
-pub async fn eventually(what: &str, mut is_so: impl AsyncFnMut() -> bool) {
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let started = Instant::now();
-    while !is_so().await {
-        assert!(started.elapsed() < PATIENCE, "still waiting until {what}");
+    while !condition().await {
+        assert!(started.elapsed() < WAIT_TIMEOUT, "still waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
 }

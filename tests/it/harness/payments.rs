@@ -36,15 +36,16 @@ impl Facilitator {
     }
 }
 
-/// Runs a client, and returns what it says that it saw.
-pub async fn saw(command: &mut Command) -> Value {
-    let (succeeded, said) = Process::run(command).await;
-    assert!(succeeded, "{said}");
-    serde_json::from_str(said.lines().find_map(|line| line.strip_prefix("SAW ")).unwrap()).unwrap()
+/// Runs a client, and returns the JSON that it prints after `SAW`.
+pub async fn result_of(command: &mut Command) -> Value {
+    let (succeeded, printed) = Process::run(command).await;
+    assert!(succeeded, "{printed}");
+    serde_json::from_str(printed.lines().find_map(|line| line.strip_prefix("SAW ")).unwrap())
+        .unwrap()
 }
 
 pub async fn payer(arguments: &[&str]) -> Value {
-    saw(Command::new("node").arg(project("tests/clients/payer.mjs")).args(arguments)).await
+    result_of(Command::new("node").arg(project("tests/clients/payer.mjs")).args(arguments)).await
 }
 
 /// Payments for an x402 challenge, each with a nonce of its own.

@@ -1,4 +1,4 @@
-//! An HTTP server on loopback that a test answers for: a webhook's receiver, or Stripe.
+//! An HTTP server on loopback whose answers a test scripts: a webhook's receiver, or Stripe.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -25,13 +25,13 @@ pub struct Received {
     pub status: Option<u16>,
 }
 
-pub enum Act {
+pub enum PeerAction {
     Answer(u16, Value),
     HangUp,
     Stall,
 }
 
-type Script = Box<dyn FnMut(&Received) -> Act + Send>;
+type Script = Box<dyn FnMut(&Received) -> PeerAction + Send>;
 
 pub struct Peer {
     pub url: String,
@@ -64,10 +64,10 @@ impl Received {
 
 impl Peer {
     pub async fn answering(status: u16) -> Self {
-        Self::start(move |_| Act::Answer(status, Value::Null)).await
+        Self::start(move |_| PeerAction::Answer(status, Value::Null)).await
     }
 
-    pub async fn start(script: impl FnMut(&Received) -> Act + Send + 'static) -> Self {
+    pub async fn start(script: impl FnMut(&Received) -> PeerAction + Send + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let state = Arc::new(Mutex::new((Box::new(script) as Script, Vec::new())));
@@ -85,7 +85,7 @@ impl Peer {
     }
 
     pub fn answer_with(&self, status: u16) {
-        self.state.lock().unwrap().0 = Box::new(move |_| Act::Answer(status, Value::Null));
+        self.state.lock().unwrap().0 = Box::new(move |_| PeerAction::Answer(status, Value::Null));
     }
 
     pub fn received(&self) -> Vec<Received> {
@@ -116,22 +116,22 @@ async fn answer(
         String::from_utf8_lossy(&body.collect().await.map_err(|_| "cut short")?.to_bytes()).into();
     let mut received =
         Received { path: parts.uri.to_string(), headers: parts.headers, text, status: None };
-    let act = {
+    let action = {
         let (script, all) = &mut *state.lock().unwrap();
-        let act = script(&received);
-        if let Act::Answer(status, _) = act {
+        let action = script(&received);
+        if let PeerAction::Answer(status, _) = action {
             received.status = Some(status);
         }
         all.push(received);
-        act
+        action
     };
-    match act {
-        Act::Answer(status, body) => Ok(Response::builder()
+    match action {
+        PeerAction::Answer(status, body) => Ok(Response::builder()
             .status(status)
             .header("content-type", "application/json")
             .body(body.to_string().into())
             .unwrap()),
-        Act::HangUp => Err("hung up"),
-        Act::Stall => std::future::pending().await,
+        PeerAction::HangUp => Err("hung up"),
+        PeerAction::Stall => std::future::pending().await,
     }
 }

@@ -53,7 +53,7 @@ impl Process {
 
     /// The rest of the first line that holds `text`.
     pub async fn line_after(&self, text: &str) -> String {
-        eventually(text, async || self.output().contains(text) || self.has_fallen_silent()).await;
+        eventually(text, async || self.output().contains(text) || self.is_output_closed()).await;
         let output = self.output();
         let (_, rest) = output
             .split_once(text)
@@ -69,13 +69,13 @@ impl Process {
         let started = std::time::Instant::now();
         loop {
             assert!(
-                started.elapsed() < 8 * super::PATIENCE,
+                started.elapsed() < 8 * super::WAIT_TIMEOUT,
                 "process {} is still running",
                 self.id
             );
             let status = self.child.lock().unwrap().try_wait().unwrap();
             if let Some(status) = status {
-                eventually("its output ends", async || self.has_fallen_silent()).await;
+                eventually("its output ends", async || self.is_output_closed()).await;
                 return status;
             }
             tokio::time::sleep(std::time::Duration::from_millis(10)).await;
@@ -87,7 +87,7 @@ impl Process {
         self.wait().await;
     }
 
-    fn has_fallen_silent(&self) -> bool {
+    fn is_output_closed(&self) -> bool {
         self.readers.iter().all(JoinHandle::is_finished)
     }
 

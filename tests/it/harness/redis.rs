@@ -53,7 +53,7 @@ impl RedisServer {
         String::from_utf8_lossy(&output.unwrap().stdout).trim().to_owned()
     }
 
-    /// As `kill -9`.
+    /// Closes the supervisor's input, at which it kills the server with SIGKILL.
     pub fn kill(&mut self) {
         self.supervisor.wait().unwrap();
     }

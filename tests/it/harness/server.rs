@@ -14,7 +14,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// One that each node starts for itself.
+    /// A server on stdio, which each node starts for itself.
     pub fn stdio(options: &[&str]) -> Self {
         let journal = NamedTempFile::new().unwrap();
         let mut args = vec![
@@ -31,7 +31,7 @@ impl Server {
         server
     }
 
-    /// One of each transport.
+    /// One server on stdio and one on HTTP.
     pub async fn both(options: &[&str]) -> [Self; 2] {
         [Self::stdio(options), Self::http(options).await]
     }
@@ -67,7 +67,7 @@ impl Server {
         format!("node {}", shell_words::join(&self.args))
     }
 
-    /// The config fields that name it.
+    /// The config fields that put this server behind a gate.
     pub fn config(&self) -> Value {
         match self.http {
             Some((port, _)) => json!({"remoteUrl": format!("http://127.0.0.1:{port}/mcp")}),

@@ -25,7 +25,7 @@ impl StripeEvents {
         }
     }
 
-    /// Each has a new event id.
+    /// Each event that it sends has a new id.
     pub async fn send_signed(
         &self,
         secret: &str,

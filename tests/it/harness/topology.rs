@@ -1,16 +1,16 @@
-//! Redis as it is run in earnest: restarted, with replicas, under Sentinel, or as a Cluster.
+//! Redis as it is run in production: restarted, with replicas, under Sentinel, or as a Cluster.
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::PATIENCE;
+use super::WAIT_TIMEOUT;
 use super::redis::{RedisServer, free_port};
 
 pub const DURABLE: &str = "redis-server --appendonly yes --repl-diskless-sync-delay 0";
 
-/// For the scenarios that run on every store. Each has a key prefix of its own.
+/// The scenarios that run on a Cluster share this one, each with a key prefix of its own.
 pub static SHARED_CLUSTER: LazyLock<Cluster> =
     LazyLock::new(|| Cluster::start(3, |_| "redis-server".into()));
 
@@ -24,10 +24,10 @@ pub struct Sentinel {
     pub sentinel: RedisServer,
 }
 
-pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
-    while !is_so() {
-        assert!(started.elapsed() < PATIENCE, "still waiting until {what}");
+    while !condition() {
+        assert!(started.elapsed() < WAIT_TIMEOUT, "still waiting until {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
 }
@@ -37,7 +37,7 @@ impl RedisServer {
         Self::start_as(|_| DURABLE.into())
     }
 
-    /// Stops it without closing its connections. The closure lets it go on.
+    /// Suspends the server without closing its connections. The closure resumes it.
     pub fn freeze(&self) -> impl FnOnce() + use<> {
         let pid = Pid::from_raw(self.info("process_id").parse().unwrap()).unwrap();
         kill_process(pid, Signal::STOP).unwrap();
@@ -88,7 +88,7 @@ impl Sentinel {
         Self { primary, replica, sentinel }
     }
 
-    /// The first Sentinel that it names is not there.
+    /// The first Sentinel in the URL does not exist, so that a node must try the second.
     pub fn url(&self) -> String {
         format!(
             "redis-sentinel://127.0.0.1:1?sentinelServiceName=main&node=127.0.0.1:{}",
@@ -126,7 +126,7 @@ impl Cluster {
             let follow = format!("cluster replicate {}", primary.run("cluster myid"));
             wait_until("the replica knows its primary", || replica.run(&follow) == "OK");
         }
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
         cluster
     }
 
@@ -135,8 +135,8 @@ impl Cluster {
         format!("redis-cluster://127.0.0.1:{}?node=127.0.0.1:{}", port(0), port(1))
     }
 
-    pub fn wait_until_whole(&self) {
-        let is_whole = |server: &RedisServer| {
+    pub fn wait_until_healthy(&self) {
+        let is_healthy = |server: &RedisServer| {
             let nodes = server.run("cluster nodes");
             server.run("cluster info").contains("cluster_state:ok")
                 && nodes.lines().count() == self.servers.len()
@@ -145,15 +145,15 @@ impl Cluster {
                 && !nodes.contains("handshake")
                 && (server.is_primary() || server.info("master_link_status") == "up")
         };
-        wait_until("the Cluster is whole", || self.servers.iter().all(is_whole));
+        wait_until("the Cluster is healthy", || self.servers.iter().all(is_healthy));
     }
 
     pub fn primaries(&self) -> Vec<usize> {
         (0..self.servers.len()).filter(|index| self.servers[*index].is_primary()).collect()
     }
 
-    /// Moves the slot of one of `from`'s keys, a key at a time, as `redis-cli --cluster reshard` would.
-    /// Says whether there was one to move.
+    /// Moves the slot of one of `from`'s keys, a few keys at a time, as resharding does.
+    /// Returns whether there was one to move.
     pub fn move_a_slot(&self, from: usize, to: usize) -> bool {
         let source = &self.servers[from];
         let target = &self.servers[to];
