@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::process::Command;
 
 use tempfile::TempDir;
+use tokio::sync::OnceCell;
 
 use crate::harness::*;
 
@@ -71,13 +72,26 @@ async fn run_suite(url: &str, revision: &str) -> Checks {
     checks
 }
 
-/// Runs both revisions directly and through the gate. Returns the checks that pass only directly.
-async fn regressions(config: Value, direct_url: &str, excused: &[&str]) -> Vec<String> {
+/// Each revision's checks with no gate in between. Both tests compare with them, so they run once.
+async fn direct_checks() -> &'static [Checks] {
+    static CHECKS: OnceCell<Vec<Checks>> = OnceCell::const_new();
+    let run = async || {
+        let (_server, url) = reference_on_http().await;
+        let mut checks = Vec::new();
+        for (revision, _) in REVISIONS {
+            checks.push(run_suite(&url, revision).await);
+        }
+        checks
+    };
+    CHECKS.get_or_init(run).await
+}
+
+/// Runs both revisions through the gate, and returns the checks that pass only directly.
+async fn regressions(config: Value, excused: &[&str]) -> Vec<String> {
     let fleet = Rig::redis().start_with(config).await;
     let (_balancer, url) = fleet.balanced(fleet.customer(100_000).await.key()).await;
     let mut lost = Vec::new();
-    for (revision, expected) in REVISIONS {
-        let direct = run_suite(direct_url, revision).await;
+    for ((revision, expected), direct) in REVISIONS.into_iter().zip(direct_checks().await) {
         let gated = run_suite(&url, revision).await;
         // The reference server has no tasks, and fails most of those scenarios itself.
         let count = |checks: &Checks, status| -> usize {
@@ -87,7 +101,7 @@ async fn regressions(config: Value, direct_url: &str, excused: &[&str]) -> Vec<S
                 .map(|(_, count)| count)
                 .sum()
         };
-        assert_eq!(count(&direct, "SUCCESS"), expected);
+        assert_eq!(count(direct, "SUCCESS"), expected);
         let mut applicable = gated.clone();
         applicable.retain(|key, _| !excused.contains(&key.1.as_str()));
         assert_eq!(
@@ -108,14 +122,13 @@ async fn over_http_every_check_that_passes_directly_passes_through_the_gate() {
     let _cpu = CPU_HEAVY_LOCK.lock().await;
     let (_server, url) = reference_on_http().await;
 
-    assert_eq!(regressions(json!({"remoteUrl": url}), &url, &[]).await, [""; 0]);
+    assert_eq!(regressions(json!({"remoteUrl": url}), &[]).await, [""; 0]);
 }
 
 #[tokio::test]
 async fn over_stdio_only_the_checks_of_http_streams_do_not_apply() {
     let _cpu = CPU_HEAVY_LOCK.lock().await;
     let (python, script) = reference();
-    let (_server, url) = reference_on_http().await;
     let on_stdio = "import runpy, sys; runpy.run_path(sys.argv[1])['mcp'].run()";
     let config = json!({
         "serverCommand": python,
@@ -124,5 +137,5 @@ async fn over_stdio_only_the_checks_of_http_streams_do_not_apply() {
         "allowRoots": true,
     });
 
-    assert_eq!(regressions(config, &url, &NOT_ON_STDIO).await, NOT_ON_STDIO);
+    assert_eq!(regressions(config, &NOT_ON_STDIO).await, NOT_ON_STDIO);
 }
