@@ -1,0 +1,209 @@
+//! The one way to charge: check the rules, price, hold, settle, and record what happened.
+//!
+//! Every door describes what is asked for as [`Item`]s, and knows no billing rule itself.
+//!
+//! | To | Call | Used by |
+//! |---|---|---|
+//! | Hold the price of a call that is about to run | [`Metering::admit`], then [`Bill::settle`] | `/mcp`, batches, REST, the tower layer |
+//! | Charge for work that is already done | [`Metering::charge_completed`] | `/v1` |
+//! | Say what would happen | [`Metering::preview`], [`Metering::quote`] | `/account/preview`, `/v1` |
+//!
+//! All three start from one [`Assessment`] of the caller's rules, so they cannot disagree.
+
+mod assessment;
+mod authorizer;
+mod bill;
+mod completed;
+mod decision;
+mod error;
+mod item;
+mod pay_per_call;
+mod plugins;
+mod recorder;
+mod request;
+
+use std::sync::Arc;
+
+use self::assessment::Assessment;
+use self::authorizer::Authorizer;
+pub use self::bill::{Bill, CallOutcome, Settlement};
+use self::completed::CompletedCharges;
+pub use self::completed::{Charged, CompletedWork, Quote};
+use self::decision::Decision;
+pub use self::error::{MeterError, Refused, Remaining};
+pub use self::item::{CallKind, Item};
+use self::pay_per_call::PayPerCall;
+use self::plugins::PluginGate;
+pub use self::plugins::{describe_for_plugins, parse_for_plugins};
+pub use self::recorder::Recorder;
+pub use self::request::{MeterRequest, PaymentOffer};
+use crate::accounts::{self, Caller, Callers, Idempotency};
+use crate::ledger::Ledger;
+use crate::model::clock::Clock;
+use crate::model::credits::Credits;
+use crate::model::ledger::Payment;
+use crate::model::refusal::Refusal;
+use crate::model::rules::Rules;
+use crate::model::terms::{ListedPrice, LiveTerms};
+use crate::model::usage::Extra;
+use crate::notify::Backlog;
+use crate::payments::rails::PaymentProcessor;
+use crate::plugin::Plugins;
+use crate::store;
+
+/// What [`Metering`] is built from.
+pub struct Dependencies {
+    pub terms: LiveTerms,
+    pub clock: Clock,
+    pub callers: Callers,
+    pub ledger: Arc<Ledger>,
+    pub processor: Arc<PaymentProcessor>,
+    pub plugins: Arc<Plugins>,
+    pub backlog: Backlog,
+    pub recorder: Recorder,
+}
+
+pub struct Metering {
+    terms: LiveTerms,
+    clock: Clock,
+    pay_per_call: Arc<PayPerCall>,
+    /// `None` if there are no plugins, so that they cost a call nothing.
+    plugins: Option<PluginGate>,
+    completed: CompletedCharges,
+    recorder: Arc<Recorder>,
+}
+
+/// A request that may go ahead.
+pub struct Admission {
+    /// `None` if there was no usable key, and none was needed.
+    pub caller: Option<Caller>,
+    pub bill: Bill,
+}
+
+/// What a request would cost, and whether the caller's rules allow it.
+pub struct Preview {
+    /// `None` if the request is not metered.
+    pub cost: Option<Credits>,
+    pub refusal: Option<Refusal>,
+}
+
+impl Metering {
+    pub fn new(dependencies: Dependencies) -> Self {
+        let Dependencies { terms, clock, callers, ledger, processor, plugins, backlog, recorder } =
+            dependencies;
+        let recorder = Arc::new(recorder);
+        let authorizer =
+            Arc::new(Authorizer { callers, ledger, backlog, clock, recorder: recorder.clone() });
+        let pay_per_call = Arc::new(PayPerCall::new(authorizer.clone(), processor));
+        Self {
+            clock: authorizer.clock.clone(),
+            plugins: PluginGate::new(plugins, &authorizer, &pay_per_call),
+            completed: CompletedCharges::new(authorizer, terms.clone()),
+            terms,
+            pay_per_call,
+            recorder,
+        }
+    }
+
+    /// Decides whether a request may run, and holds its price if so. Plugins may reprice `items`.
+    ///
+    /// Shadow mode refuses nothing: what would be refused runs free, and is logged as such.
+    pub async fn admit(
+        &self,
+        request: &MeterRequest,
+        items: &mut [Item],
+        kind: CallKind,
+    ) -> Result<Admission, MeterError> {
+        let terms = self.terms.get();
+        let is_priced_tool = || kind.is_priced() && items.iter().all(|item| item.is_tool);
+        let mut decision = match &self.plugins {
+            Some(plugins) if is_priced_tool() => {
+                Box::pin(plugins.decide(&terms, request, items, kind)).await?
+            }
+            _ => self.pay_per_call.decide(&terms, request, items, kind).await?,
+        };
+        self.recorder.decided(request.arrived_at.elapsed());
+
+        let shadowed = match decision.refused.take() {
+            Some(refused) if !terms.shadow => {
+                for priced in &decision.priced {
+                    let operation = &priced.item.operation;
+                    let extra =
+                        Extra { surface: request.surface.unless_usual(), ..Extra::default() };
+                    self.recorder.refused(decision.payer(), operation, extra, &refused.refusal);
+                }
+                return Err(MeterError::from(Refused {
+                    required: item::total(&decision.priced),
+                    remaining: decision.remaining,
+                    signup: terms.signup.clone(),
+                    ..refused
+                }));
+            }
+            refused => refused.map(|refused| refused.refusal),
+        };
+        if let Some(refusal) = &shadowed {
+            tracing::info!(request_id = %request.id, "shadow:{}", refusal.reason());
+        }
+        let bill = Bill::open(&self.recorder, &terms, request, kind, &mut decision, &shadowed);
+        let has_usable_key = !shadowed.as_ref().is_some_and(Refusal::is_about_the_key);
+        let Decision { caller, .. } = decision;
+        Ok(Admission { caller: caller.filter(|_| has_usable_key), bill })
+    }
+
+    /// Gives back a call whose bill was settled earlier, and returns the balance. The caller must
+    /// see that this happens once.
+    pub async fn refund_settled(
+        &self,
+        caller: Option<&Caller>,
+        payment: Payment,
+        operation: &str,
+    ) -> store::Result<Credits> {
+        self.recorder.refund_settled(caller.map(Caller::payer), payment, operation).await
+    }
+
+    /// Charges for work that is done, once however often it is asked under one `idempotency`.
+    ///
+    /// `was_charged` says whether an earlier try is on record. That one is answered as it was,
+    /// whatever the rules have become.
+    pub async fn charge_completed<F: Future<Output = store::Result<bool>>>(
+        &self,
+        work: &CompletedWork,
+        idempotency: Idempotency,
+        was_charged: impl Fn() -> F,
+    ) -> accounts::Result<Result<Charged, Refusal>> {
+        self.completed.charge(work, idempotency, was_charged).await
+    }
+
+    /// How [`Self::charge_completed`] would fare now, balance and limits included.
+    pub async fn quote(&self, work: &CompletedWork) -> accounts::Result<Quote> {
+        self.completed.quote(work).await
+    }
+
+    /// How [`Self::admit`] would price a request, and whether the caller's rules would refuse it.
+    /// Balances, limits and plugins are not looked at.
+    pub fn preview(&self, caller: Option<&Caller>, items: &[Item], kind: CallKind) -> Preview {
+        let terms = self.terms.get();
+        let (priced, refusal) = match caller {
+            Some(caller) => {
+                let assessment =
+                    Assessment::new(&terms, caller, None, items, kind, self.clock.now());
+                (assessment.priced, assessment.refused.map(|refused| refused.refusal))
+            }
+            None => (item::price_all(Rules::without_key(&terms), items, kind), None),
+        };
+        Preview { cost: kind.is_priced().then(|| item::total(&priced)), refusal }
+    }
+
+    /// A tool's price for this caller, or `None` if their rules hide the tool.
+    pub fn listed_price(&self, caller: Option<&Caller>, tool: &str) -> Option<ListedPrice> {
+        let terms = self.terms.get();
+        let rules = Caller::rules_of(caller, &terms);
+        let is_visible = terms.shadow || rules.check_tool(tool).is_ok();
+        is_visible.then(|| terms.listed_price(tool, &rules.pricing(tool)))
+    }
+
+    /// Whether a call that its server answers with an error is refunded.
+    pub fn refunds_failures(&self) -> bool {
+        self.terms.get().refund_on_failure
+    }
+}

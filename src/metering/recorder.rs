@@ -1,0 +1,92 @@
+//! What follows a charge, whichever door it came through: metrics, usage events and audit events.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::accounts::Caller;
+use crate::ledger::Ledger;
+use crate::model::credits::Credits;
+use crate::model::ledger::Payment;
+use crate::model::refusal::Refusal;
+use crate::model::terms::LiveTerms;
+use crate::model::usage::{Extra, Payer, Status, UsageEvent};
+use crate::store;
+use crate::usage::{Audit, AuditEvent, Metrics, ToolCounters};
+
+pub struct Recorder {
+    pub ledger: Arc<Ledger>,
+    pub metrics: Arc<Metrics>,
+    pub audit: Arc<Audit>,
+    pub terms: LiveTerms,
+    /// Whether some server has listed a tool of this name.
+    pub is_listed: Box<dyn Fn(&str) -> bool + Send + Sync>,
+}
+
+impl Recorder {
+    /// Callers choose the name, so only one that the operator or a server knows becomes a label.
+    pub(super) fn counters(&self, operation: &str) -> Arc<ToolCounters> {
+        self.metrics.tool(operation, || {
+            self.terms.get().names_operation(operation) || (self.is_listed)(operation)
+        })
+    }
+
+    pub(super) fn decided(&self, after: Duration) {
+        self.metrics.decided(after);
+    }
+
+    pub(super) fn refused(
+        &self,
+        payer: Option<Payer>,
+        operation: &str,
+        extra: Extra,
+        refusal: &Refusal,
+    ) {
+        let counters = self.counters(operation);
+        self.metrics.refused(&counters, refusal);
+        let operation = logged_name(payer, operation, &counters);
+        let event = UsageEvent { extra, ..UsageEvent::new(payer, operation, refusal.status()) };
+        self.log(event.because(Some(&refusal.to_string())));
+    }
+
+    /// Logs an event that ends no hold. Those that moved no money may be logged in bulk.
+    pub(super) fn log(&self, event: UsageEvent) {
+        if event.credits.is_zero() { self.ledger.note(event) } else { self.ledger.log(vec![event]) }
+    }
+
+    /// A charge has set off the account's auto top-up, which left `balance`.
+    pub(super) async fn auto_topped_up(&self, caller: &Caller, balance: Credits) {
+        let account = caller.account();
+        let Some(amount) = account.policy.auto_topup.map(|top_up| top_up.amount) else { return };
+        self.ledger.report_money(account.id, amount.signed(), 0);
+        let mut metadata = serde_json::json!({"creditsAdded": amount, "newBalance": balance});
+        // A user's charge has no key, so the event names the account, and a key of it if it can.
+        if caller.holder.is_user() {
+            metadata["accountId"] = account.id.to_string().into();
+        }
+        if let Some(key) = caller.holder.key_or_any_active() {
+            metadata = key.hints(metadata);
+        }
+        let message = format!("Auto top-up of {amount} credits");
+        self.audit.record(AuditEvent::new("key.auto_topped_up", "system", message, metadata)).await;
+    }
+
+    pub(super) async fn refund_settled(
+        &self,
+        payer: Option<Payer>,
+        payment: Payment,
+        operation: &str,
+    ) -> store::Result<Credits> {
+        let event = UsageEvent::new(payer, operation, Status::Error).because(Some("refund"));
+        self.counters(operation).refunded();
+        Ok(self.ledger.reverse(payment, event).await?.balance)
+    }
+}
+
+/// Anonymous traffic must not grow the store, so it is logged only under a metric's label.
+pub fn logged_name<'a>(
+    payer: Option<Payer>,
+    operation: &'a str,
+    counters: &'a ToolCounters,
+) -> &'a str {
+    if payer.is_some() { operation } else { &counters.label }
+}
