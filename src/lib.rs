@@ -30,6 +30,8 @@ mod billing_api;
 mod gate;
 mod relay;
 
+mod metering;
+
 mod auth;
 mod notify;
 mod payments;

@@ -21,7 +21,7 @@ const KINDS: [&[Kind]; 10] = [
     notify::KINDS,
     usage::KINDS,
     fleet::KINDS,
-    gate::KINDS,
+    gate::mcp::KINDS,
     migrate::KINDS,
     payments::KINDS,
     relay::KINDS,

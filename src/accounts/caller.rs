@@ -61,6 +61,17 @@ impl KeyHolder {
         self.index.map_or_else(|| &*NO_KEY, |index| &self.account().keys[index])
     }
 
+    /// Whether this is the account's user, who has shown none of its keys.
+    pub fn is_user(&self) -> bool {
+        self.index.is_none()
+    }
+
+    /// For an event that names a key: the one that was shown, or else one that still works.
+    pub fn key_or_any_active(&self) -> Option<&Key> {
+        let keys = &self.account().keys;
+        self.index.map_or_else(|| keys.iter().find(|key| key.is_active()), |index| keys.get(index))
+    }
+
     pub fn record(&self, book: &Book) -> KeyRecord {
         KeyRecord::of(self.account(), self.key(), book)
     }
@@ -101,6 +112,10 @@ impl Caller {
         let group = self.group.as_ref().map(|group| &group.document).filter(|group| group.active);
         let scope = self.token.as_ref().map_or(&[][..], |token| &token.claims.allowed_tools);
         Rules { terms, policy: Some(&self.account().policy), group, scope }
+    }
+
+    pub fn rules_of<'a>(caller: Option<&'a Self>, terms: &'a Terms) -> Rules<'a> {
+        caller.map_or(Rules::without_key(terms), |caller| caller.rules(terms))
     }
 
     pub fn check_usable(&self, now: Time) -> Result<(), Refusal> {
@@ -148,5 +163,14 @@ impl Caller {
             on_credit: true,
             ..look
         })
+    }
+}
+
+#[cfg(test)]
+impl Caller {
+    pub fn user_of(document: Account) -> Self {
+        let holder =
+            KeyHolder { account: Arc::new(Versioned { version: 0, document }), index: None };
+        Self { holder, token: None, team: None, group: None }
     }
 }

@@ -1,12 +1,14 @@
 //! HTTP handlers: each parses, calls one service, and renders.
 
 mod admin;
+mod app;
 mod customer;
 mod gate;
 mod http;
 mod oauth;
 mod pages;
 mod relay;
+mod reloader;
 mod routes;
 mod service;
 mod v1;
@@ -22,81 +24,22 @@ use axum::response::Response;
 use axum::routing::{MethodFilter, on};
 use axum::{Extension, Router};
 use hyper::body::Incoming;
-use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 use tracing::Instrument;
 
-pub use self::admin::reload::Reloads;
-pub use self::gate::mcp::write_standing;
+pub use self::app::{App, Backend};
+pub use self::gate::mcp::{render_reply, write_remaining};
+pub use self::gate::request::incoming_request;
 use self::gate::{mcp, rest};
 pub use self::http::body::Bodies;
 use self::http::error::{ApiError, Dialect};
 use self::http::origin;
 use self::http::origin::OriginRules;
-use crate::accounts::Directory;
-use crate::auth::oauth::OAuth;
-use crate::auth::{Admins, Sealer};
-use crate::billing_api::Billing;
-use crate::config::{Flags, Settings};
-use crate::fleet::Fleet;
-use crate::gate::Gate;
-use crate::ledger::Ledger;
+pub use self::reloader::Reloader;
 use crate::model::ids::RequestId;
-use crate::net::Outbound;
 use crate::net::address::client_address;
-use crate::notify::{Alerts, Consumers, Outbox, Scanner, Webhooks};
-use crate::payments::Purchases;
-use crate::payments::rails::PaymentProcessor;
-use crate::plugin::Plugins;
-use crate::relay::Relay;
-use crate::store::{Documents, Store};
-use crate::usage::{Audit, Metrics, Rollups};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-
-/// The services that handlers call.
-pub struct App {
-    pub settings: Settings,
-    pub store: Arc<dyn Store>,
-    pub ledger: Arc<Ledger>,
-    pub directory: Arc<Directory>,
-    pub admins: Arc<Admins>,
-    pub gate: Arc<Gate>,
-    pub metrics: Arc<Metrics>,
-    pub sealer: Arc<Sealer>,
-    pub rollups: Arc<Rollups>,
-    pub audit: Arc<Audit>,
-    pub webhooks: Arc<Webhooks>,
-    pub alerts: Arc<Alerts>,
-    pub consumers: Arc<Consumers>,
-    pub outbound: Arc<Outbound>,
-    pub purchases: Arc<Purchases>,
-    pub oauth: Option<OAuth>,
-    pub billing: Arc<Billing>,
-    pub outbox: Arc<Outbox>,
-    pub processor: Arc<PaymentProcessor>,
-    pub relay: Option<Arc<Relay>>,
-    pub plugins: Arc<Plugins>,
-    pub documents: Documents,
-    pub fleet: Fleet,
-    /// What the node was started with, which still beats the file at a reload.
-    pub flags: Flags,
-    pub reloads: Reloads,
-    pub bodies: Bodies,
-    /// From the signal to stop, which may be a while before calls are refused.
-    pub stopping: CancellationToken,
-}
-
-impl App {
-    pub fn scanner(&self) -> Scanner<'_> {
-        Scanner {
-            settings: &self.settings.scanner,
-            documents: &self.documents,
-            directory: &self.directory,
-            audit: &self.audit,
-        }
-    }
-}
 
 /// Which of the node's ports is served.
 #[derive(Clone, Copy, PartialEq)]
@@ -188,7 +131,7 @@ impl Api {
         let matched = response.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
         let (route, status) =
             (if is_mcp { "/mcp" } else { matched.unwrap_or("other") }, response.status());
-        self.app.metrics.answered(&method, route, status);
+        self.app.usage.metrics.answered(&method, route, status);
         tracing::debug!(%request_id, %address, %method, route, status = status.as_u16(), "answered");
         let headers = response.headers_mut();
         if let Ok(id) = HeaderValue::from_bytes(&request_id.ascii()) {

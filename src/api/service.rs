@@ -14,7 +14,6 @@ use super::http::paging::{list_of, listed};
 use super::http::route::{Ctx, Nothing, RawResponse};
 use super::{App, routes};
 use crate::fleet::Presence;
-use crate::model::time::Time;
 use crate::plugin::Listed;
 use crate::store::{self, Links, Page};
 
@@ -43,10 +42,10 @@ pub async fn index(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Index>> {
         name: app.settings.name.clone(),
         version: VERSION,
         endpoints: routes.chain([("POST /mcp".into(), "MCP over Streamable HTTP")]).collect(),
-        shadow_mode: app.gate.terms().shadow,
-        oauth: app.oauth.is_some(),
+        shadow_mode: app.terms.get().shadow,
+        oauth: app.auth.oauth.is_some(),
         relay: app.relay.is_some(),
-        redis: app.store.links().is_some(),
+        redis: app.backend.store().links().is_some(),
     }))
 }
 
@@ -71,9 +70,13 @@ struct WebhookHealth {
 
 /// Of the default URL. A probe must not wait on the store, so it is left out if that is slow.
 async fn webhook_health(app: &App) -> Option<WebhookHealth> {
-    app.gate.terms().webhooks.url.as_ref()?;
+    app.terms.get().webhooks.url.as_ref()?;
     let reading = async {
-        app.webhooks.stats(app.webhooks.destinations().await.ok()?.first()?, false).await.ok()
+        app.notify
+            .webhooks
+            .stats(app.notify.webhooks.destinations().await.ok()?.first()?, false)
+            .await
+            .ok()
     };
     let stats = tokio::time::timeout(GAUGE_PATIENCE / 4, reading).await.ok()??;
     Some(WebhookHealth {
@@ -83,11 +86,12 @@ async fn webhook_health(app: &App) -> Option<WebhookHealth> {
 }
 
 pub async fn health(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Health>> {
-    let (code, status) = match app.gate.is_draining() {
+    let (code, status) = match app.gate.capacity.is_draining() {
         true => (StatusCode::SERVICE_UNAVAILABLE, "draining"),
         false => (StatusCode::OK, "healthy"),
     };
-    let (uptime, inflight) = (app.metrics.uptime_seconds(), app.gate.in_flight());
+    let (uptime, inflight) =
+        (app.usage.metrics.uptime_seconds(), app.gate.capacity.calls_in_flight());
     Ok(RawResponse::from((
         code,
         Json(Health {
@@ -95,7 +99,7 @@ pub async fn health(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<H
             uptime,
             version: VERSION,
             inflight,
-            redis: app.store.links(),
+            redis: app.backend.store().links(),
             webhooks: webhook_health(&app).await,
         }),
     )))
@@ -112,7 +116,10 @@ pub struct Readiness {
 pub async fn ready(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Readiness>> {
     let ready = !app.stopping.is_cancelled();
     let code = if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-    Ok(RawResponse::from((code, Json(Readiness { ready, store: app.ledger.is_store_up() }))))
+    Ok(RawResponse::from((
+        code,
+        Json(Readiness { ready, store: app.backend.ledger.is_store_up() }),
+    )))
 }
 
 list_of!(Nodes { nodes: ShownNode });
@@ -126,28 +133,22 @@ struct ShownNode {
 }
 
 pub async fn nodes(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Nodes>> {
-    let others = app.fleet.present().await?.into_iter().filter(|node| node.id != app.fleet.node);
+    let others = app
+        .backend
+        .fleet
+        .present()
+        .await?
+        .into_iter()
+        .filter(|node| node.id != app.backend.fleet.node);
     let mut all: Vec<_> = others.chain([app.presence()]).collect();
     all.sort_by_key(|node| node.started_at);
-    let shown = all
-        .into_iter()
-        .map(|presence| ShownNode { is_this_node: presence.id == app.fleet.node, presence });
+    let shown = all.into_iter().map(|presence| ShownNode {
+        is_this_node: presence.id == app.backend.fleet.node,
+        presence,
+    });
     Ok(RawResponse::from(
         listed(Page { items: shown.collect(), cursor: None }).into_object(json!({}), "nodes"),
     ))
-}
-
-impl App {
-    pub fn presence(&self) -> Presence {
-        Presence {
-            id: self.fleet.node,
-            version: VERSION.into(),
-            started_at: self.fleet.joined_at,
-            seen_at: Time::now(),
-            inflight: self.gate.in_flight(),
-            draining: self.stopping.is_cancelled(),
-        }
-    }
 }
 
 list_of!(ListedPlugins { plugins: Listed });
@@ -162,34 +163,42 @@ pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<
     let of_fleet = tokio::time::timeout(GAUGE_PATIENCE, fleet_gauges(&app)).await;
     let mut gauges = of_fleet.ok().and_then(Result::ok).unwrap_or_default();
     gauges.extend([
-        ("paygate_inflight_requests", app.gate.in_flight() as f64),
-        ("paygate_active_sessions_total", app.gate.active_sessions() as f64),
-        ("paygate_store_up", app.ledger.is_store_up().into()),
-        ("paygate_pubsub_up", app.store.links().is_none_or(|links| links.pubsub).into()),
-        ("paygate_outage_credits_unbooked", app.ledger.unbooked() as f64),
+        ("paygate_inflight_requests", app.gate.capacity.calls_in_flight() as f64),
+        ("paygate.mcp.active_sessions_total", app.gate.mcp.active_sessions() as f64),
+        ("paygate_store_up", app.backend.ledger.is_store_up().into()),
+        ("paygate_pubsub_up", app.backend.store().links().is_none_or(|links| links.pubsub).into()),
+        ("paygate_outage_credits_unbooked", app.backend.ledger.unbooked() as f64),
     ]);
-    let text = app.metrics.render(&gauges);
+    let text = app.usage.metrics.render(&gauges);
     Ok(RawResponse::from(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)))
 }
 
 /// Every node reports the same figures for these.
 async fn fleet_gauges(app: &App) -> store::Result<Vec<(&'static str, f64)>> {
     let directory = &app.directory;
-    app.consumers.lags().await?.iter().for_each(|(consumer, lag)| app.metrics.lag(consumer, *lag));
+    app.notify
+        .consumers
+        .lags()
+        .await?
+        .iter()
+        .for_each(|(consumer, lag)| app.usage.metrics.lag(consumer, *lag));
     let (totals, teams, groups, templates, admins) = tokio::try_join!(
-        app.rollups.namespace_totals(None),
+        app.usage.rollups.namespace_totals(None),
         directory.teams.count(),
         directory.groups.count(),
         directory.templates.count(),
-        app.admins.list(),
+        app.auth.admins.list(),
     )?;
     Ok(vec![
         ("paygate_active_keys_total", totals.active_keys as f64),
         ("paygate_total_credits_available", totals.total_credits as f64),
         ("paygate_active_teams_total", teams as f64),
-        ("paygate_pending_alerts_total", app.alerts.pending().await? as f64),
-        ("paygate_webhook_dead_letters", app.webhooks.count_dead_letters(None).await? as f64),
-        ("paygate_meter_events_unreported", app.consumers.meter.unreported().await? as f64),
+        ("paygate_pending_alerts_total", app.notify.alerts.pending().await? as f64),
+        (
+            "paygate_webhook_dead_letters",
+            app.notify.webhooks.count_dead_letters(None).await? as f64,
+        ),
+        ("paygate_meter_events_unreported", app.notify.consumers.meter.unreported().await? as f64),
         ("paygate_groups_total", groups as f64),
         ("paygate_templates_total", templates as f64),
         ("paygate_admin_keys_total", admins.iter().filter(|key| key.active).count() as f64),

@@ -6,12 +6,22 @@ pub mod oauth;
 mod seal;
 mod tokens;
 
+use std::sync::Arc;
+
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
 
 pub use self::admin::{AdminKey, Admins, Developer, Permission, Role, SignInError};
+use self::oauth::OAuth;
 pub use self::seal::Sealer;
 pub use self::tokens::{TOKEN_PREFIX, UserClaims};
+use crate::accounts::Directory;
+use crate::config::Settings;
+use crate::ledger::Ledger;
+use crate::model::secret::Digest;
+use crate::model::token::Credential;
+use crate::net::Outbound;
+use crate::store::{self, Documents};
 
 const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 
@@ -23,6 +33,48 @@ pub fn sent_credential(headers: &HeaderMap) -> Option<&[u8]> {
     };
     let key = headers.get(API_KEY).map(|key| key.as_bytes()).filter(|key| !key.is_empty());
     key.or_else(bearer).filter(|key| !key.is_empty())
+}
+
+/// This module's services, joined up.
+pub struct Auth {
+    pub admins: Arc<Admins>,
+    pub sealer: Arc<Sealer>,
+    pub oauth: Option<OAuth>,
+}
+
+impl Auth {
+    pub fn new(
+        settings: &Settings,
+        documents: &Documents,
+        ledger: &Arc<Ledger>,
+        directory: &Arc<Directory>,
+        outbound: &Arc<Outbound>,
+        sealer: &Arc<Sealer>,
+    ) -> Self {
+        let oauth =
+            |oauth| OAuth::new(oauth, documents.clone(), directory.clone(), outbound.clone());
+        Self {
+            admins: Admins::new(documents.clone(), ledger.clone()).into(),
+            sealer: sealer.clone(),
+            oauth: settings.oauth.clone().map(oauth),
+        }
+    }
+
+    pub async fn credential(&self, headers: &HeaderMap) -> store::Result<Option<Credential>> {
+        let Some(sent) = sent_credential(headers) else { return Ok(None) };
+        self.read_credential(sent).await.map(Some)
+    }
+
+    /// What is not a token of ours is taken for a key.
+    pub async fn read_credential(&self, sent: &[u8]) -> store::Result<Credential> {
+        let token = match &self.oauth {
+            Some(oauth) if sent.starts_with(oauth::ACCESS_PREFIX.as_bytes()) => {
+                Box::pin(oauth.access_token(Digest::of(sent))).await?
+            }
+            _ => self.sealer.read_token(sent).map(Arc::new),
+        };
+        Ok(token.map_or_else(|| Credential::Key(Digest::of(sent)), Credential::Token))
+    }
 }
 
 crate::store::stores!(

@@ -7,15 +7,15 @@ mod notices;
 mod settings;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 pub use self::activity::{Activity, Grouping};
-pub use self::charges::{Order, Quote};
+pub use self::charges::ChargeReceipt;
 pub use self::history::Transaction;
 pub use self::settings::{Settings, ShownSettings};
 use crate::accounts::Directory;
 use crate::auth::Admins;
 use crate::ledger::Ledger;
+use crate::metering::Metering;
 use crate::model::dollars::CreditValue;
 use crate::model::terms::LiveTerms;
 use crate::notify::Outbox;
@@ -27,13 +27,12 @@ pub struct Billing {
     pub documents: Documents,
     pub directory: Arc<Directory>,
     pub ledger: Arc<Ledger>,
+    pub metering: Arc<Metering>,
     pub admins: Arc<Admins>,
     pub rollups: Arc<Rollups>,
     pub outbox: Arc<Outbox>,
     pub terms: LiveTerms,
     pub credit_value: CreditValue,
-    /// Whether postpaid charges must be refused, because too many are unreported.
-    pub is_backlogged: Arc<AtomicBool>,
 }
 
 crate::store::stores!(notices::Told, Transaction, settings::Settings);

@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use uuid::Uuid;
 
-use super::{Billing, Grouping, Order, Settings, Transaction};
+use super::{Billing, Grouping, Settings, Transaction};
 use crate::auth::Developer;
+use crate::metering::CompletedWork;
 use crate::model::account::{Account, Namespace};
 use crate::model::dollars::Dollars;
 use crate::model::ids::{AccountId, KeyId};
@@ -121,7 +122,7 @@ impl Billing {
     pub(super) async fn tell_of_failure(
         &self,
         account: &Account,
-        order: &Order,
+        order: &CompletedWork,
         refusal: &Refusal,
     ) -> Result<()> {
         let settings = self.settings(&account.namespace).await?;
@@ -173,7 +174,7 @@ impl Billing {
             let Transaction { id: name, cost, about, .. } =
                 self.record(transaction.clone()).await?;
             if let Some(url) = &settings.webhooks.charge_processed {
-                let order = Order { account: id, cost, about };
+                let order = CompletedWork { account: id, cost, details: about };
                 let data =
                     AboutCharge { transaction_id: Some(&name), ..self.about(account, &order) };
                 self.tell(Address(namespace, settings, url), &name, "charge.processed", data)
@@ -247,13 +248,13 @@ impl Billing {
         Ok(())
     }
 
-    fn about<'a>(&self, account: &'a Account, order: &'a Order) -> AboutCharge<'a> {
+    fn about<'a>(&self, account: &'a Account, order: &'a CompletedWork) -> AboutCharge<'a> {
         AboutCharge {
             user_id: &account.user_id,
-            operation_type: order.about.kind,
-            operation_id: &order.about.operation_id,
+            operation_type: order.details.kind,
+            operation_id: &order.details.operation_id,
             cost: self.dollars(order.cost),
-            metadata: &order.about.metadata,
+            metadata: &order.details.metadata,
             transaction_id: None,
             error: None,
         }

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 
 use super::{logging, say};
 use crate::config::{self, Flags, Purpose, Settings};
+use crate::gate::mcp::PriceList;
 use crate::mcp::Era;
 use crate::model::account::{Account, Key};
 use crate::model::secret::Secret;
@@ -100,7 +101,7 @@ async fn run_node(settings: Settings, flags: Flags, mode: Mode) -> Outcome {
             if announced.is_ok() {
                 let reloading = async {
                     while hangups.recv().await.is_some() {
-                        node.app.reload(None).await;
+                        node.app.reloader.reload(None).await;
                     }
                 };
                 tokio::select! {
@@ -155,7 +156,7 @@ async fn announce(
                 .open_account(Account::new(Time::now()), key, DEMO_CREDITS.into())
                 .await?;
         }
-        Ok(app.admins.bootstrap(app.settings.admin_key.as_ref()).await?)
+        Ok(app.auth.admins.bootstrap(app.settings.admin_key.as_ref()).await?)
     };
     let admin_key = match retry_until_ready(&app.settings.store, make_keys).await? {
         Some(key) => format!("{}  (shown only this once)", key.expose()),
@@ -211,7 +212,8 @@ async fn print_prices(node: &Node) -> Outcome {
     for server in node.servers() {
         server.greeting(Era::Legacy).await.map_err(|error| format!("{}: {error}", server.label))?;
     }
-    let (terms, (quotes, failures)) = (node.app.gate.terms(), node.app.gate.quotes().await);
+    let terms = node.app.terms.get();
+    let PriceList { tools: quotes, failures } = node.app.gate.mcp.price_list().await;
     if let Some((server, error)) = failures.first() {
         return Err(format!("{server}: {error}").into());
     }

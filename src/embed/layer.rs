@@ -6,29 +6,32 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use axum::BoxError;
-use axum::body::{Body, HttpBody};
+use axum::body::{Body, BodyDataStream, HttpBody};
 use axum::extract::ConnectInfo;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use http::request::Parts;
-use http::{Method, Request, Response, StatusCode};
+use http::{HeaderMap, Method, Request, Response, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
 
 use super::CallContext;
-use crate::api::{App, write_standing};
-use crate::gate::{Fault, Reply, Tab};
+use crate::api::{App, incoming_request, render_reply, write_remaining};
+use crate::gate::mcp::Reply;
+use crate::gate::{GateError, PendingCall};
 use crate::mcp::headers::is_sse;
 use crate::mcp::message::Message;
 use crate::mcp::sse::Parser;
+use crate::metering::CallOutcome;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, RequestId};
 use crate::net::address::client_address;
+use crate::net::headers::is_credential;
 
 /// Charges for the calls that reach an MCP server in this process, with no proxy hop.
 ///
-/// A refused request never reaches the server. One that is let in loses its credential, and gains
+/// A refused request never reaches the server. One that is let in loses its credentials, and gains
 /// a [`CallContext`] in its extensions if it had a key. Address rules need axum's
 /// `ConnectInfo<SocketAddr>`, or a `SocketAddr`, in the extensions; without one, every caller is
 /// taken to be `0.0.0.0`.
@@ -68,36 +71,32 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        // The one that is ready is taken, and a clone left in its place.
-        let (app, spare) = (self.layer.0.clone(), self.inner.clone());
-        let mut inner = std::mem::replace(&mut self.inner, spare);
+        let app = self.layer.0.clone();
+        // The service that is ready is taken, and a clone is left in its place.
+        let clone = self.inner.clone();
+        let mut inner = std::mem::replace(&mut self.inner, clone);
         Box::pin(async move {
             let (mut parts, body) = request.map(Body::new).into_parts();
-            let (body, tab) = match parts.method {
+            let (body, call) = match parts.method {
                 Method::POST => match admit(&app, &parts, body).await {
-                    Ok((body, tab)) => (body.into(), tab),
-                    Err(refusal) => return Ok(app.render_mcp(*refusal, &parts.headers)),
+                    Ok((body, call)) => (body.into(), call),
+                    Err(reply) => return Ok(render_reply(&app, *reply, &parts.headers)),
                 },
                 _ => (body, None),
             };
-            for credential in ["authorization", "x-api-key", "x-admin-key", "x-pag0-api-key"] {
-                parts.headers.remove(credential);
-            }
-            if let Some(tab @ Tab { caller: Some(caller), .. }) = &tab {
-                let balance = match tab.standing().and_then(|standing| standing.balance) {
+            remove_credentials(&mut parts.headers);
+            if let Some(call @ PendingCall { caller: Some(caller), .. }) = &call {
+                let balance = match call.remaining().and_then(|remaining| remaining.balance) {
                     Some(balance) => balance,
                     None => read_balance(&app, caller.account().id).await,
                 };
-                parts.extensions.insert(CallContext::new(caller, tab.charged, balance));
+                parts.extensions.insert(CallContext::new(caller, call.charged(), balance));
             }
-            let answered = inner
-                .call(Request::from_parts(parts, body))
-                .await
-                .map(|response| response.map(Body::new));
-            match (answered, tab) {
-                (Ok(response), Some(tab)) => Ok(settle(&app, response, tab).await),
-                (Err(error), Some(tab)) => {
-                    tab.settle(None).await;
+            let answered = inner.call(Request::from_parts(parts, body)).await;
+            match (answered.map(|response| response.map(Body::new)), call) {
+                (Ok(response), Some(call)) => Ok(settle(&app, response, call).await),
+                (Err(error), Some(call)) => {
+                    call.settle(CallOutcome::Unanswered).await;
                     Err(error)
                 }
                 (answered, None) => answered,
@@ -106,9 +105,9 @@ where
     }
 }
 
-type Admitted = Result<(Bytes, Option<Tab>), Box<Reply>>;
+type Admitted = Result<(Bytes, Option<PendingCall>), Box<Reply>>;
 
-/// With its type erased, or the caller's crate would need a higher recursion limit.
+/// Its type is erased, or the caller's crate would need a higher recursion limit.
 fn admit<'a>(app: &'a App, parts: &'a Parts, body: Body) -> BoxFuture<'a, Admitted> {
     Box::pin(read_and_admit(app, parts, body))
 }
@@ -116,79 +115,105 @@ fn admit<'a>(app: &'a App, parts: &'a Parts, body: Body) -> BoxFuture<'a, Admitt
 /// For a call that a plugin has let past the ledger.
 fn read_balance(app: &App, account: AccountId) -> BoxFuture<'_, Credits> {
     Box::pin(async move {
-        app.ledger.book(account).await.map(|book| book.balance()).unwrap_or_default()
+        app.backend.ledger.book(account).await.map(|book| book.balance()).unwrap_or_default()
     })
 }
 
 async fn read_and_admit(app: &App, parts: &Parts, body: Body) -> Admitted {
-    let refuse = |fault: Fault| Box::new(fault.unanswerable(app.gate.terms().denials));
+    let reply_to = |error: GateError| Box::new(app.gate.mcp.error_without_id(error));
     let connected = parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|ConnectInfo(peer)| peer);
     let peer = connected.or(parts.extensions.get()).map_or(IpAddr::from([0; 4]), SocketAddr::ip);
     let address = client_address(peer, &parts.headers, &app.settings.listen.trusted_proxies);
-    let inbound = app
-        .inbound(parts.headers.clone(), RequestId::random(), address)
-        .await
-        .map_err(|error| refuse(error.into()))?;
+    let incoming = incoming_request(app, parts.headers.clone(), RequestId::random(), address).await;
+    let incoming = incoming.map_err(|error| reply_to(error.into()))?;
     let body = app.bodies.read(body, app.settings.limits.mcp_body_bytes).await;
-    let body = body.map_err(|refusal| refuse(Fault::http(refusal.status, refusal.error)))?;
-    Ok((body.clone(), app.gate.open_tab(&inbound, body).await?))
+    let body = body.map_err(|error| reply_to(GateError::http(error.status, error.error)))?;
+    Ok((body.clone(), app.gate.embedded.admit(&incoming, body).await?))
 }
 
-async fn settle(app: &App, response: Response<Body>, tab: Tab) -> Response<Body> {
-    let ((mut parts, body), limit) =
-        (response.into_parts(), app.settings.limits.upstream_message_bytes);
-    let (standing, body) = if !parts.status.is_success() {
-        (tab.settle(None).await, body)
+fn remove_credentials(headers: &mut HeaderMap) {
+    let names: Vec<_> = headers.keys().filter(|name| is_credential(name)).cloned().collect();
+    for name in names {
+        headers.remove(name);
+    }
+}
+
+async fn settle(app: &App, response: Response<Body>, call: PendingCall) -> Response<Body> {
+    let (mut parts, body) = response.into_parts();
+    let limit = app.settings.limits.upstream_message_bytes;
+    let (remaining, body) = if !parts.status.is_success() {
+        (call.settle(CallOutcome::Unanswered).await, body)
     } else if is_sse(&parts.headers) {
-        (tab.standing(), settle_in_stream(body, tab, limit))
+        (call.remaining(), MeteredStream::new(body, call, limit).into())
     } else if let Ok(bytes) = axum::body::to_bytes(body, limit).await {
-        let response = Message::parse(bytes.clone()).and_then(|message| {
-            if let Message::Response(response) = message { Some(response) } else { None }
-        });
-        (tab.settle(response.as_ref()).await, bytes.into())
+        let outcome = match Message::parse(bytes.clone()) {
+            Some(Message::Response(response)) => PendingCall::outcome_of(&response),
+            _ => CallOutcome::Unanswered,
+        };
+        (call.settle(outcome).await, bytes.into())
     } else {
-        (parts.status, parts.headers) = (StatusCode::BAD_GATEWAY, Default::default());
-        (tab.settle(None).await, Body::empty())
+        parts.status = StatusCode::BAD_GATEWAY;
+        parts.headers.clear();
+        (call.settle(CallOutcome::Unanswered).await, Body::empty())
     };
-    standing.into_iter().for_each(|standing| write_standing(standing, &mut parts.headers));
+    if let Some(remaining) = remaining {
+        write_remaining(remaining, &mut parts.headers);
+    }
     Response::from_parts(parts, body)
 }
 
-/// The bytes pass as they are. Those that end the answer wait until any refund is stored.
-fn settle_in_stream(body: Body, tab: Tab, limit: usize) -> Body {
-    let start = (body.into_data_stream(), Some(tab), Parser::new(limit), false);
-    Body::from_stream(stream::unfold(
-        start,
-        async |(mut chunks, mut open, mut parser, mut is_resumable)| {
-            let chunk = chunks.next().await;
-            if let (Some(Ok(bytes)), true) = (&chunk, open.is_some()) {
-                parser.push(bytes);
-                while let Some(event) = parser.next_event().transpose() {
-                    match event.map(|event| (event.id, event.message)) {
-                        Ok((_, Some(Message::Response(response)))) => {
-                            if let Some(tab) = open.take() {
-                                tab.settle(Some(&response)).await;
-                            }
-                        }
-                        Ok((id, _)) => is_resumable |= id.is_some(),
-                        // An answer too large to look into is taken as served.
-                        Err(_) => {
-                            if let Some(tab) = open.take() {
-                                tab.keep().await;
-                            }
-                            break;
-                        }
-                    }
-                }
-            } else if let Some(tab) = open.take() {
-                match is_resumable {
-                    true => tab.keep().await,
-                    false => drop(tab.settle(None).await),
-                }
+/// An event stream whose bytes pass as they are. Those that end the answer wait until the call is
+/// settled.
+struct MeteredStream {
+    chunks: BodyDataStream,
+    /// `None` once it is settled.
+    call: Option<PendingCall>,
+    parser: Parser,
+    /// Whether the client has an event id from which it could fetch the rest.
+    is_resumable: bool,
+}
+
+impl MeteredStream {
+    fn new(body: Body, call: PendingCall, limit: usize) -> Self {
+        let parser = Parser::new(limit);
+        Self { chunks: body.into_data_stream(), call: Some(call), parser, is_resumable: false }
+    }
+
+    async fn next(mut self) -> Option<(Result<Bytes, axum::Error>, Self)> {
+        let chunk = self.chunks.next().await;
+        let outcome = match &chunk {
+            _ if self.call.is_none() => None,
+            Some(Ok(bytes)) => self.outcome_in(bytes),
+            _ if self.is_resumable => Some(CallOutcome::Served),
+            _ => Some(CallOutcome::Unanswered),
+        };
+        if let Some(outcome) = outcome
+            && let Some(call) = self.call.take()
+        {
+            call.settle(outcome).await;
+        }
+        Some((chunk?, self))
+    }
+
+    /// `None` until the answer has come.
+    fn outcome_in(&mut self, bytes: &Bytes) -> Option<CallOutcome> {
+        self.parser.push(bytes);
+        loop {
+            // An answer too large to look into is taken as served.
+            let Ok(event) = self.parser.next_event() else { return Some(CallOutcome::Served) };
+            let event = event?;
+            if let Some(Message::Response(response)) = &event.message {
+                return Some(PendingCall::outcome_of(response));
             }
-            Some((chunk?, (chunks, open, parser, is_resumable)))
-        },
-    ))
+            self.is_resumable |= event.id.is_some();
+        }
+    }
+}
+
+impl From<MeteredStream> for Body {
+    fn from(metered: MeteredStream) -> Self {
+        Self::from_stream(stream::unfold(metered, MeteredStream::next))
+    }
 }
 
 impl fmt::Debug for MeterLayer {

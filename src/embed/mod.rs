@@ -133,7 +133,7 @@ impl Builder {
         let prepared = async {
             node.warm_up().await?;
             import_keys(&app).await?;
-            Ok::<_, StartError>(app.admins.bootstrap(app.settings.admin_key.as_ref()).await?)
+            Ok::<_, StartError>(app.auth.admins.bootstrap(app.settings.admin_key.as_ref()).await?)
         };
         let admin_key = match prepared.await {
             Ok(made) => made.or(app.settings.admin_key.clone()).map(|key| key.expose().to_owned()),
@@ -170,7 +170,7 @@ impl Gateway {
     /// Whose key or token this is, if it works now. It charges nothing, and checks no address.
     pub async fn verify_key(&self, key: &str) -> Result<Option<CallContext>, Error> {
         let Some(caller) = self.caller(key).await? else { return Ok(None) };
-        let book = self.app.ledger.book(caller.account().id).await.map_err(Error::of)?;
+        let book = self.app.backend.ledger.book(caller.account().id).await.map_err(Error::of)?;
         Ok(Some(CallContext::new(&caller, Credits::ZERO, book.balance())))
     }
 
@@ -183,8 +183,12 @@ impl Gateway {
             }
             None => None,
         };
-        let preview =
-            self.app.gate.preview(caller.as_ref(), request.to_string().into()).map_err(Error)?;
+        let preview = self
+            .app
+            .gate
+            .mcp
+            .preview(caller.as_ref(), request.to_string().into())
+            .map_err(Error)?;
         Ok(preview.cost.map(Credits::get))
     }
 
@@ -197,7 +201,7 @@ impl Gateway {
     }
 
     async fn caller(&self, key: &str) -> Result<Option<Caller>, Error> {
-        let credential = self.app.read_credential(key.as_bytes()).await.map_err(Error::of)?;
+        let credential = self.app.auth.read_credential(key.as_bytes()).await.map_err(Error::of)?;
         let caller =
             self.app.directory.callers.identify_current(&credential).await.map_err(Error::of)?;
         Ok(caller.filter(|caller| caller.check_usable(Time::now()).is_ok()))

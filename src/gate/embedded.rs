@@ -1,95 +1,103 @@
 //! The gate for a server in the same process, which is passed its requests as they came.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
-use super::admission::Admission;
-use super::bill::{Bill, Ending};
-use super::dispatch::{items_of, weigh};
-use super::{Fault, Gate, Inbound, Reply, Standing, rounds};
+use super::capacity::Capacity;
+use super::error::GateError;
+use super::mcp::{Received, Reply, call_kind, is_input_required, items_of};
+use super::request::IncomingRequest;
 use crate::accounts::Caller;
-use crate::mcp::message::{Message, Response, RpcError};
-use crate::mcp::strict::{self, Rejection};
-use crate::mcp::{Era, headers, method};
+use crate::config::Limits;
+use crate::mcp::message::{Request, Response};
+use crate::mcp::method;
+use crate::metering::{Admission, Bill, CallOutcome, Metering, Remaining};
 use crate::model::credits::Credits;
+use crate::model::terms::{LiveTerms, Terms};
 
-/// A request that has been let in, and is still to be settled. Dropped, it counts as cancelled.
-pub struct Tab {
+pub struct EmbeddedGate {
+    limits: Limits,
+    terms: LiveTerms,
+    metering: Arc<Metering>,
+    capacity: Arc<Capacity>,
+}
+
+/// A request that has been admitted, and is still to be settled. Dropped, it counts as cancelled.
+pub struct PendingCall {
     pub caller: Option<Caller>,
-    pub charged: Credits,
-    refunds_failures: bool,
     bill: Bill,
 }
 
-impl Gate {
-    /// `None` for a message that expects no answer. The error is the refusal to send.
-    pub async fn open_tab(
+impl EmbeddedGate {
+    pub(super) fn new(
+        limits: Limits,
+        terms: LiveTerms,
+        metering: Arc<Metering>,
+        capacity: Arc<Capacity>,
+    ) -> Self {
+        Self { limits, terms, metering, capacity }
+    }
+
+    /// `None` for a message that expects no answer. The error is the reply to send.
+    pub async fn admit(
         &self,
-        inbound: &Inbound,
+        incoming: &IncomingRequest,
         body: Bytes,
-    ) -> Result<Option<Tab>, Box<Reply>> {
-        let terms = self.terms();
-        let request = match strict::parse(body, self.limits.json_depth) {
-            Ok(Message::Request(request)) if request.id.is_some() => request,
-            Ok(_) => return Ok(None),
-            Err(Rejection { id, error }) => {
-                return Err(Fault::Http(http::StatusCode::BAD_REQUEST, error)
-                    .into_reply(id, "", Era::Legacy, terms.denials)
-                    .into());
-            }
+    ) -> Result<Option<PendingCall>, Box<Reply>> {
+        let terms = self.terms.get();
+        let Received::Request(request, era) = Received::parse(body, incoming, &self.limits)? else {
+            return Ok(None);
         };
-        let era = headers::classify(&request, &inbound.headers);
-        let admitted = async {
-            era.clone()?;
-            if self.is_draining() {
-                return Err(Fault::Busy("this node is shutting down"));
-            } else if request.method == method::CALL_BATCH {
-                return Err(RpcError::method_not_found().into());
-            }
-            let weight = weigh(&terms, &request.method);
-            self.admit(inbound, &mut items_of(&terms, &request, None)?, weight).await
-        };
-        match admitted.await {
+        match self.admit_request(&terms, incoming, &request).await {
             Ok(Admission { caller, bill }) => {
-                bill.flight(0).mark_sent();
-                Ok(Some(Tab {
-                    caller,
-                    charged: bill.total(),
-                    refunds_failures: terms.refund_on_failure,
-                    bill,
-                }))
+                bill.call_state(0).mark_sent();
+                Ok(Some(PendingCall { caller, bill }))
             }
-            Err(fault) => Err(fault
-                .into_reply(
-                    request.reply_id(),
-                    &request.method,
-                    era.unwrap_or(Era::Legacy),
-                    terms.denials,
-                )
-                .into()),
+            Err(error) => {
+                let id = request.reply_id();
+                Err(Reply::error(error, id, &request.method, era, terms.denials).into())
+            }
         }
+    }
+
+    async fn admit_request(
+        &self,
+        terms: &Terms,
+        incoming: &IncomingRequest,
+        request: &Request,
+    ) -> Result<Admission, GateError> {
+        self.capacity.check_not_draining()?;
+        if request.method == method::CALL_BATCH {
+            return Err(GateError::method_not_found());
+        }
+        let mut items = items_of(&terms.naming, request, None)?;
+        let kind = call_kind(terms, &request.method);
+        Ok(self.metering.admit(&incoming.meter, &mut items, kind).await?)
     }
 }
 
-impl Tab {
-    pub fn standing(&self) -> Option<Standing> {
-        self.bill.standing
+impl PendingCall {
+    pub fn charged(&self) -> Credits {
+        self.bill.total()
+    }
+
+    pub fn remaining(&self) -> Option<Remaining> {
+        self.bill.remaining()
     }
 
     /// A round that only asks for more input is refunded, so a call is paid for once, at its last.
-    pub async fn settle(mut self, response: Option<&Response>) -> Option<Standing> {
-        let ending = match response {
-            None => Ending::Unanswered,
-            Some(response) if rounds::is_input_required(response) => Ending::Rejected,
-            Some(response) if response.is_failure() => {
-                Ending::Failed { is_refunded: self.refunds_failures }
-            }
-            Some(_) => Ending::Served,
-        };
-        self.bill.settle_all(ending).await
+    pub fn outcome_of(response: &Response) -> CallOutcome {
+        if is_input_required(response) {
+            CallOutcome::NotRun
+        } else if response.is_failure() {
+            CallOutcome::Failed
+        } else {
+            CallOutcome::Served
+        }
     }
 
-    /// For a call whose answer the client can fetch some other way.
-    pub async fn keep(mut self) {
-        self.bill.settle_all(Ending::Served).await;
+    pub async fn settle(mut self, outcome: CallOutcome) -> Option<Remaining> {
+        self.bill.settle(outcome).await.remaining
     }
 }

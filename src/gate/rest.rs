@@ -4,110 +4,157 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::body::Body;
+use bytes::Bytes;
 use futures_util::stream;
-use http::{Method, Response, StatusCode};
+use http::response::Parts;
+use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 use http_body_util::BodyExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 
-use super::admission::Admission;
-use super::bill::{Bill, Ending};
-use super::charge::{Item, Weight};
-use super::{Fault, Gate, Inbound, Standing};
+use super::capacity::Capacity;
+use super::error::GateError;
+use super::request::IncomingRequest;
+use crate::config::Limits;
+use crate::metering::{Bill, CallKind, CallOutcome, Item, Metering, Remaining};
 use crate::model::rest::Target;
 use crate::net::headers::{end_to_end, is_claim_of_a_proxy, is_credential};
-use crate::net::{self, ChosenBy, Fetch, HttpError};
+use crate::net::{self, ChosenBy, Fetch, HttpError, Outbound};
 use crate::payments::rails::Receipt;
 use crate::upstream::UpstreamError;
 
-pub struct Proxied {
-    pub response: Response<Body>,
-    pub standing: Option<Standing>,
-    pub receipt: Option<Receipt>,
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+
+pub struct RestGate {
+    limits: Limits,
+    metering: Arc<Metering>,
+    capacity: Arc<Capacity>,
+    outbound: Outbound,
 }
 
-impl Gate {
+pub struct Proxied {
+    pub response: Response<Body>,
+    pub remaining: Option<Remaining>,
+    pub receipt: Option<Box<Receipt>>,
+}
+
+enum UpstreamBody {
+    Whole(Bytes),
+    Streaming(net::Body),
+}
+
+impl RestGate {
+    pub(super) fn new(limits: Limits, metering: Arc<Metering>, capacity: Arc<Capacity>) -> Self {
+        // Every call that is admitted can have a connection, so none waits for another's. The pool
+        // is its own, so that no payment or webhook waits for these either.
+        let outbound = Outbound::new(true).with_max_connections(limits.calls_in_flight);
+        Self { limits, metering, capacity, outbound }
+    }
+
+    pub fn close_idle_connections(&self) {
+        self.outbound.close_idle();
+    }
+
     pub async fn proxy(
         &self,
-        inbound: Inbound,
+        incoming: IncomingRequest,
         target: Target<'_>,
         method: Method,
         body: Body,
-    ) -> Result<Proxied, Fault> {
-        let (permit, route) = (self.take_permit()?, target.billed_as);
-        let mut items =
-            [Item { is_tool: true, pricing: Some(route.pricing), ..Item::method(&route.prefix) }];
-        let Admission { mut bill, .. } = self.admit(&inbound, &mut items, Weight::Paid).await?;
+    ) -> Result<Proxied, GateError> {
+        let permit = self.capacity.call_permit()?;
+        let route = target.billed_as;
+        let item = Item { pricing: Some(route.pricing), ..Item::tool(route.prefix.clone(), None) };
+        let mut bill =
+            self.metering.admit(&incoming.meter, &mut [item], CallKind::Paid).await?.bill;
 
-        let mut headers =
-            end_to_end(&inbound.headers, |name| !is_credential(name) && !is_claim_of_a_proxy(name));
-        headers.extend(
-            inbound
-                .address
-                .to_string()
-                .parse()
-                .map(|address| (http::HeaderName::from_static("x-forwarded-for"), address)),
-        );
-        headers.extend(target.headers.clone());
-        let (deadline, has_no_reply_body) =
-            (Instant::now() + self.limits.call, method == Method::HEAD);
+        let deadline = Instant::now() + self.limits.call;
+        let has_reply_body = method != Method::HEAD;
         let fetch = Fetch {
             method,
             url: &target.url,
             chosen_by: ChosenBy::Operator,
-            headers,
-            body: Default::default(),
+            headers: upstream_headers(&incoming, &target),
+            body: Bytes::new(),
             timeout: self.limits.call,
         };
         let (body, upload) = Upload::watch(body);
-        let flight = bill.flight(0);
-        let answering = async {
-            let (parts, body) =
-                self.parts.outbound.stream(fetch, body, || flight.mark_sent()).await?.into_parts();
-            // What may yet be withheld cannot be streamed.
-            if bill.awaits_collection() && parts.status.as_u16() < 400 {
-                let whole =
-                    timeout_at(deadline, body.read_all(self.limits.upstream_message_bytes)).await;
-                return Ok((parts, Err(whole.unwrap_or(Err(HttpError::TimedOut))?)));
-            }
-            Ok::<_, HttpError>((parts, Ok(body)))
-        };
-        let (mut parts, body) = match answering.await {
-            Ok(answer) => answer,
+        let (mut parts, body) = match self.send(fetch, body, &bill, deadline).await {
+            Ok(response) => response,
             Err(error) => {
-                bill.settle_all(upload.blame()).await;
+                bill.settle(upload.outcome_of_failure()).await;
                 return Err(UpstreamError::from(error).into());
             }
         };
 
-        let ending = match parts.status {
-            StatusCode::BAD_GATEWAY
-            | StatusCode::SERVICE_UNAVAILABLE
-            | StatusCode::GATEWAY_TIMEOUT => Ending::Unanswered,
-            status if status.as_u16() >= 400 => {
-                Ending::Failed { is_refunded: self.terms().refund_on_failure }
-            }
-            _ => Ending::Served,
-        };
-        bill.end(0, ending);
-        if ending != Ending::Served || bill.is_paid_by_rail() || has_no_reply_body {
-            bill.settle().await;
+        // A call in credits stays open while its body streams, in case the server breaks off.
+        let outcome = outcome_of(parts.status);
+        let mut receipt = None;
+        if outcome == CallOutcome::Served && has_reply_body && !bill.is_paid_on_rail() {
+            bill.assume_served();
+        } else {
+            receipt = bill.settle(outcome).await.receipt?;
         }
-        let (standing, receipt) = (bill.standing, bill.take_receipt()?);
+        let remaining = bill.remaining();
         parts.headers = end_to_end(&parts.headers, |_| true);
-        let body = body.map_or_else(Body::from, |body| relay(body, bill, upload, permit, deadline));
-        Ok(Proxied { response: Response::from_parts(parts, body), standing, receipt })
+        let body = match body {
+            UpstreamBody::Whole(bytes) => bytes.into(),
+            UpstreamBody::Streaming(body) => {
+                Download { body, bill, upload, deadline, has_begun: false, _permit: permit }.into()
+            }
+        };
+        Ok(Proxied { response: Response::from_parts(parts, body), remaining, receipt })
+    }
+
+    async fn send(
+        &self,
+        fetch: Fetch<'_>,
+        body: Body,
+        bill: &Bill,
+        deadline: Instant,
+    ) -> Result<(Parts, UpstreamBody), HttpError> {
+        let state = bill.call_state(0);
+        let response = self.outbound.stream(fetch, body, || state.mark_sent()).await?;
+        let (parts, body) = response.into_parts();
+        // What may yet be withheld cannot be streamed.
+        if bill.awaits_collection() && parts.status.as_u16() < 400 {
+            let whole = timeout_at(deadline, body.read_all(self.limits.upstream_message_bytes));
+            let whole = whole.await.unwrap_or(Err(HttpError::TimedOut))?;
+            return Ok((parts, UpstreamBody::Whole(whole)));
+        }
+        Ok((parts, UpstreamBody::Streaming(body)))
     }
 }
 
-/// Whether the caller's own body has broken off.
-#[derive(Clone, Default)]
-struct Upload(Arc<AtomicBool>);
+fn upstream_headers(incoming: &IncomingRequest, target: &Target<'_>) -> HeaderMap {
+    let is_passed_on = |name: &HeaderName| !is_credential(name) && !is_claim_of_a_proxy(name);
+    let mut headers = end_to_end(&incoming.headers, is_passed_on);
+    if let Ok(address) = incoming.meter.address.to_string().parse() {
+        headers.insert(FORWARDED_FOR, address);
+    }
+    headers.extend(target.headers.clone());
+    headers
+}
+
+fn outcome_of(status: StatusCode) -> CallOutcome {
+    match status {
+        StatusCode::BAD_GATEWAY | StatusCode::SERVICE_UNAVAILABLE | StatusCode::GATEWAY_TIMEOUT => {
+            CallOutcome::Unanswered
+        }
+        _ if status.as_u16() >= 400 => CallOutcome::Failed,
+        _ => CallOutcome::Served,
+    }
+}
+
+/// Notes whether the caller's own body has broken off.
+struct Upload {
+    has_broken: Arc<AtomicBool>,
+}
 
 impl Upload {
     fn watch(body: Body) -> (Body, Self) {
-        let upload = Self::default();
-        let has_broken = upload.0.clone();
+        let has_broken = Arc::new(AtomicBool::new(false));
+        let upload = Self { has_broken: has_broken.clone() };
         let body = body.map_err(move |error| {
             has_broken.store(true, Ordering::Relaxed);
             error
@@ -115,35 +162,47 @@ impl Upload {
         (Body::new(body), upload)
     }
 
-    /// How a request ends that has failed.
-    fn blame(&self) -> Ending {
-        if self.0.load(Ordering::Relaxed) { Ending::Abandoned } else { Ending::Unanswered }
+    /// A failure is the caller's doing if their upload broke off, and otherwise the server's.
+    fn outcome_of_failure(&self) -> CallOutcome {
+        if self.has_broken.load(Ordering::Relaxed) {
+            CallOutcome::Cancelled
+        } else {
+            CallOutcome::Unanswered
+        }
     }
 }
 
-/// A call in credits is refunded if the server breaks off its body, but not if a stream that has
-/// begun runs to the time limit.
-fn relay(
+/// The server's body on its way to the caller.
+struct Download {
     body: net::Body,
     bill: Bill,
     upload: Upload,
-    permit: OwnedSemaphorePermit,
     deadline: Instant,
-) -> Body {
-    Body::from_stream(stream::try_unfold(
-        (body, bill, permit, false),
-        move |(mut body, mut bill, permit, has_begun)| {
-            let upload = upload.clone();
-            async move {
-                match timeout_at(deadline, body.chunk()).await.unwrap_or(Err(HttpError::TimedOut)) {
-                    Ok(chunk) => Ok(chunk.map(|chunk| (chunk, (body, bill, permit, true)))),
-                    Err(HttpError::TimedOut) if has_begun => Err(HttpError::TimedOut),
-                    Err(error) => {
-                        bill.settle_all(upload.blame()).await;
-                        Err(error)
-                    }
-                }
+    has_begun: bool,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Download {
+    /// The call is refunded if the server breaks off its body, but not if a stream that has begun
+    /// runs to the time limit.
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>, HttpError> {
+        let chunk = timeout_at(self.deadline, self.body.chunk()).await;
+        match chunk.unwrap_or(Err(HttpError::TimedOut)) {
+            Ok(chunk) => {
+                self.has_begun = true;
+                Ok(chunk.map(|chunk| (chunk, self)))
             }
-        },
-    ))
+            Err(HttpError::TimedOut) if self.has_begun => Err(HttpError::TimedOut),
+            Err(error) => {
+                self.bill.settle(self.upload.outcome_of_failure()).await;
+                Err(error)
+            }
+        }
+    }
+}
+
+impl From<Download> for Body {
+    fn from(download: Download) -> Self {
+        Self::from_stream(stream::try_unfold(download, Download::next))
+    }
 }

@@ -15,6 +15,7 @@ const MAX_SWITCHES: usize = 50;
 pub const MAX_ALERT_RULES: usize = 50;
 
 #[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(test, derive(Default))]
 pub struct WebhookSettings {
     /// It is sent every event.
     pub url: Option<WebUrl>,

@@ -30,6 +30,7 @@ pub const DEFAULT_FREE_METHODS: [&str; 9] = [
 ];
 
 #[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(test, derive(Default))]
 pub struct Terms {
     pub default_price: Credits,
     /// By canonical name.
@@ -78,8 +79,12 @@ impl LiveTerms {
         self.0.read().clone()
     }
 
-    pub fn set(&self, terms: Terms) {
-        *self.0.write() = Arc::new(terms);
+    /// The naming of tools stays as it is, since a reload cannot change the servers.
+    pub fn replace(&self, terms: Terms) {
+        let naming = self.get().naming.clone();
+        let rename = |(name, pricing): (String, _)| (naming.canonical(&name).into_owned(), pricing);
+        let tools = terms.tools.into_iter().map(rename).collect();
+        *self.0.write() = Arc::new(Terms { naming, tools, ..terms });
     }
 }
 
@@ -98,7 +103,7 @@ pub enum DenialStyle {
 /// A tool's price as clients are told it.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Quote {
+pub struct ListedPrice {
     pub name: String,
     pub credits_per_call: Credits,
     pub credits_per_kb_input: SizeRate,
@@ -124,14 +129,21 @@ impl Terms {
         base.saturating_add(pricing.size_rate().surcharge(argument_bytes()))
     }
 
-    pub fn quote(&self, name: &str, pricing: &ToolPricing) -> Quote {
-        Quote {
+    pub fn listed_price(&self, name: &str, pricing: &ToolPricing) -> ListedPrice {
+        ListedPrice {
             name: name.into(),
             credits_per_call: pricing.credits_per_call.unwrap_or(self.default_price),
             credits_per_kb_input: pricing.size_rate(),
             rate_limit_per_min: pricing.rate_limit_per_min,
             pricing_model: if pricing.size_rate().is_zero() { "flat" } else { "dynamic" },
         }
+    }
+
+    /// Whether the operator has priced a tool, a REST route or a method of this name.
+    pub fn names_operation(&self, name: &str) -> bool {
+        self.tools.contains_key(name)
+            || self.routes.iter().any(|route| route.prefix == name)
+            || self.method_costs.contains_key(name)
     }
 
     /// A method that has a cost is never free, whatever pattern matches it.

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -10,6 +9,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
+use super::backlog::Backlog;
 use super::consumer::{Consumer, Cursor, State};
 use super::sinks::{Meter, jsonl};
 use super::{Alerts, Webhooks};
@@ -57,8 +57,7 @@ pub struct Consumers {
     pub meter: Meter,
     pub sinks: Sinks,
     pub reader: Arc<dyn Reader>,
-    /// Whether so much is unreported that postpaid calls must be refused.
-    pub is_backlogged: Arc<AtomicBool>,
+    pub backlog: Backlog,
     pub tasks: TaskTracker,
 }
 
@@ -91,7 +90,7 @@ impl Consumers {
                 }
             }
             if let Ok(is_backlogged) = self.check_backlog().await {
-                self.is_backlogged.store(is_backlogged, Ordering::Relaxed);
+                self.backlog.set_full(is_backlogged);
             }
             sleep(REVIEW_EVERY).await;
         }

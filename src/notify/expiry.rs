@@ -1,5 +1,6 @@
 //! Warns of keys that will expire, whether or not they are in use.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -30,11 +31,11 @@ impl Document for Scans {
     type Id = str;
 }
 
-pub struct Scanner<'a> {
-    pub settings: &'a ScannerSettings,
-    pub documents: &'a Documents,
-    pub directory: &'a Directory,
-    pub audit: &'a Audit,
+pub struct Scanner {
+    pub(super) settings: ScannerSettings,
+    pub(super) documents: Documents,
+    pub(super) directory: Arc<Directory>,
+    pub(super) audit: Arc<Audit>,
 }
 
 /// A span in its largest unit, such as `3d`.
@@ -44,7 +45,7 @@ pub fn roughly(seconds: u64) -> String {
     format!("{}{unit}", (seconds + size / 2) / size)
 }
 
-impl Scanner<'_> {
+impl Scanner {
     pub async fn notified(&self) -> Result<u64> {
         Ok(self.documents.get_or_default::<Scans>(RECORD).await?.notified)
     }

@@ -17,40 +17,63 @@ use crate::usage::Rollups;
 const BALANCES_EVERY: Duration = Duration::from_millis(250);
 
 /// Dropping the set stops them.
-pub fn start(app: &Arc<App>, upstreams: &Arc<Upstreams>, inbox: Inbox) -> JoinSet<()> {
+pub fn start(
+    app: &Arc<App>,
+    upstreams: &Arc<Upstreams>,
+    inbox: Inbox,
+    is_dry_run: bool,
+) -> JoinSet<()> {
     let mut background = JoinSet::new();
-    background.spawn(listen(app.clone(), inbox));
+    background.spawn(listen(app.clone(), upstreams.clone(), inbox));
     background.spawn(tidy_node(app.clone(), upstreams.clone()));
     background.spawn(tidy_store(app.clone()));
     background.spawn(scan_for_expiry(app.clone()));
-    if !app.flags.dry_run {
+    if !is_dry_run {
         background.spawn(recover_payments(app.clone()));
-        background.spawn(app.outbox.clone().run());
+        background.spawn(app.notify.outbox.clone().run());
     }
-    if app.store.is_shared() {
+    if app.backend.store().is_shared() {
         background.spawn(show_presence(app.clone()));
         background.spawn(share_balances(app.clone()));
-        for partition in 0..app.store.partitions() {
-            let ledger = app.ledger.clone();
+        for partition in 0..app.backend.store().partitions() {
+            let ledger = app.backend.ledger.clone();
             background.spawn(async move { ledger.keep_lease(partition).await });
         }
     }
     background
 }
 
-async fn listen(app: Arc<App>, mut inbox: Inbox) {
+/// Hands each message from another node to the part that it concerns.
+async fn listen(app: Arc<App>, upstreams: Arc<Upstreams>, mut inbox: Inbox) {
     while let Some(heard) = inbox.next().await {
-        let for_the_gate = match heard {
-            Heard::Notice(notice) => app.hear_of_reload(notice).await.map(Heard::Notice),
-            other => Some(other),
-        };
-        for_the_gate.into_iter().for_each(|heard| app.gate.hear(heard));
+        match heard {
+            Heard::Notice(Notice::AccountChanged { account, version }) => {
+                app.directory.cache.invalidate_before(account, version);
+            }
+            Heard::Notice(Notice::Balances { balances }) => {
+                for (account, balance) in balances {
+                    app.backend.ledger.hear_balance(account, balance);
+                }
+            }
+            Heard::Notice(Notice::ServerChanged { server, notification }) => {
+                upstreams.changes().heard(server, notification);
+            }
+            Heard::Notice(Notice::Reload { request, path }) => {
+                app.reloader.on_request(request, path).await;
+            }
+            Heard::Notice(Notice::Reloaded { request, report }) => {
+                app.reloader.on_report(request, report);
+            }
+            Heard::Notice(notice) => app.gate.mcp.on_notice(&notice),
+            Heard::Direct(message) => upstreams.receive(message),
+            Heard::Gap => app.directory.cache.clear(),
+        }
     }
 }
 
 async fn show_presence(app: Arc<App>) {
     loop {
-        if let Err(error) = app.fleet.show_presence(Some(app.presence())).await {
+        if let Err(error) = app.backend.fleet.show_presence(Some(app.presence())).await {
             tracing::debug!(%error, "this node may be missing from the list of nodes");
         }
         sleep(Presence::EVERY).await;
@@ -58,8 +81,8 @@ async fn show_presence(app: Arc<App>) {
 }
 
 async fn recover_payments(app: Arc<App>) {
-    while app.processor.is_open() {
-        if let Err(error) = app.processor.recover_due().await {
+    while app.payments.processor.is_open() {
+        if let Err(error) = app.payments.processor.recover_due().await {
             tracing::debug!(%error, "unfinished payments are left for later");
         }
         sleep(Duration::from_secs(1)).await;
@@ -69,9 +92,9 @@ async fn recover_payments(app: Arc<App>) {
 async fn share_balances(app: Arc<App>) {
     loop {
         sleep(BALANCES_EVERY).await;
-        let balances = app.ledger.take_balance_news();
+        let balances = app.backend.ledger.take_balance_news();
         if !balances.is_empty() {
-            app.fleet.announce(Notice::Balances { balances }).await;
+            app.backend.fleet.announce(Notice::Balances { balances }).await;
         }
     }
 }
@@ -81,10 +104,11 @@ async fn tidy_node(app: Arc<App>, upstreams: Arc<Upstreams>) {
     loop {
         sleep(Duration::from_secs(1)).await;
         upstreams.tidy();
-        app.metrics.tidy();
-        app.outbound.close_idle();
+        app.usage.metrics.tidy();
+        app.backend.outbound.close_idle();
+        app.gate.rest.close_idle_connections();
         // A store that has lost records gives their versions out again.
-        if std::mem::replace(&mut mendings, app.ledger.mendings()) != mendings {
+        if std::mem::replace(&mut mendings, app.backend.ledger.mendings()) != mendings {
             app.directory.cache.clear();
         }
     }
@@ -93,7 +117,7 @@ async fn tidy_node(app: Arc<App>, upstreams: Arc<Upstreams>) {
 async fn scan_for_expiry(app: Arc<App>) {
     loop {
         sleep(Duration::from_secs(5)).await;
-        if let Err(error) = app.scanner().scan_if_due(Time::now()).await {
+        if let Err(error) = app.notify.scanner.scan_if_due(Time::now()).await {
             tracing::debug!(%error, "the scan for expiring keys is put off");
         }
     }
@@ -103,14 +127,14 @@ async fn tidy_store(app: Arc<App>) {
     loop {
         let now = Time::now();
         let trim = async {
-            let cursors = app.consumers.live_cursors(now).await?;
-            retention::trim(&*app.store, &cursors, app.settings.retention, now).await
+            let cursors = app.notify.consumers.live_cursors(now).await?;
+            retention::trim(&**app.backend.store(), &cursors, app.settings.retention, now).await
         };
         let outcomes = [
             app.directory.transfers.finish_abandoned().await,
-            app.rollups.catch_up().await,
-            trim.await.map(|events| app.metrics.dropped(events)),
-            app.audit.trim(now).await,
+            app.usage.rollups.catch_up().await,
+            trim.await.map(|events| app.usage.metrics.dropped(events)),
+            app.usage.audit.trim(now).await,
         ];
         let outcomes = outcomes.into_iter().map(|outcome| outcome.map_err(StartError::from));
         if let Some(Err(error)) =
@@ -125,14 +149,14 @@ async fn tidy_store(app: Arc<App>) {
 /// A Redis with no persistence comes back empty. What a start would put there is put there again,
 /// so that the running nodes and any new one agree, and the configured admin key still works.
 async fn start_over_if_emptied(app: &App) -> Result<(), StartError> {
-    if app.sealer.is_stored(&app.documents).await? {
+    if app.auth.sealer.is_stored(&app.backend.documents).await? {
         return Ok(());
     }
     tracing::error!("the store has lost all its data; restore it from a backup");
-    app.store.reinstate().await?;
+    app.backend.store().reinstate().await?;
     if let Some(key) = &app.settings.admin_key {
-        app.admins.bootstrap(Some(key)).await?;
+        app.auth.admins.bootstrap(Some(key)).await?;
     }
     import_keys(app).await?;
-    Ok(app.sealer.store(&app.documents).await?)
+    Ok(app.auth.sealer.store(&app.backend.documents).await?)
 }

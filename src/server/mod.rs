@@ -101,12 +101,12 @@ impl Node {
         let (gate, limits) = (&self.app.gate, self.app.settings.limits);
         let drained = async {
             stop.await;
-            tracing::info!(open_calls = gate.in_flight(), "stopping");
+            tracing::info!(open_calls = gate.capacity.calls_in_flight(), "stopping");
             self.app.stopping.cancel();
             let idle = async {
                 sleep(limits.drain_delay).await;
-                gate.drain();
-                while gate.in_flight()
+                gate.capacity.drain();
+                while gate.capacity.calls_in_flight()
                     + self.app.relay.as_ref().map_or(0, |relay| relay.in_flight())
                     > 0
                 {
@@ -115,9 +115,10 @@ impl Node {
             };
             tokio::select! {
                 _ = timeout(limits.drain_delay + limits.drain, idle) => {}
-                _ = hurry => gate.drain(),
+                _ = hurry => gate.capacity.drain(),
             }
-            gate.cut_off();
+            // The calls that are still open are refunded: it is not their callers who are leaving.
+            self.app.backend.ledger.begin_closing();
         };
         let api = |port| Arc::new(Api::new(self.app.clone(), port));
         let scrapes = async {
@@ -135,12 +136,13 @@ impl Node {
     pub async fn close(mut self) {
         self.app.plugins.stop().await;
         self.background.shutdown().await;
-        if self.app.store.is_shared() {
-            let _ = timeout(Duration::from_millis(500), self.app.fleet.show_presence(None)).await;
+        if self.app.backend.store().is_shared() {
+            let _ = timeout(Duration::from_millis(500), self.app.backend.fleet.show_presence(None))
+                .await;
         }
-        let consumers = timeout(Duration::from_secs(2), self.app.consumers.stopped());
-        let _ = tokio::join!(self.upstreams.close(), self.app.ledger.close(), consumers);
-        let _ = timeout(Duration::from_secs(2), self.app.store.close()).await;
+        let consumers = timeout(Duration::from_secs(2), self.app.notify.consumers.stopped());
+        let _ = tokio::join!(self.upstreams.close(), self.app.backend.ledger.close(), consumers);
+        let _ = timeout(Duration::from_secs(2), self.app.backend.store().close()).await;
     }
 }
 

@@ -1,29 +1,34 @@
-//! Builds a node's parts, and joins them up.
+//! Builds a node's parts, from the store upward, and joins them up.
 
 use std::sync::Arc;
 
 use super::{Node, StartError, background, retry_until_ready};
 use crate::accounts::Directory;
-use crate::api::{App, Bodies, Reloads};
-use crate::auth::oauth::OAuth;
-use crate::auth::{Admins, Sealer};
+use crate::api::{App, Backend, Bodies, Reloader};
+use crate::auth::{Auth, Sealer};
 use crate::billing_api::Billing;
 use crate::config::{Flags, Settings, StoreLocation};
-use crate::fleet::Fleet;
-use crate::gate::{Gate, Parts};
+use crate::fleet::{Fleet, Inbox};
+use crate::gate::{self, Gate};
 use crate::ledger::Ledger;
+use crate::metering::{self, Metering, Recorder};
 use crate::migrate::{Predecessor, refuse_if_half_copied};
 use crate::model::terms::LiveTerms;
 use crate::net::Outbound;
-use crate::notify::sinks::Meter;
-use crate::notify::{Alerts, Consumers, Outbox, Webhooks};
-use crate::payments::Purchases;
-use crate::payments::rails::PaymentProcessor;
+use crate::notify::{self, Backlog, Notify, Outbox};
+use crate::payments::Payments;
 use crate::plugin::{Plugin, Plugins};
 use crate::relay::Relay;
 use crate::store::{self, Documents};
 use crate::upstream::Upstreams;
-use crate::usage::{Audit, Metrics, Rollups};
+use crate::usage::{Metrics, Usage};
+
+/// What a node has once its store has answered.
+struct Connected {
+    backend: Backend,
+    sealer: Arc<Sealer>,
+    metrics: Arc<Metrics>,
+}
 
 impl Node {
     pub async fn start(
@@ -31,153 +36,156 @@ impl Node {
         flags: Flags,
         plugins: Vec<Arc<dyn Plugin>>,
     ) -> Result<Self, StartError> {
-        let plugins =
-            Arc::new(Plugins::load(&settings.plugins, plugins).map_err(StartError::Plugin)?);
-        let opening = || async {
-            let store = store::open(&settings.store).await?;
-            let documents = Documents::new(store.clone());
-            refuse_if_half_copied(&documents).await?;
-            Ok((Sealer::load(&documents).await?, Fleet::join(store.clone()).await?, store))
-        };
-        // A dry run has somebody waiting for it.
-        let waited_for = if flags.dry_run { &StoreLocation::Memory } else { &settings.store };
-        let (sealer, (fleet, inbox), store) = retry_until_ready(waited_for, opening).await?;
-        store.risks().await.into_iter().for_each(|risk| tracing::warn!("{risk}"));
-
-        let (documents, sealer, metrics) =
-            (Documents::new(store.clone()), Arc::new(sealer), Arc::new(Metrics::new()));
-        let ledger = Ledger::start(
-            store.clone(),
-            fleet.node,
-            settings.outage_allowance,
-            metrics.for_ledger(),
-        );
-        if fleet.is_alone().await.unwrap_or(false)
-            && let Err(error) = ledger.sweep_all_others().await
-        {
-            tracing::warn!(%error, "the calls that a crash cut off will be refunded later");
+        let plugins = Plugins::load(&settings.plugins, plugins).map_err(StartError::Plugin)?;
+        let is_dry_run = flags.dry_run;
+        let (connected, inbox) = connect(&settings, is_dry_run).await?;
+        let upstreams = Arc::new(Upstreams::new(&settings, &connected.backend.fleet)?);
+        let app = Arc::new(build_app(settings, flags, connected, plugins.into(), &upstreams));
+        if let Some(path) = &app.settings.old_state {
+            let documents = &app.backend.documents;
+            Predecessor::import_once(path, documents, &app.directory, &app.auth.admins).await?;
         }
-        let directory =
-            Arc::new(Directory::new(&documents, &ledger, &fleet, metrics.for_directory()));
-        let upstreams = Arc::new(Upstreams::new(&settings, &fleet)?);
-        let audit = Arc::new(Audit::new(store.clone(), settings.audit_retention));
-        let rollups = Arc::new(Rollups::new(
-            store.clone(),
-            directory.clone(),
-            ledger.clone(),
-            settings.credit_value,
-        ));
-        let (terms, outbound) = (
-            LiveTerms::new(settings.terms.clone()),
-            Arc::new(Outbound::new(settings.allow_private_urls)),
-        );
-        let webhooks = Arc::new(Webhooks::new(
-            store.clone(),
-            rollups.clone(),
-            outbound.clone(),
-            terms.clone(),
-        ));
-        let alerts = Arc::new(Alerts::new(
-            store.clone(),
-            directory.clone(),
-            ledger.clone(),
-            audit.clone(),
-            terms.clone(),
-        ));
-        let event_name = settings.sinks.meter.as_ref().map(|sink| sink.event_name.clone());
-        let admins = Arc::new(Admins::new(documents.clone(), ledger.clone()));
-        let outbox = Arc::new(Outbox { documents: documents.clone(), outbound: outbound.clone() });
-        let billing = Arc::new(Billing {
-            store: store.clone(),
-            documents: documents.clone(),
-            directory: directory.clone(),
-            ledger: ledger.clone(),
-            admins: admins.clone(),
-            rollups: rollups.clone(),
-            outbox: outbox.clone(),
-            terms: terms.clone(),
-            credit_value: settings.credit_value,
-            is_backlogged: Arc::default(),
-        });
-        let consumers = Arc::new(Consumers {
-            store: store.clone(),
-            node: fleet.node,
-            rollups: rollups.clone(),
-            webhooks: webhooks.clone(),
-            alerts: alerts.clone(),
-            meter: Meter::new(store.clone(), settings.stripe.client(&outbound).zip(event_name)),
-            sinks: settings.sinks.clone(),
-            reader: billing.clone(),
-            is_backlogged: billing.is_backlogged.clone(),
-            tasks: Default::default(),
-        });
-        let purchases =
-            Arc::new(Purchases::new(documents.clone(), directory.clone(), audit.clone()));
-        let processor =
-            Arc::new(PaymentProcessor::new(&settings, purchases.clone(), &outbound, &sealer));
-        let parts = Parts {
-            processor: processor.clone(),
-            outbound: Arc::new(
-                Outbound::new(true).with_max_connections(settings.limits.calls_in_flight),
-            ),
-            sealer: sealer.clone(),
-            plugins: plugins.clone(),
-            audit: audit.clone(),
-            documents: documents.clone(),
-            directory: directory.clone(),
-            ledger: ledger.clone(),
-            upstreams: upstreams.clone(),
-            metrics: metrics.clone(),
-            fleet: fleet.clone(),
-            is_backlogged: consumers.is_backlogged.clone(),
-            terms,
-        };
-        let gate = Gate::new(&settings, parts);
-        if let Some(path) = &settings.old_state {
-            Predecessor::import_once(path, &documents, &directory, &admins).await?;
-        }
-        let reloads = Reloads::default();
-        let app = Arc::new(App {
-            bodies: Bodies::new(&settings.limits),
-            purchases,
-            processor,
-            oauth: settings.oauth.clone().map(|oauth| {
-                OAuth::new(oauth, documents.clone(), directory.clone(), outbound.clone())
-            }),
-            relay: settings.relay.clone().map(|relay| {
-                Relay::new(relay, ledger.clone(), rollups.clone(), sealer.clone(), outbox.clone())
-                    .into()
-            }),
-            stopping: Default::default(),
-            settings,
-            store,
-            ledger,
-            directory,
-            admins,
-            gate,
-            metrics,
-            sealer,
-            rollups,
-            audit,
-            webhooks,
-            alerts,
-            consumers,
-            outbound,
-            documents,
-            fleet,
-            flags,
-            reloads,
-            billing,
-            outbox,
-            plugins,
-        });
 
-        let mut background = background::start(&app, &upstreams, inbox);
-        if !app.flags.dry_run {
-            retry_until_ready(&app.settings.store, || async { Ok(app.consumers.enrol().await?) })
-                .await?;
-            background.spawn(app.consumers.clone().run());
+        let mut background = background::start(&app, &upstreams, inbox, is_dry_run);
+        if !is_dry_run {
+            let consumers = &app.notify.consumers;
+            let enrol = || async { Ok(consumers.enrol().await?) };
+            retry_until_ready(&app.settings.store, enrol).await?;
+            background.spawn(consumers.clone().run());
         }
         Ok(Self { app, upstreams, background })
     }
+}
+
+async fn connect(settings: &Settings, is_dry_run: bool) -> Result<(Connected, Inbox), StartError> {
+    let open = || async {
+        let documents = Documents::new(store::open(&settings.store).await?);
+        refuse_if_half_copied(&documents).await?;
+        let sealer = Sealer::load(&documents).await?;
+        let (fleet, inbox) = Fleet::join(documents.store().clone()).await?;
+        Ok((documents, sealer, fleet, inbox))
+    };
+    // Somebody is waiting for a dry run, so it does not wait for Redis.
+    let waited_for = if is_dry_run { &StoreLocation::Memory } else { &settings.store };
+    let (documents, sealer, fleet, inbox) = retry_until_ready(waited_for, open).await?;
+    let store = documents.store().clone();
+    for risk in store.risks().await {
+        tracing::warn!("{risk}");
+    }
+
+    let metrics = Arc::new(Metrics::new());
+    let ledger = Ledger::start(store, fleet.node, settings.outage_allowance, metrics.for_ledger());
+    if fleet.is_alone().await.unwrap_or(false)
+        && let Err(error) = ledger.sweep_all_others().await
+    {
+        tracing::warn!(%error, "the calls that a crash cut off will be refunded later");
+    }
+    let outbound = Arc::new(Outbound::new(settings.allow_private_urls));
+    let backend = Backend { documents, ledger, fleet, outbound };
+    Ok((Connected { backend, sealer: sealer.into(), metrics }, inbox))
+}
+
+fn build_app(
+    settings: Settings,
+    flags: Flags,
+    Connected { backend, sealer, metrics }: Connected,
+    plugins: Arc<Plugins>,
+    upstreams: &Arc<Upstreams>,
+) -> App {
+    let Backend { documents, ledger, fleet, outbound } = &backend;
+    let terms = LiveTerms::new(settings.terms.clone());
+    let directory = Arc::new(Directory::new(documents, ledger, fleet, metrics.for_directory()));
+    let usage = Usage::new(&settings, documents, ledger, &directory, metrics);
+    let auth = Auth::new(&settings, documents, ledger, &directory, outbound, &sealer);
+    let payments = Payments::new(&settings, documents, &directory, &usage.audit, outbound, &sealer);
+    let outbox = Arc::new(Outbox { documents: documents.clone(), outbound: outbound.clone() });
+    let backlog = Backlog::default();
+
+    let metering = Arc::new(Metering::new(metering::Dependencies {
+        terms: terms.clone(),
+        clock: documents.clock().clone(),
+        callers: directory.callers.clone(),
+        ledger: ledger.clone(),
+        processor: payments.processor.clone(),
+        plugins: plugins.clone(),
+        backlog: backlog.clone(),
+        recorder: Recorder {
+            ledger: ledger.clone(),
+            metrics: usage.metrics.clone(),
+            audit: usage.audit.clone(),
+            terms: terms.clone(),
+            is_listed: is_listed_by(upstreams.clone(), &settings),
+        },
+    }));
+
+    let gate_dependencies = gate::mcp::Dependencies {
+        terms: terms.clone(),
+        metering: metering.clone(),
+        upstreams: upstreams.clone(),
+        documents: documents.clone(),
+        ledger: ledger.clone(),
+        fleet: fleet.clone(),
+        sealer: sealer.clone(),
+        processor: payments.processor.clone(),
+        plugins: plugins.clone(),
+    };
+    let billing = Arc::new(Billing {
+        store: documents.store().clone(),
+        documents: documents.clone(),
+        directory: directory.clone(),
+        ledger: ledger.clone(),
+        metering: metering.clone(),
+        admins: auth.admins.clone(),
+        rollups: usage.rollups.clone(),
+        outbox: outbox.clone(),
+        terms: terms.clone(),
+        credit_value: settings.credit_value,
+    });
+    let relay = settings.relay.clone().map(|relay| {
+        Arc::new(Relay::new(relay, ledger.clone(), usage.rollups.clone(), sealer, outbox.clone()))
+    });
+    let notify = Notify::new(notify::Dependencies {
+        settings: &settings,
+        terms: &terms,
+        node: fleet.node,
+        documents,
+        ledger,
+        directory: &directory,
+        usage: &usage,
+        outbound,
+        outbox,
+        backlog,
+        reader: billing.clone(),
+    });
+    App {
+        gate: Gate::new(&settings, gate_dependencies),
+        reloader: Reloader::new(flags, &settings, &terms, fleet, &notify.consumers),
+        bodies: Bodies::new(&settings.limits),
+        stopping: Default::default(),
+        settings,
+        terms,
+        backend,
+        directory,
+        auth,
+        metering,
+        billing,
+        relay,
+        payments,
+        usage,
+        notify,
+        plugins,
+    }
+}
+
+/// Says whether some server has listed a tool, by the name that clients see.
+fn is_listed_by(
+    upstreams: Arc<Upstreams>,
+    settings: &Settings,
+) -> Box<dyn Fn(&str) -> bool + Send + Sync> {
+    let naming = settings.terms.naming.clone();
+    Box::new(move |tool| {
+        naming.split(tool).is_some_and(|(server, name)| {
+            upstreams.servers.get(server).is_some_and(|server| server.has_listed_tool(name))
+        })
+    })
 }

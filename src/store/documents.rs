@@ -23,6 +23,8 @@ pub trait Document: Serialize + DeserializeOwned + Send + Sync {
     const KIND: &'static str;
     /// Whether a write must survive a power cut. That of a document which expires never has to.
     const IS_DURABLE: bool = true;
+    /// If set, the document expires this long after each write.
+    const LIFETIME: Option<Duration> = None;
     type Id: Display + Sync + ?Sized;
 
     /// The account whose charges must be refused once this document has changed.
@@ -205,15 +207,17 @@ impl Documents {
         };
         let body = new.map(serde_json::to_vec).transpose();
         let body = body.map_err(|error| StoreError::Unusable(error.to_string()))?;
+        let lifetime_of = |document: &D| {
+            let until = |expiry: Time| expiry.since(self.now()).max(SHORTEST_LIFE);
+            document.expires_at().map(until).or(D::LIFETIME)
+        };
         let write = Write {
             key: key_of::<D>(id),
             expected: old.map_or(0, |old| old.version),
             body: body.map(Into::into),
-            lifetime: new
-                .and_then(D::expires_at)
-                .map(|expiry| expiry.since(self.now()).max(SHORTEST_LIFE)),
+            lifetime: new.and_then(lifetime_of),
             is_durable: D::IS_DURABLE
-                && new.or(old.map(|old| &old.document)).and_then(D::expires_at).is_none(),
+                && new.or(old.map(|old| &old.document)).and_then(lifetime_of).is_none(),
             unindex: only_in(&before, &after),
             index: only_in(&after, &before),
         };

@@ -210,13 +210,13 @@ impl ToolCounters {
         }
     }
 
-    pub fn served(&self, paid: Credits, was_refunded: bool, took: Duration) {
-        self.upstream_seconds.record(took);
+    pub fn served(&self, paid: Credits) {
         self.allowed.increment(1);
         self.credits.increment(paid.get());
-        if was_refunded {
-            self.refunded();
-        }
+    }
+
+    pub fn took(&self, duration: Duration) {
+        self.upstream_seconds.record(duration);
     }
 
     pub fn refunded(&self) {

@@ -67,7 +67,7 @@ struct ShownKey {
 }
 
 pub async fn show(app: &App, account: Account) -> store::Result<ShownAccount> {
-    let book = app.ledger.book(account.id).await?;
+    let book = app.backend.ledger.book(account.id).await?;
     let keys = account.keys.iter().map(|key| ShownKey {
         id: key.id,
         name: key.name.clone(),
@@ -117,7 +117,7 @@ impl Owner {
     async fn of(ctx: &Ctx) -> ApiResult<Self> {
         let owner: Self = ctx.reread()?;
         if owner.postpaid == Some(true) {
-            ctx.app.consumers.meter_from_now_on().await?;
+            ctx.app.notify.consumers.meter_from_now_on().await?;
         }
         Ok(owner)
     }
@@ -307,9 +307,10 @@ pub async fn credit(ctx: Ctx, body: CreditAccount) -> Reply<ShownAccount> {
             credits,
             ..Default::default()
         };
-        let added = ctx.app.purchases.record(terms).await?;
+        let added = ctx.app.payments.purchases.record(terms).await?;
         if ctx
             .app
+            .payments
             .purchases
             .get(&id)
             .await?

@@ -70,7 +70,7 @@ impl From<AdminKey> for ShownAdminKey {
 list_of!(AdminKeys { keys: ShownAdminKey });
 
 pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<AdminKeys>> {
-    let all = ctx.app.admins.list().await?;
+    let all = ctx.app.auth.admins.list().await?;
     let first = query
         .cursor
         .and_then(|cursor| all.iter().position(|key| key.id.to_string() == cursor))
@@ -144,7 +144,7 @@ pub async fn create(ctx: Ctx, body: CreateAdminKey) -> ApiResult<Created<ShownAd
     if key.developer.is_some() {
         ctx.app.billing.enrol().await?;
     }
-    ctx.app.admins.add(&key).await?;
+    ctx.app.auth.admins.add(&key).await?;
     let metadata = json!({"newKeyMasked": key.mask, "name": key.name, "role": key.role});
     ctx.audit("admin_key.created", format!("Created admin key \"{}\"", key.name), metadata).await;
     Ok(Created(ShownAdminKey { key: secret.expose().into(), ..key.into() }))
@@ -153,7 +153,7 @@ pub async fn create(ctx: Ctx, body: CreateAdminKey) -> ApiResult<Created<ShownAd
 pub async fn revoke(ctx: Ctx, body: NamedKey) -> ApiResult<Json<Revoked>> {
     let by =
         ctx.admin.as_ref().ok_or_else(|| ApiError::role_too_low(Role::SuperAdmin, Role::Viewer))?;
-    let mask = ctx.app.admins.revoke(&body.key, by).await?;
+    let mask = ctx.app.auth.admins.revoke(&body.key, by).await?;
     ctx.audit(
         "admin_key.revoked",
         format!("Revoked admin key {mask}"),

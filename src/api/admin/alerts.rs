@@ -18,9 +18,9 @@ pub struct Pending {
 }
 
 pub async fn consume(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pending>> {
-    app.ledger.flush().await?;
-    app.consumers.wait_for("alerts").await?;
-    let (rules, alerts) = (app.alerts.rules().await?, app.alerts.consume().await?);
+    app.backend.ledger.flush().await?;
+    app.notify.consumers.wait_for("alerts").await?;
+    let (rules, alerts) = (app.notify.alerts.rules().await?, app.notify.alerts.consume().await?);
     Ok(Json(Pending { count: alerts.len(), alerts, rules }))
 }
 
@@ -31,8 +31,8 @@ pub struct Rules {
 }
 
 pub async fn configure(ctx: Ctx, body: Rules) -> Reply<Rules> {
-    ctx.app.alerts.set_rules(&body.rules).await?;
-    ctx.app.consumers.enrol().await?;
+    ctx.app.notify.alerts.set_rules(&body.rules).await?;
+    ctx.app.notify.consumers.enrol().await?;
     let message = format!("{} alert rules configured", body.rules.len());
     ctx.audit("admin.alerts_configured", message.clone(), json!(body)).await;
     with_message(body, message)

@@ -48,8 +48,9 @@ async fn matching(ctx: &Ctx, query: &AuditQuery) -> ApiResult<Vec<AuditEvent>> {
         .collect();
     let wants_calls = types.is_empty()
         || types.iter().any(|kind| kind.starts_with("gate.") || kind.starts_with("billing."));
-    ctx.app.ledger.flush().await?;
-    let mut events = ctx.app.audit.read(wants_calls.then_some(&ctx.app.rollups)).await?;
+    ctx.app.backend.ledger.flush().await?;
+    let mut events =
+        ctx.app.usage.audit.read(wants_calls.then_some(&ctx.app.usage.rollups)).await?;
     events.retain(|event| {
         (types.is_empty() || types.contains(&&*event.kind))
             && query.actor.as_ref().is_none_or(|actor| event.actor.contains(actor))
@@ -77,7 +78,7 @@ pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditPa
         matching(&ctx, &query).await?,
         query.limit.map_or(DEFAULT_LIMIT, |limit| MAX_LIMIT.min(limit.get() as usize)),
     );
-    let head = json!({"total": events.len(), "offset": query.offset, "limit": limit, "olderCallsOmitted": ctx.app.audit.omits_calls().await?});
+    let head = json!({"total": events.len(), "offset": query.offset, "limit": limit, "olderCallsOmitted": ctx.app.usage.audit.omits_calls().await?});
 
     let is_unread = |event: &AuditEvent| {
         before.is_none_or(|before| (event.timestamp.millis(), event.id) < before)
@@ -99,7 +100,7 @@ pub async fn export(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditE
         items.reverse();
     }
     let events = paging::listed(Page { items, cursor: None });
-    let omitted = ctx.app.audit.omits_calls().await?;
+    let omitted = ctx.app.usage.audit.omits_calls().await?;
     let export = match query.format {
         Format::Json => events.into_object(json!({"olderCallsOmitted": omitted}), "events"),
         Format::Csv => events.into_csv("paygate-audit.csv", COLUMNS),

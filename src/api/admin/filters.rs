@@ -21,7 +21,7 @@ pub struct Filters {
 
 /// A secret is never listed, and a viewer is not shown the credentials in a URL.
 pub async fn list(ctx: Ctx, _: Nothing) -> ApiResult<Json<Filters>> {
-    let mut filters = ctx.app.webhooks.filters().await?;
+    let mut filters = ctx.app.notify.webhooks.filters().await?;
     for filter in &mut filters {
         filter.secret = filter.secret.take().map(|_| "***".into());
         if ctx.role() < Role::Admin {
@@ -74,8 +74,8 @@ pub async fn create(ctx: Ctx, body: FilterSettings) -> ApiResult<Created<Filter>
     };
     body.apply(&mut filter);
     filter.switched_at.extend(filter.active.then(Time::now));
-    ctx.app.webhooks.add_filter(&filter).await?;
-    ctx.app.consumers.enrol().await?;
+    ctx.app.notify.webhooks.add_filter(&filter).await?;
+    ctx.app.notify.consumers.enrol().await?;
     ctx.audit(
         "webhook_filter.created",
         format!("Webhook filter created: {}", filter.name),
@@ -87,7 +87,7 @@ pub async fn create(ctx: Ctx, body: FilterSettings) -> ApiResult<Created<Filter>
 
 pub async fn update(ctx: Ctx, body: FilterSettings) -> ApiResult<Json<Filter>> {
     let id = body.id.as_deref().ok_or_else(|| ApiError::bad_request("id: is missing"))?;
-    let mut filter = ctx.app.webhooks.change_filter(id, |filter| body.apply(filter)).await?;
+    let mut filter = ctx.app.notify.webhooks.change_filter(id, |filter| body.apply(filter)).await?;
     ctx.audit(
         "webhook_filter.updated",
         format!("Webhook filter updated: {}", filter.name),
@@ -106,7 +106,7 @@ pub struct NamedFilter {
 }
 
 pub async fn delete(ctx: Ctx, NamedFilter { id }: NamedFilter) -> Reply<Done> {
-    ctx.app.webhooks.remove_filter(&id).await?;
+    ctx.app.notify.webhooks.remove_filter(&id).await?;
     ctx.audit("webhook_filter.deleted", "Webhook filter deleted".into(), json!({"filterId": id}))
         .await;
     done("Filter deleted")

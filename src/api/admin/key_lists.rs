@@ -156,7 +156,7 @@ pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<RawResponse<Expiri
     };
     let keys = paging::collect(query.limit, query.cursor.or(Some(cursor_at(now))), read).await?;
     let ScannerSettings { enabled, interval_seconds, thresholds } = &ctx.app.settings.scanner;
-    let notified = ctx.app.scanner().notified().await?;
+    let notified = ctx.app.notify.scanner.notified().await?;
     let scanner = json!({"enabled": enabled, "intervalSeconds": interval_seconds, "thresholds": thresholds, "notifiedCount": notified});
     Ok(RawResponse::from(
         paging::listed(keys).into_object(json!({"within": within, "scanner": scanner}), "keys"),

@@ -111,7 +111,7 @@ pub fn name(given: Option<String>, default: &str) -> ApiResult<String> {
 
 impl Ctx {
     pub async fn record(&self, holder: &KeyHolder) -> ApiResult<KeyRecord> {
-        Ok(holder.record(&self.app.ledger.book(holder.account().id).await?))
+        Ok(holder.record(&self.app.backend.ledger.book(holder.account().id).await?))
     }
 }
 
@@ -219,7 +219,7 @@ pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<WithMessage<Cl
         return Err(ApiError::bad_request("A revoked key cannot be cloned"));
     }
     let (idempotency, now) = (ctx.idempotency().await?, Time::now());
-    let credits = settings.credits.unwrap_or(ctx.app.ledger.book(from.id).await?.balance());
+    let credits = settings.credits.unwrap_or(ctx.app.backend.ledger.book(from.id).await?.balance());
     let mut account = Account {
         policy: from.policy,
         tags: from.tags,

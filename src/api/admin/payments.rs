@@ -48,7 +48,7 @@ pub async fn listed(
     index: PurchaseIndex,
     Paging { limit, cursor }: Paging,
 ) -> ApiResult<RawResponse<ListedPurchases>> {
-    let (purchases, index) = (ctx.app.purchases.clone(), Arc::new(index));
+    let (purchases, index) = (ctx.app.payments.purchases.clone(), Arc::new(index));
     let read = move |cursor: String, limit| {
         let (purchases, index) = (purchases.clone(), index.clone());
         async move {
@@ -103,7 +103,7 @@ pub async fn resolve(
     if let Some(account) = account_id {
         ctx.app.directory.accounts.get(account).await?;
     }
-    let purchase = ctx.app.purchases.resolve(&id, account_id, credits).await?;
+    let purchase = ctx.app.payments.purchases.resolve(&id, account_id, credits).await?;
     ctx.audit(
         "admin.payment_resolved",
         format!("Payment resolved: {id}"),
@@ -139,7 +139,7 @@ pub async fn stripe_webhook(ctx: Ctx, _: Nothing) -> ApiResult<Json<Heard>> {
 
     let event: StripeEvent = ctx.reread()?;
     let StripeOutcome { account, credits_added } =
-        ctx.app.purchases.hear_from_stripe(&event).await?;
+        ctx.app.payments.purchases.hear_from_stripe(&event).await?;
     let stored = match account {
         Some(id) => ctx.app.directory.accounts.cached(id).await?,
         None => None,

@@ -79,8 +79,8 @@ struct StatusConfig {
 
 pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<Status>> {
     let (app, terms, namespace) =
-        (&ctx.app, ctx.app.gate.terms(), paging::namespace(query.namespace.as_deref())?);
-    app.rollups.refresh().await?;
+        (&ctx.app, ctx.app.terms.get(), paging::namespace(query.namespace.as_deref())?);
+    app.usage.rollups.refresh().await?;
     let index = &KeyIndex::All(namespace.clone());
     let read =
         |cursor: String, limit| async move { app.directory.keys.list(index, &cursor, limit).await };
@@ -94,9 +94,10 @@ pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<Status>> {
         .filter(|account| seen.insert(account.id))
         .collect();
     for accounts in accounts.chunks(100) {
-        let summaries =
-            try_join_all(accounts.iter().map(|account| app.rollups.account_summary(account.id)))
-                .await?;
+        let summaries = try_join_all(
+            accounts.iter().map(|account| app.usage.rollups.account_summary(account.id)),
+        )
+        .await?;
         for (account, summary) in
             accounts.iter().zip(summaries).filter(|(_, summary)| summary.total_calls > 0)
         {
@@ -107,7 +108,7 @@ pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<Status>> {
         }
     }
     let namespaces = namespace_page(&ctx, STATUS_NAMESPACES, None).await?;
-    let summary = app.rollups.summary(namespace.as_ref()).await?;
+    let summary = app.usage.rollups.summary(namespace.as_ref()).await?;
     Ok(Json(Status {
         name: app.settings.name.clone(),
         shadow_mode: terms.shadow,
@@ -139,7 +140,7 @@ async fn namespace_page(
         let items = try_join_all(
             page.items
                 .into_iter()
-                .map(|namespace| ctx.app.rollups.namespace_totals(Some(namespace))),
+                .map(|namespace| ctx.app.usage.rollups.namespace_totals(Some(namespace))),
         )
         .await?;
         Ok(Page { items, cursor: page.cursor })
@@ -150,7 +151,7 @@ async fn namespace_page(
 list_of!(Namespaces { namespaces: NamespaceTotals });
 
 pub async fn namespaces(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Namespaces>> {
-    ctx.app.rollups.refresh().await?;
+    ctx.app.usage.rollups.refresh().await?;
     Ok(RawResponse::from(
         paging::listed(namespace_page(&ctx, query.limit, query.cursor).await?)
             .into_object(json!({}), "namespaces"),
@@ -170,15 +171,18 @@ pub struct UsageQuery {
 list_of!(UsageEvents { events: UsageRow, since: String });
 
 pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<RawResponse<UsageEvents>> {
-    let (rollups, since, namespace) =
-        (ctx.app.rollups.clone(), query.since, paging::namespace(query.namespace.as_deref())?);
+    let (rollups, since, namespace) = (
+        ctx.app.usage.rollups.clone(),
+        query.since,
+        paging::namespace(query.namespace.as_deref())?,
+    );
     query
         .cursor
         .as_deref()
         .map(str::parse::<Position>)
         .transpose()
         .map_err(ApiError::bad_request)?;
-    ctx.app.ledger.flush().await?;
+    ctx.app.backend.ledger.flush().await?;
     let read = move |cursor: String, limit| {
         let (rollups, namespace) = (rollups.clone(), namespace.clone());
         async move {
@@ -232,7 +236,7 @@ pub async fn key_usage(
     ctx: Ctx,
     KeyUsageQuery { key, since }: KeyUsageQuery,
 ) -> ApiResult<Json<KeyUsage>> {
-    let (holder, rollups) = (ctx.app.directory.keys.find(&key).await?, &ctx.app.rollups);
+    let (holder, rollups) = (ctx.app.directory.keys.find(&key).await?, &ctx.app.usage.rollups);
     let (account, key) = (holder.account(), holder.key());
     rollups.refresh().await?;
     let is_its_own = |event: &UsageEvent| {
@@ -242,7 +246,7 @@ pub async fn key_usage(
         key: key.shown_prefix(),
         account_id: account.id,
         name: key.name.clone(),
-        credits: ctx.app.ledger.book(account.id).await?.balance(),
+        credits: ctx.app.backend.ledger.book(account.id).await?.balance(),
         active: key.is_active(),
         suspended: key.state == KeyState::Suspended,
         since: since_text(since),
@@ -271,9 +275,10 @@ pub async fn analytics(ctx: Ctx, query: AnalyticsQuery) -> ApiResult<Json<Analyt
     }
     let (namespace, top) =
         (paging::namespace(query.namespace.as_deref())?, query.top.unwrap_or(10).min(MAX_TOP));
-    ctx.app.rollups.refresh().await?;
+    ctx.app.usage.rollups.refresh().await?;
     Ok(Json(
         ctx.app
+            .usage
             .rollups
             .analytics(&Span { from, to, granularity: query.granularity, namespace, top })
             .await?,

@@ -25,8 +25,8 @@ pub struct SinkState {
 }
 
 pub async fn state(Ctx { app, .. }: Ctx, query: Paging) -> ApiResult<Json<SinkState>> {
-    app.ledger.flush().await?;
-    let (meter, lag) = (&app.consumers.meter, app.consumers.lags().await?);
+    app.backend.ledger.flush().await?;
+    let (meter, lag) = (&app.notify.consumers.meter, app.notify.consumers.lags().await?);
     let read = |cursor: String, limit| async move { meter.held(&cursor, limit).await };
     let held =
         paging::collect(query.limit.or(std::num::NonZeroU32::new(100)), query.cursor, read).await?;
@@ -53,7 +53,7 @@ pub struct Resolved {
 pub async fn resolve(ctx: Ctx, Resolve { ids, send }: Resolve) -> Reply<Resolved> {
     let mut resolved = 0;
     for id in &ids {
-        resolved += usize::from(ctx.app.consumers.meter.resolve(id, send).await?);
+        resolved += usize::from(ctx.app.notify.consumers.meter.resolve(id, send).await?);
     }
     let message = format!(
         "{resolved} held usage events {}",

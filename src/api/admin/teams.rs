@@ -75,7 +75,7 @@ async fn members(ctx: &Ctx, team: TeamId) -> ApiResult<Vec<(KeyHolder, Book)>> {
 }
 
 async fn show(ctx: &Ctx, team: Team) -> ApiResult<ShownTeam> {
-    let book = ctx.app.ledger.book(team.id.book()).await?;
+    let book = ctx.app.backend.ledger.book(team.id.book()).await?;
     let member_keys =
         members(ctx, team.id).await?.iter().map(|(holder, _)| holder.key().masked()).collect();
     Ok(ShownTeam {
@@ -236,7 +236,7 @@ struct Member {
 
 pub async fn usage(ctx: Ctx, query: NamedTeam) -> ApiResult<Json<TeamUsage>> {
     let team = ctx.app.directory.teams.get(&query.team_id).await?;
-    let spent = ctx.app.ledger.book(team.id.book()).await?.spent;
+    let spent = ctx.app.backend.ledger.book(team.id.book()).await?.spent;
     let member = |(holder, book): (KeyHolder, Book)| Member {
         key_masked: holder.key().masked(),
         name: holder.key().name.clone(),

@@ -59,7 +59,7 @@ pub async fn create(ctx: Ctx, body: CreateToken) -> ApiResult<Created<WithMessag
         label: body.label,
         nonce: Uuid::new_v4(),
     };
-    let token = ctx.app.sealer.sign_token(&claims);
+    let token = ctx.app.auth.sealer.sign_token(&claims);
     if token.len() > MAX_TOKEN_BYTES {
         return Err(ApiError::bad_request("allowedTools and label: too long for a token"));
     }
@@ -88,7 +88,7 @@ pub struct RevokeToken {
 }
 
 pub async fn revoke(ctx: Ctx, body: RevokeToken) -> Reply<RevokedToken> {
-    let token = ctx.app.sealer.read_token(body.token.expose().as_bytes());
+    let token = ctx.app.auth.sealer.read_token(body.token.expose().as_bytes());
     if token.is_none() && !body.token.expose().starts_with(TOKEN_PREFIX) {
         return Err(ApiError::bad_request(format_args!("token: must start with {TOKEN_PREFIX}")));
     }

@@ -33,11 +33,11 @@ struct FilterStats {
 }
 
 pub async fn stats(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Stats>> {
-    app.ledger.flush().await?;
-    let destinations = app.webhooks.destinations().await?;
+    app.backend.ledger.flush().await?;
+    let destinations = app.notify.webhooks.destinations().await?;
     let (mut all, mut per_url) = (QueueStats::default(), BTreeMap::<_, QueueStats>::new());
     for destination in &destinations {
-        let stats = app.webhooks.stats(destination, true).await?;
+        let stats = app.notify.webhooks.stats(destination, true).await?;
         let name =
             if destination.is_default() { "default".into() } else { destination.url.to_string() };
         *per_url.entry(name).or_default() += stats;
@@ -45,11 +45,11 @@ pub async fn stats(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Stats>> {
     }
     Ok(Json(Stats {
         configured: !destinations.is_empty(),
-        max_retries: app.gate.terms().webhooks.max_retries,
+        max_retries: app.terms.get().webhooks.max_retries,
         all,
         filters: FilterStats {
             emitter_count: destinations.len(),
-            filter_count: app.webhooks.filters().await?.len(),
+            filter_count: app.notify.webhooks.filters().await?.len(),
             per_url,
         },
     }))
@@ -59,7 +59,7 @@ list_of!(DeadLetters { dead_letters: ShownLetter });
 
 pub async fn dead_letters(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<DeadLetters>> {
     let read = move |cursor: String, limit| {
-        let webhooks = ctx.app.webhooks.clone();
+        let webhooks = ctx.app.notify.webhooks.clone();
         async move { webhooks.dead_letters(&cursor, limit).await }
     };
     Ok(RawResponse::from(
@@ -73,7 +73,7 @@ pub struct Cleared {
 }
 
 pub async fn clear(ctx: Ctx, _: Nothing) -> Reply<Cleared> {
-    let cleared = ctx.app.webhooks.clear_dead_letters(None).await?;
+    let cleared = ctx.app.notify.webhooks.clear_dead_letters(None).await?;
     let message = format!("Cleared {cleared} dead letters");
     ctx.audit("webhook.dead_letter_cleared", message.clone(), json!({"cleared": cleared})).await;
     with_message(Cleared { cleared }, message)
@@ -100,11 +100,11 @@ pub async fn replay(ctx: Ctx, Replay { indices, ids }: Replay) -> Reply<Replayed
             || indices.iter().flatten().any(|index| *index == place)
             || ids.iter().flatten().any(|chosen| chosen == id)
     };
-    let replayed = ctx.app.webhooks.replay(is_chosen).await?;
+    let replayed = ctx.app.notify.webhooks.replay(is_chosen).await?;
     let message = format!("Replayed {replayed} dead letters");
     ctx.audit("webhook.replayed", message.clone(), json!({"replayed": replayed})).await;
     with_message(
-        Replayed { replayed, remaining: ctx.app.webhooks.count_dead_letters(None).await? },
+        Replayed { replayed, remaining: ctx.app.notify.webhooks.count_dead_letters(None).await? },
         message,
     )
 }
@@ -125,14 +125,14 @@ pub struct DeliveryLog {
 }
 
 pub async fn log(Ctx { app, .. }: Ctx, query: LogQuery) -> ApiResult<Json<DeliveryLog>> {
-    let mut entries = app.webhooks.attempts().await?;
+    let mut entries = app.notify.webhooks.attempts().await?;
     entries.retain(|entry| {
         Some(entry.timestamp) >= query.since
             && query.success.is_none_or(|wanted| wanted == entry.success)
     });
     entries.truncate(query.limit.unwrap_or(50).clamp(1, 200));
     Ok(Json(DeliveryLog {
-        configured: !app.webhooks.destinations().await?.is_empty(),
+        configured: !app.notify.webhooks.destinations().await?.is_empty(),
         total: entries.len(),
         entries,
     }))
@@ -154,14 +154,19 @@ pub async fn test(ctx: Ctx, Test { message, filter_id }: Test) -> ApiResult<Json
     };
     let to = ctx
         .app
+        .notify
         .webhooks
         .destinations()
         .await?
         .into_iter()
         .find(is_meant)
         .ok_or_else(not_configured)?;
-    let attempt =
-        ctx.app.webhooks.test(&to, message.as_deref().unwrap_or("Test event from paygate")).await;
+    let attempt = ctx
+        .app
+        .notify
+        .webhooks
+        .test(&to, message.as_deref().unwrap_or("Test event from paygate"))
+        .await;
     let metadata =
         json!({"url": attempt.url, "success": attempt.success, "statusCode": attempt.status_code});
     ctx.audit("webhook.test", format!("Webhook test to {}", attempt.url), metadata).await;
@@ -188,11 +193,11 @@ pub async fn resume(ctx: Ctx, _: Nothing) -> Reply<Paused> {
 
 /// Returns how many events the change holds back or lets go.
 async fn set_paused(ctx: &Ctx, is_paused: bool) -> ApiResult<u64> {
-    let (webhooks, mut waiting) = (&ctx.app.webhooks, 0);
+    let (webhooks, mut waiting) = (&ctx.app.notify.webhooks, 0);
     let destinations = Some(webhooks.destinations().await?)
         .filter(|all| !all.is_empty())
         .ok_or_else(not_configured)?;
-    ctx.app.ledger.flush().await?;
+    ctx.app.backend.ledger.flush().await?;
     for destination in &destinations {
         waiting += webhooks.stats(destination, true).await?.buffered_events;
     }

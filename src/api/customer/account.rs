@@ -17,7 +17,6 @@ use crate::api::http::route::{
     Created, Ctx, Nothing, RawResponse, Reply, WithMessage, with_message,
 };
 use crate::config::PackPrice;
-use crate::gate::Preview;
 use crate::model::account::Email;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, KeyId};
@@ -48,7 +47,7 @@ pub async fn sign_up(
     SignUp { email }: SignUp,
 ) -> ApiResult<Created<WithMessage<Issued>>> {
     let signup =
-        ctx.app.gate.terms().signup.clone().ok_or_else(|| ApiError::turned_off("Sign-up"))?;
+        ctx.app.terms.get().signup.clone().ok_or_else(|| ApiError::turned_off("Sign-up"))?;
     ctx.throttle_address(*b"\0signup\0", signup.per_minute).await?;
     let secret = Secret::new_api_key();
     let holder = ctx.app.directory.signups.sign_up(email, &secret, &signup).await?;
@@ -84,7 +83,8 @@ pub struct OwnAccount {
 
 pub async fn account(ctx: Ctx, _: Nothing) -> ApiResult<Json<OwnAccount>> {
     let caller = ctx.customer().await?;
-    let (account, book) = (caller.account(), ctx.app.ledger.book(caller.account().id).await?);
+    let (account, book) =
+        (caller.account(), ctx.app.backend.ledger.book(caller.account().id).await?);
     Ok(Json(OwnAccount {
         account_id: account.id,
         email: account.email.clone(),
@@ -117,9 +117,9 @@ pub struct OwnUsage {
 
 pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<Json<OwnUsage>> {
     let (caller, days) = (ctx.customer().await?, query.days.unwrap_or(30).clamp(1, 90));
-    ctx.app.rollups.refresh_at_most_every(Duration::from_millis(100)).await?;
+    ctx.app.usage.rollups.refresh_at_most_every(Duration::from_millis(100)).await?;
     let since = Time::from_day(Time::now().day() + 1 - i64::from(days));
-    let usage = ctx.app.rollups.account_usage(caller.account(), Some(since)).await?;
+    let usage = ctx.app.usage.rollups.account_usage(caller.account(), Some(since)).await?;
     let mut per_day = BTreeMap::<_, Tally>::new();
     for hour in usage.time_series {
         per_day.entry(format!("{:.10}", hour.hour)).or_default().add(hour.tally);
@@ -139,9 +139,22 @@ pub struct Message {
     _method: String,
 }
 
+#[derive(Serialize, JsonSchema)]
+pub struct Preview {
+    /// Null if the request is not metered.
+    cost: Option<Credits>,
+    /// Why the rules of the caller's account, group or token would refuse it. Balances and limits
+    /// are not looked at.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    refusal: Option<String>,
+}
+
 pub async fn preview(ctx: Ctx, _: Message) -> ApiResult<Json<Preview>> {
     let caller = ctx.customer().await?;
-    Ok(Json(ctx.app.gate.preview(Some(&caller), ctx.body.clone()).map_err(ApiError::bad_request)?))
+    let preview = ctx.app.gate.mcp.preview(Some(&caller), ctx.body.clone());
+    let preview = preview.map_err(ApiError::bad_request)?;
+    let refusal = preview.refusal.map(|refusal| refusal.to_string());
+    Ok(Json(Preview { cost: preview.cost, refusal }))
 }
 
 /// The new key expires when the one that asked does.
@@ -158,8 +171,14 @@ pub async fn rotate(ctx: Ctx, _: Nothing) -> Reply<Issued> {
         (caller.holder.key(), ctx.app.directory.keys.replace_all(&caller.holder, &secret).await?);
     let metadata = json!({"keyPrefix": old.shown_prefix(), "oldKeyMasked": old.masked(), "newKeyMasked": new.key().masked()});
     ctx.audit("key.rotated", format!("All keys of {} rotated", new.account().id), metadata).await;
-    let credits =
-        ctx.app.ledger.book(new.account().id).await.map(|book| book.balance()).unwrap_or_default();
+    let credits = ctx
+        .app
+        .backend
+        .ledger
+        .book(new.account().id)
+        .await
+        .map(|book| book.balance())
+        .unwrap_or_default();
     let issued = Issued {
         key: secret.expose().into(),
         key_id: new.key().id,
@@ -186,7 +205,7 @@ pub struct CheckoutSession {
 pub async fn checkout(ctx: Ctx, Checkout { pack }: Checkout) -> ApiResult<Json<CheckoutSession>> {
     let (app, settings) = (&ctx.app, &ctx.app.settings.stripe);
     let stripe = settings
-        .client(&app.outbound)
+        .client(&app.backend.outbound)
         .filter(|_| !settings.packs.is_empty())
         .ok_or_else(|| ApiError::turned_off("Checkout"))?;
     let account = ctx.customer().await?.account().clone();

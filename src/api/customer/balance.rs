@@ -46,7 +46,7 @@ pub async fn balance(Ctx { app, parts, .. }: Ctx, _: Nothing) -> ApiResult<Json<
     let found = app
         .directory
         .callers
-        .identify_current(&app.credential(&parts.headers).await?.ok_or_else(missing)?)
+        .identify_current(&app.auth.credential(&parts.headers).await?.ok_or_else(missing)?)
         .await?;
     let caller = found.filter(|caller| {
         matches!(caller.check_usable(Time::now()), Ok(()) | Err(Refusal::KeySuspended))
@@ -54,9 +54,9 @@ pub async fn balance(Ctx { app, parts, .. }: Ctx, _: Nothing) -> ApiResult<Json<
     let caller = caller
         .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "Invalid or inactive API key"))?;
 
-    let (account, key, terms) = (caller.account().clone(), caller.holder.key(), app.gate.terms());
+    let (account, key, terms) = (caller.account().clone(), caller.holder.key(), app.terms.get());
     let (book, policy, rules) =
-        (app.ledger.book(account.id).await?, account.policy, caller.rules(&terms));
+        (app.backend.ledger.book(account.id).await?, account.policy, caller.rules(&terms));
     let limit = Some(rules.spending_limit()).filter(|limit| !limit.is_zero());
     Ok(Json(Balance {
         name: key.name.clone(),

@@ -11,7 +11,7 @@ use crate::model::credits::Credits;
 use crate::model::dollars::Dollars;
 use crate::model::policy::Quota;
 use crate::model::pricing::{RailName, ToolPricing};
-use crate::model::terms::{DenialStyle, Quote, Signup};
+use crate::model::terms::{DenialStyle, ListedPrice, Signup};
 
 #[derive(Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -61,13 +61,14 @@ struct ShownPack {
 #[derive(Serialize, schemars::JsonSchema)]
 struct Priced {
     #[serde(flatten)]
-    quote: Quote,
+    quote: ListedPrice,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     rails: Vec<RailName>,
 }
 
 pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing>> {
-    let (terms, (tools, _)) = (app.gate.terms(), app.gate.quotes().await);
+    let terms = app.terms.get();
+    let tools = app.gate.mcp.price_list().await.tools;
     let server = PaymentMetadata {
         spec_version: "2007-draft",
         server_name: app.settings.name.clone(),
@@ -76,7 +77,7 @@ pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing
         global_rate_limit_per_min: terms.rate_limit,
         shadow_mode: terms.shadow,
         auth_methods: ["X-API-Key", "Bearer"],
-        oauth_supported: app.oauth.is_some(),
+        oauth_supported: app.auth.oauth.is_some(),
         payment_error_code: match terms.denials {
             DenialStyle::Tollgate => code::TOLLGATE_PAYMENT_REQUIRED,
             DenialStyle::Paygate | DenialStyle::Result => code::PAYMENT_REQUIRED,
@@ -84,7 +85,7 @@ pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing
         pricing_endpoint: "/pricing",
         global_quota: terms.quota,
         tool_count: tools.len(),
-        rails: app.processor.describe(),
+        rails: app.payments.processor.describe(),
     };
     let packs = app.settings.stripe.packs.iter().map(|pack| ShownPack {
         id: pack.id.clone(),
@@ -96,7 +97,7 @@ pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing
         quote,
         rails: [RailName::X402, RailName::Mpp]
             .into_iter()
-            .filter(|rail| pricing.rails.has(*rail) && app.processor.has(*rail))
+            .filter(|rail| pricing.rails.has(*rail) && app.payments.processor.has(*rail))
             .collect(),
     };
     Ok(Json(Pricing {
@@ -106,7 +107,7 @@ pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing
         routes: terms
             .routes
             .iter()
-            .map(|route| priced(route.pricing, terms.quote(&route.prefix, &route.pricing)))
+            .map(|route| priced(route.pricing, terms.listed_price(&route.prefix, &route.pricing)))
             .collect(),
         methods: terms.method_costs.clone(),
         credit_value_usd: app.settings.credit_value.of(1),

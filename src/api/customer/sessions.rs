@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::api::admin::keys::{expiry, positive};
-use crate::api::gate::rest::{payment_error, render_fault, write_receipt};
+use crate::api::gate::request::{BUDGET_SESSION, payment_offer};
+use crate::api::gate::rest::{payment_error, render_refusal, write_receipt};
 use crate::api::http::error::{ApiError, ApiResult, Dialect};
 use crate::api::http::route::{Created, Ctx, Nothing, RawResponse};
-use crate::gate::{Denial, Fault, Tender};
+use crate::metering::{PaymentOffer, Refused};
 use crate::model::account::{Account, Key, Namespace};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
@@ -108,10 +109,10 @@ pub async fn buy(
     ctx: Ctx,
     BuySession { limit }: BuySession,
 ) -> ApiResult<RawResponse<ShownSession>> {
-    let (processor, settings) = (&ctx.app.processor, &ctx.app.settings.rails);
-    let tender =
-        ctx.app.tender(&ctx.parts.headers, ctx.parts.uri.path()).filter(|_| processor.is_open());
-    let tender = tender.ok_or_else(|| ApiError::turned_off("Paying by x402 or MPP"))?;
+    let (processor, settings) = (&ctx.app.payments.processor, &ctx.app.settings.rails);
+    let offer = payment_offer(&ctx.app, &ctx.parts.headers, ctx.parts.uri.path())
+        .filter(|_| processor.is_open());
+    let offer = offer.ok_or_else(|| ApiError::turned_off("Paying by x402 or MPP"))?;
     if limit.is_zero() || limit > settings.session_credits {
         return Err(ApiError::bad_request(format_args!(
             "limit: must be from 1 to {}",
@@ -123,29 +124,29 @@ pub async fn buy(
         .parts
         .headers
         .get("idempotency-key")
-        .zip(tender.proof.as_ref().and_then(|proof| processor.identify(proof)));
+        .zip(offer.proof.as_ref().and_then(|proof| processor.identify(proof)));
     let seed = repeatable.as_ref().map_or_else(Secret::new_api_key, |(key, payment)| {
         let text =
             format!("session {} {}", Digest::of(key.as_bytes()), Digest::of(payment.as_bytes()));
-        Secret::api_key_from(Digest::of(ctx.app.sealer.tag(&text).as_bytes()))
+        Secret::api_key_from(Digest::of(ctx.app.auth.sealer.tag(&text).as_bytes()))
     });
     let draft = Draft::new(&seed, AccountId::random(), None, settings.session_life);
     let sale = Sale {
         price: processor.price(limit),
         settles_first: true,
         opens: Some((draft.account.clone(), limit)),
-        ..tender.sale("session")
+        ..offer.sale("session")
     };
     let challenge = processor.challenge(&sale).ok_or_else(|| {
         ApiError::bad_request(format_args!("limit: no rail can take ${}", sale.price))
     })?;
     let challenged = |challenge| {
-        Ok(RawResponse::from(render_fault(Fault::from(Denial {
+        Ok(RawResponse::from(render_refusal(&Refused {
             required: limit,
-            ..Denial::to_pay(challenge)
-        }))))
+            ..Refused::from(challenge)
+        })))
     };
-    let Some(proof) = &tender.proof else { return challenged(challenge) };
+    let Some(proof) = &offer.proof else { return challenged(challenge) };
     ctx.throttle_address(*b"\0session", ATTEMPTS_A_MINUTE).await?;
     if repeatable.is_some()
         && let Some(bought) = find(&ctx, draft.secret.expose().as_bytes())
@@ -175,16 +176,17 @@ pub async fn buy(
 pub async fn current(ctx: Ctx, _: Nothing) -> ApiResult<Json<ShownSession>> {
     let unknown =
         || ApiError::new(StatusCode::UNAUTHORIZED, "X-MPP-SESSION must be a session's id");
-    let id = ctx.parts.headers.get(Tender::SESSION).ok_or_else(unknown)?;
+    let id = ctx.parts.headers.get(BUDGET_SESSION).ok_or_else(unknown)?;
     Ok(Json(find(&ctx, id.as_bytes()).await?.ok_or_else(unknown)?))
 }
 
 async fn find(ctx: &Ctx, id: &[u8]) -> ApiResult<Option<ShownSession>> {
-    let caller = ctx.app.directory.callers.identify_current(&Tender::session_key(id)).await?;
+    let caller =
+        ctx.app.directory.callers.identify_current(&PaymentOffer::session_credential(id)).await?;
     let Some(caller) = caller.filter(|caller| caller.holder.key().is_active()) else {
         return Ok(None);
     };
-    let book = ctx.app.ledger.book(caller.account().id).await?;
+    let book = ctx.app.backend.ledger.book(caller.account().id).await?;
     Ok(Some(ShownSession {
         id: None,
         account_id: caller.account().id,

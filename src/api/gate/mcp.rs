@@ -6,19 +6,21 @@ use std::time::Duration;
 
 use axum::response::Response;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use http::header::{ACCEPT, ALLOW, CACHE_CONTROL, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use tokio::time::timeout;
 
+use super::request::{incoming_request, payment_offer};
 use crate::api::App;
 use crate::api::http::access::{RATE_LIMIT, RATE_REMAINING, RATE_RESET};
-use crate::gate::{Body, Fault, Inbound, Reply, Standing, Tender};
+use crate::gate::GateError;
+use crate::gate::mcp::{Body, Reply};
 use crate::mcp::headers;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::sse::{Event, KEEP_ALIVE};
+use crate::metering::Remaining;
 use crate::model::ids::RequestId;
-use crate::store;
 
 /// Tells the gate's own refusal from a server's answer that looks like one.
 const REFUSAL: HeaderName = HeaderName::from_static("x-paygate-refusal");
@@ -35,77 +37,43 @@ pub async fn handle(
 ) -> Response {
     let (parts, body) = request.into_parts();
     let host = HeaderMap::from_iter(
-        app.oauth.as_ref().and(parts.headers.get(HOST)).map(|host| (HOST, host.clone())),
+        app.auth.oauth.as_ref().and(parts.headers.get(HOST)).map(|host| (HOST, host.clone())),
     );
-    let (gate, limits) = (&app.gate, &app.settings.limits);
-    let reply = match (app.inbound(parts.headers, request_id, address).await, parts.method) {
-        (Err(error), _) => Err(error.into()),
-        (Ok(inbound), Method::POST) => match app.bodies.read(body, limits.mcp_body_bytes).await {
-            Ok(body) => Ok(gate
-                .post(Inbound { tender: app.tender(&inbound.headers, "/mcp"), ..inbound }, body)
-                .await),
-            Err(refusal) => Err(Fault::http(refusal.status, refusal.error)),
-        },
-        (Ok(inbound), Method::GET) => Box::pin(gate.get(inbound)).await,
-        (Ok(inbound), Method::DELETE) => Box::pin(gate.delete(inbound)).await,
-        _ => Err(Fault::http(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed")),
-    };
-    let reply = reply.unwrap_or_else(|fault| fault.unanswerable(gate.terms().denials));
-    if let Some(error) = &reply.trouble {
+    let gate = &app.gate.mcp;
+    let reply =
+        match (incoming_request(app, parts.headers, request_id, address).await, parts.method) {
+            (Err(error), _) => Err(error.into()),
+            (Ok(mut incoming), Method::POST) => {
+                match app.bodies.read(body, app.settings.limits.mcp_body_bytes).await {
+                    Ok(body) => {
+                        incoming.meter.offer = payment_offer(app, &incoming.headers, "/mcp");
+                        Ok(gate.post(incoming, body).await)
+                    }
+                    Err(error) => Err(GateError::http(error.status, error.error)),
+                }
+            }
+            (Ok(incoming), Method::GET) => Box::pin(gate.get(incoming)).await,
+            (Ok(incoming), Method::DELETE) => Box::pin(gate.delete(incoming)).await,
+            _ => Err(GateError::http(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed")),
+        };
+    let reply = reply.unwrap_or_else(|error| gate.error_without_id(error));
+    if let Some(error) = &reply.internal_error {
         tracing::warn!(%request_id, error, "a request failed");
     }
-    app.render_mcp(reply, &host)
+    render_reply(app, reply, &host)
 }
 
-impl App {
-    pub async fn inbound(
-        &self,
-        headers: HeaderMap,
-        request_id: RequestId,
-        address: IpAddr,
-    ) -> store::Result<Inbound> {
-        let accepts = |media_type| {
-            headers
-                .get_all(ACCEPT)
-                .iter()
-                .any(|value| value.to_str().is_ok_and(|value| value.contains(media_type)))
-        };
-        Ok(Inbound {
-            request_id,
-            arrived_at: std::time::Instant::now(),
-            address,
-            takes_sse: accepts("text/event-stream"),
-            takes_json: accepts("application/json"),
-            credential: self.credential(&headers).await?,
-            headers,
-            surface: Default::default(),
-            tender: None,
-            is_batch: false,
-        })
+/// `request` needs only its `Host`, and that only with OAuth on.
+pub fn render_reply(app: &App, mut reply: Reply, request: &HeaderMap) -> Response {
+    let refusal = reply.refusal.take();
+    let mut response = render(reply, app.settings.limits.keep_alive);
+    let Some(refusal) = refusal else { return response };
+    response.headers_mut().insert(REFUSAL, HeaderValue::from_static(refusal.reason()));
+    if let Some((status, challenge)) = app.challenge(request, &refusal) {
+        *response.status_mut() = status;
+        response.headers_mut().extend(challenge.parse().map(|value| (WWW_AUTHENTICATE, value)));
     }
-
-    pub fn tender(&self, headers: &HeaderMap, path: &str) -> Option<Box<Tender>> {
-        (self.processor.is_open() || headers.contains_key(Tender::SESSION)).then(|| {
-            Tender::read(headers, format!("{}{path:.1000}", self.base_url(headers))).into()
-        })
-    }
-
-    /// `request` needs only its `Host`, and that only with OAuth on.
-    pub fn render_mcp(&self, mut reply: Reply, request: &HeaderMap) -> Response {
-        let refusal = reply.refusal.take();
-        let challenge = refusal.as_ref().and_then(|refusal| self.challenge(request, refusal));
-        let mut response = render(reply, self.settings.limits.keep_alive);
-        response
-            .headers_mut()
-            .extend(refusal.map(|refusal| (REFUSAL, HeaderValue::from_static(refusal.reason()))));
-        if let Some((status, challenge)) = challenge {
-            *response.status_mut() = status;
-            response
-                .headers_mut()
-                .extend(challenge.parse().map(|challenge| (WWW_AUTHENTICATE, challenge)));
-        }
-        response
-    }
+    response
 }
 
 fn render(reply: Reply, keep_alive: Duration) -> Response {
@@ -113,9 +81,9 @@ fn render(reply: Reply, keep_alive: Duration) -> Response {
     let (media_type, body) = match reply.body {
         Body::Empty => (None, axum::body::Body::empty()),
         Body::Json(response) => (Some(JSON), response.to_text().into()),
-        Body::Note(note) => (
+        Body::Message(message) => (
             Some(JSON),
-            Json::from(Object::default().with("message", note)).text().to_owned().into(),
+            Json::from(Object::default().with("message", message)).text().to_owned().into(),
         ),
         Body::Events(events) => (Some(SSE), write_events(&events).into()),
         Body::Stream(events) => {
@@ -128,8 +96,8 @@ fn render(reply: Reply, keep_alive: Duration) -> Response {
     headers.extend(
         reply.session.and_then(|session| Some((headers::SESSION, session.try_into().ok()?))),
     );
-    if let Some(standing) = reply.standing {
-        write_standing(standing, &mut headers);
+    if let Some(remaining) = reply.remaining {
+        write_remaining(remaining, &mut headers);
     }
     if reply.status == StatusCode::METHOD_NOT_ALLOWED {
         headers.insert(ALLOW, HeaderValue::from_static("POST"));
@@ -139,7 +107,7 @@ fn render(reply: Reply, keep_alive: Duration) -> Response {
     response
 }
 
-pub fn write_standing(Standing { balance, window }: Standing, headers: &mut HeaderMap) {
+pub fn write_remaining(Remaining { balance, window }: Remaining, headers: &mut HeaderMap) {
     if let Some(balance) = balance {
         headers.insert(CREDITS_REMAINING, balance.get().into());
     }

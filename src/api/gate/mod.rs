@@ -2,4 +2,5 @@
 
 pub mod mcp;
 pub mod plugin_routes;
+pub mod request;
 pub mod rest;

@@ -12,9 +12,12 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
 use super::plugin_routes;
+use super::request::{incoming_request, payment_offer};
 use crate::api::http::error::{ApiError, ApiResult, Dialect};
-use crate::api::{App, write_standing};
-use crate::gate::{Denial, Fault, Proxied};
+use crate::api::{App, write_remaining};
+use crate::gate::mcp::RefusalData;
+use crate::gate::{GateError, Proxied};
+use crate::metering::Refused;
 use crate::model::ids::RequestId;
 use crate::model::pricing::RailName;
 use crate::model::refusal::Refusal;
@@ -30,7 +33,7 @@ pub async fn serve(
     request_id: RequestId,
     address: IpAddr,
 ) -> ApiResult<Response> {
-    let (terms, uri) = (app.gate.terms(), request.uri().clone());
+    let (terms, uri) = (app.terms.get(), request.uri().clone());
     let Some(target) = rest::find(&terms.routes, uri.path(), uri.query()) else {
         return plugin_routes::offer(app, request).await;
     };
@@ -38,18 +41,21 @@ pub async fn serve(
         ApiError::bad_request("The path has a dot segment, is not text or is another route's spelt differently; or the query repeats the route's own")
     })?;
     let (parts, body) = request.into_parts();
-    let mut inbound = app.inbound(parts.headers, request_id, address).await?;
-    (inbound.surface, inbound.tender) = (Surface::Rest, app.tender(&inbound.headers, uri.path()));
-    Ok(match app.gate.proxy(inbound, target, parts.method, body).await {
-        Ok(Proxied { mut response, standing, receipt }) => {
-            standing
-                .into_iter()
-                .for_each(|standing| write_standing(standing, response.headers_mut()));
-            receipt.iter().for_each(|receipt| write_receipt(receipt, response.headers_mut()));
-            response
-        }
-        Err(fault) => render_fault(fault),
-    })
+    let mut incoming = incoming_request(app, parts.headers, request_id, address).await?;
+    incoming.meter.surface = Surface::Rest;
+    incoming.meter.offer = payment_offer(app, &incoming.headers, uri.path());
+    let Proxied { mut response, remaining, receipt } =
+        match app.gate.rest.proxy(incoming, target, parts.method, body).await {
+            Ok(proxied) => proxied,
+            Err(error) => return Ok(render_error(error)),
+        };
+    if let Some(remaining) = remaining {
+        write_remaining(remaining, response.headers_mut());
+    }
+    if let Some(receipt) = receipt {
+        write_receipt(&receipt, response.headers_mut());
+    }
+    Ok(response)
 }
 
 fn set(headers: &mut HeaderMap, name: impl http::header::IntoHeaderName, value: String) {
@@ -70,15 +76,15 @@ pub fn write_receipt(receipt: &Receipt, headers: &mut HeaderMap) {
     headers.append(CACHE_CONTROL, HeaderValue::from_static("private"));
 }
 
-pub fn render_fault(fault: Fault) -> Response {
-    let status = match &fault {
-        Fault::Denied(denial) => return render_denial(denial),
-        Fault::Payment(error) => return payment_error(error).render(Dialect::Plain),
-        Fault::Upstream(UpstreamError::TimedOut) => StatusCode::GATEWAY_TIMEOUT,
-        Fault::Upstream(_) => StatusCode::BAD_GATEWAY,
+fn render_error(error: GateError) -> Response {
+    let status = match &error {
+        GateError::Refused(refused) => return render_refusal(refused),
+        GateError::Payment(error) => return payment_error(error).render(Dialect::Plain),
+        GateError::Upstream(UpstreamError::TimedOut) => StatusCode::GATEWAY_TIMEOUT,
+        GateError::Upstream(_) => StatusCode::BAD_GATEWAY,
         _ => StatusCode::SERVICE_UNAVAILABLE,
     };
-    ApiError::new(status, fault.into_error().1.message).render(Dialect::Plain)
+    ApiError::new(status, error.into_rpc().1.message).render(Dialect::Plain)
 }
 
 pub fn payment_error(error: &PayError) -> ApiError {
@@ -91,13 +97,13 @@ pub fn payment_error(error: &PayError) -> ApiError {
     ApiError::new(status, error).with("reason", error.reason())
 }
 
-fn render_denial(denial: &Denial) -> Response {
+pub fn render_refusal(refused: &Refused) -> Response {
     let (mut headers, mut body) =
-        (HeaderMap::new(), denial.data(false).parse::<Value>().unwrap_or_default());
+        (HeaderMap::new(), serde_json::to_value(RefusalData::of_call(refused)).unwrap_or_default());
     // An x402 challenge has an `error` of its own.
     (body["error"], body["message"]) =
-        (denial.refusal.to_string().into(), denial.refusal.to_string().into());
-    let status = match &denial.refusal {
+        (refused.refusal.to_string().into(), refused.refusal.to_string().into());
+    let status = match &refused.refusal {
         refusal if refusal.hides_the_balance() => {
             headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
             StatusCode::UNAUTHORIZED
@@ -108,13 +114,13 @@ fn render_denial(denial: &Denial) -> Response {
         Refusal::RateLimited { .. } | Refusal::ToolRateLimited { .. } => {
             StatusCode::TOO_MANY_REQUESTS
         }
-        _ if denial.retry_after.is_some() => StatusCode::TOO_MANY_REQUESTS,
+        _ if refused.retry_after.is_some() => StatusCode::TOO_MANY_REQUESTS,
         Refusal::Team(_) => StatusCode::PAYMENT_REQUIRED,
         _ => StatusCode::FORBIDDEN,
     };
-    headers.extend(denial.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
-    denial.standing.into_iter().for_each(|standing| write_standing(standing, &mut headers));
-    if let Some(challenge) = &denial.challenge {
+    headers.extend(refused.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
+    refused.remaining.into_iter().for_each(|remaining| write_remaining(remaining, &mut headers));
+    if let Some(challenge) = &refused.challenge {
         write_challenge(challenge, &mut headers, &mut body);
     }
     (status, headers, Json(body)).into_response()

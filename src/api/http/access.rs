@@ -100,7 +100,7 @@ impl Ctx {
         let developer = key.developer.as_ref().ok_or_else(not_a_developer)?;
         let window =
             WindowUse { name: WindowName::ALL_CALLS, limit: developer.rate_limit_per_min, take: 1 };
-        let taken = self.app.ledger.take_place(AccountId(key.id.0), window).await?;
+        let taken = self.app.backend.ledger.take_place(AccountId(key.id.0), window).await?;
         let (Ok(window) | Err(window)) = taken;
         let reset_at = standing.insert(window.into()).reset_at;
         if taken.is_err() {
@@ -120,10 +120,11 @@ impl Ctx {
     }
 
     async fn admin_key(&self, secret: &[u8]) -> Result<AdminKey, SignInError> {
-        let signed_in = self.app.admins.sign_in(secret, self.address).await;
+        let signed_in = self.app.auth.admins.sign_in(secret, self.address).await;
         if matches!(signed_in, Err(SignInError::Invalid)) {
             let message = format!("Admin sign-in failed on {:.200}", self.parts.uri.path());
             self.app
+                .usage
                 .audit
                 .record(AuditEvent::new(
                     "admin.auth_failed",

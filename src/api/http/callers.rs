@@ -1,7 +1,5 @@
 //! Who a request is from when it is not an admin, and how often they may ask.
 
-use std::sync::Arc;
-
 use http::header::HOST;
 use http::uri::Authority;
 use http::{HeaderMap, StatusCode};
@@ -10,34 +8,14 @@ use super::error::{ApiError, ApiResult};
 use super::route::Ctx;
 use crate::accounts::Caller;
 use crate::api::App;
-use crate::auth::{oauth, sent_credential};
 use crate::model::ids::AccountId;
 use crate::model::ledger::{WindowName, WindowUse};
-use crate::model::secret::Digest;
 use crate::model::terms::AddressBucket;
 use crate::model::time::Time;
-use crate::model::token::Credential;
-use crate::store;
 
 const REQUESTS_A_MINUTE: u32 = 600;
 
 impl App {
-    pub async fn credential(&self, headers: &HeaderMap) -> store::Result<Option<Credential>> {
-        let Some(sent) = sent_credential(headers) else { return Ok(None) };
-        self.read_credential(sent).await.map(Some)
-    }
-
-    /// What is not a token of ours is taken for a key.
-    pub async fn read_credential(&self, sent: &[u8]) -> store::Result<Credential> {
-        let token = match &self.oauth {
-            Some(oauth) if sent.starts_with(oauth::ACCESS_PREFIX.as_bytes()) => {
-                Box::pin(oauth.access_token(Digest::of(sent))).await?
-            }
-            _ => self.sealer.read_token(sent).map(Arc::new),
-        };
-        Ok(token.map_or_else(|| Credential::Key(Digest::of(sent)), Credential::Token))
-    }
-
     /// Where clients reach the gate, with no slash at its end.
     pub fn base_url(&self, headers: &HeaderMap) -> String {
         let issuer = self.settings.oauth.as_ref().and_then(|oauth| oauth.issuer.as_deref());
@@ -60,6 +38,7 @@ impl Ctx {
         let unauthorized = |why| ApiError::new(StatusCode::UNAUTHORIZED, why);
         let credential = self
             .app
+            .auth
             .credential(&self.parts.headers)
             .await?
             .ok_or_else(|| unauthorized("Missing X-API-Key header"))?;
@@ -72,7 +51,7 @@ impl Ctx {
             .ok_or_else(|| unauthorized("invalid_api_key"))?;
         let usable = caller
             .check_usable(Time::now())
-            .and(caller.rules(&self.app.gate.terms()).check_address(self.address));
+            .and(caller.rules(&self.app.terms.get()).check_address(self.address));
         usable.map_err(|refusal| {
             ApiError::new(
                 if refusal.hides_the_balance() {
@@ -99,7 +78,7 @@ impl Ctx {
     async fn take_place(&self, bucket: AddressBucket, name: [u8; 8], limit: u32) -> ApiResult<()> {
         let mut window = WindowUse { name: WindowName(name), limit, take: 1 };
         bucket.claim(&mut window);
-        match self.app.ledger.take_place(bucket.book, window).await? {
+        match self.app.backend.ledger.take_place(bucket.book, window).await? {
             Err(standing) => {
                 Err(ApiError::too_many("Too many requests; try again later", standing.reset.into()))
             }

@@ -188,6 +188,7 @@ impl Ctx {
 
     pub async fn audit(&self, kind: &str, message: String, metadata: serde_json::Value) {
         self.app
+            .usage
             .audit
             .record(AuditEvent::new(kind, self.actor(), message + self.audit_suffix, metadata))
             .await;

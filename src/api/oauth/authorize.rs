@@ -110,6 +110,7 @@ pub async fn decide(ctx: Ctx, decision: Decision) -> ApiResult<RawResponse<Strin
     ctx.throttle_address(*b"\0consent", VISITS_A_MINUTE).await?;
     let checked = ctx
         .app
+        .auth
         .sealer
         .open::<Checked>(SEAL, decision.request.as_bytes())
         .filter(|checked| checked.expires_at > Time::now());
@@ -170,8 +171,8 @@ fn ask(
         published_by: place(&client.id).as_deref(),
         returns_to: &place(&checked.redirect_uri).unwrap_or_default(),
         scope: &checked.scope,
-        sealed_request: &ctx.app.sealer.seal(SEAL, checked).unwrap_or_default(),
-        offers_sign_up: ctx.app.gate.terms().signup.is_some(),
+        sealed_request: &ctx.app.auth.sealer.seal(SEAL, checked).unwrap_or_default(),
+        offers_sign_up: ctx.app.terms.get().signup.is_some(),
         problem,
     }
     .into_response();

@@ -34,11 +34,12 @@ const AUTH_METHODS: [&str; 3] = ["none", "client_secret_post", "client_secret_ba
 
 impl App {
     fn oauth(&self) -> ApiResult<&OAuth> {
-        self.oauth.as_ref().ok_or_else(|| ApiError::turned_off("OAuth"))
+        self.auth.oauth.as_ref().ok_or_else(|| ApiError::turned_off("OAuth"))
     }
 
     fn issuer(&self, headers: &HeaderMap) -> String {
-        self.oauth
+        self.auth
+            .oauth
             .as_ref()
             .and_then(|oauth| oauth.settings.issuer.clone())
             .unwrap_or_else(|| self.base_url(headers))
@@ -87,7 +88,7 @@ impl App {
         headers: &HeaderMap,
         refusal: &Refusal,
     ) -> Option<(StatusCode, String)> {
-        let scopes = &self.oauth.as_ref()?.settings.scopes;
+        let scopes = &self.auth.oauth.as_ref()?.settings.scopes;
         let (status, error) = match refusal {
             Refusal::MissingKey => (StatusCode::UNAUTHORIZED, ""),
             Refusal::InvalidKey | Refusal::KeyExpired => {
@@ -335,7 +336,7 @@ pub async fn clients(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Vec<Shown
         client_secret_prefix: client.secret_prefix,
     };
     let read = move |cursor: String, limit| {
-        let documents = ctx.app.documents.clone();
+        let documents = ctx.app.backend.documents.clone();
         async move {
             let clients = documents.list_kind::<Client, String>(&cursor, limit).await?;
             Ok(clients.filter_map(|client| Some(show(client))))

@@ -100,6 +100,7 @@ fn check_webhooks(ctx: &Ctx, changes: &PolicyChanges) -> ApiResult<()> {
             ));
         }
         ctx.app
+            .backend
             .outbound
             .check_stranger(&url.0)
             .map_err(|why| ApiError::bad_request(format_args!("A webhook is refused: {why}")))?;

@@ -58,7 +58,8 @@ async fn read(ctx: &Ctx, token: &Secret) -> ApiResult<(Arc<Token>, Vec<UserPermi
         )
         .coded("invalid_token")
     };
-    let token = Arc::new(ctx.app.sealer.read_token(token.expose().as_bytes()).ok_or_else(invalid)?);
+    let token =
+        Arc::new(ctx.app.auth.sealer.read_token(token.expose().as_bytes()).ok_or_else(invalid)?);
     let Bearer::User { permissions, .. } = &token.bearer else { return Err(invalid()) };
     let namespace = &ctx.developer()?.namespace;
     let caller =
@@ -128,7 +129,7 @@ pub async fn generate_token(ctx: Ctx, body: GenerateToken) -> ApiResult<Json<Use
         jti: Uuid::new_v4(),
     };
     Ok(Json(UserToken {
-        token: ctx.app.sealer.sign_jwt(&claims),
+        token: ctx.app.auth.sealer.sign_jwt(&claims),
         expires_at: Time::from_millis(claims.exp * 1000),
     }))
 }

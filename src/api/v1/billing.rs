@@ -10,8 +10,8 @@ use super::span;
 use crate::accounts::Idempotency;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::route::{Ctx, RawResponse};
-use crate::billing_api::{Order, Quote};
-use crate::model::credits::Credits;
+use crate::billing_api::ChargeReceipt;
+use crate::metering::{CompletedWork, Quote};
 use crate::model::dollars::Dollars;
 use crate::model::refusal::Refusal;
 use crate::model::secret::Digest;
@@ -39,7 +39,7 @@ pub struct Work {
 }
 
 impl Work {
-    async fn order(&self, ctx: &Ctx) -> ApiResult<Order> {
+    async fn order(&self, ctx: &Ctx) -> ApiResult<CompletedWork> {
         let unknown = |_| {
             ApiError::bad_request("operationType must be tool, resource or prompt")
                 .coded("invalid_operation_type")
@@ -70,7 +70,7 @@ impl Work {
             None => billing.price(&billing.settings(&ctx.developer()?.namespace).await?, kind),
         };
         let about = ApiCharge { kind, operation_id: self.operation_id.clone(), metadata };
-        Ok(Order { account: ctx.user(&self.user_id).await?, cost, about })
+        Ok(CompletedWork { account: ctx.user(&self.user_id).await?, cost, details: about })
     }
 }
 
@@ -111,7 +111,7 @@ pub struct Funds {
 
 pub async fn check_funds(ctx: Ctx, work: Work) -> ApiResult<RawResponse<Funds>> {
     let (billing, order) = (&ctx.app.billing, work.order(&ctx).await?);
-    let Quote { balance, refusal } = billing.quote(&order).await?;
+    let Quote { balance, refusal } = ctx.app.metering.quote(&order).await?;
     let (status, error) = refusal.as_ref().map(classify).unzip();
     let funds = Funds {
         sufficient_funds: refusal.is_none(),
@@ -145,12 +145,13 @@ struct Receipt {
 
 /// A request id belongs to its user, and an `Idempotency-Key` to the developer. Metadata may differ
 /// between repeats, as it holds such things as timings.
-async fn idempotency(ctx: &Ctx, work: &Work, order: &Order) -> ApiResult<Idempotency> {
-    let request_id = order.about.metadata.get("requestId").filter(|id| !id.is_null() && *id != "");
+async fn idempotency(ctx: &Ctx, work: &Work, order: &CompletedWork) -> ApiResult<Idempotency> {
+    let request_id =
+        order.details.metadata.get("requestId").filter(|id| !id.is_null() && *id != "");
     let request_id = request_id.map(|id| id.as_str().map_or_else(|| id.to_string(), Into::into));
     let cost = work.cost.as_ref().map(|_| order.cost);
     let request = Digest::of(
-        json!([order.account, order.about.kind, order.about.operation_id, cost, request_id])
+        json!([order.account, order.details.kind, order.details.operation_id, cost, request_id])
             .to_string()
             .as_bytes(),
     );
@@ -178,7 +179,7 @@ pub async fn process_charge(ctx: Ctx, work: Work) -> ApiResult<Json<Charged>> {
     // On a task of its own, so that a caller who hangs up cannot leave the team's share out.
     let charged = tokio::spawn(async move { billing.charge(&order, idempotency).await }).await;
     let charged = charged.map_err(|_| StoreError::Unavailable("the node is stopping".into()))??;
-    let (transaction, balance): (_, Credits) = charged.map_err(|refusal| {
+    let ChargeReceipt { transaction, balance } = charged.map_err(|refusal| {
         let (status, code) = classify(&refusal);
         ApiError::new(status, explain(&refusal)).coded(code)
     })?;
@@ -212,7 +213,7 @@ pub struct UserBalance {
 }
 
 pub async fn balance(ctx: Ctx, NamedUser { user_id }: NamedUser) -> ApiResult<Json<UserBalance>> {
-    let book = ctx.app.ledger.book(ctx.user(&user_id).await?).await?;
+    let book = ctx.app.backend.ledger.book(ctx.user(&user_id).await?).await?;
     Ok(Json(UserBalance {
         user_id,
         balance: ctx.app.billing.dollars(book.balance()),

@@ -36,7 +36,7 @@ pub async fn analytics(ctx: Ctx, query: ActivityQuery) -> ApiResult<Json<Activit
         .start_date
         .map_or(last - USUAL_DAYS + 1, Time::day)
         .max(Time::from_day(today).before(DAYS_KEPT).day());
-    ctx.app.rollups.refresh_at_most_every(Duration::from_millis(250)).await?;
+    ctx.app.usage.rollups.refresh_at_most_every(Duration::from_millis(250)).await?;
     Ok(Json(
         ctx.app.billing.activity(&ctx.developer()?.namespace, first..=last, query.group_by).await?,
     ))
@@ -113,6 +113,7 @@ pub async fn update_settings(
         .flatten()
     {
         ctx.app
+            .backend
             .outbound
             .check_stranger(&url.0)
             .map_err(|why| ApiError::bad_request(format_args!("webhooks: {why}")))?;

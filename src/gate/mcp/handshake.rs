@@ -1,0 +1,167 @@
+//! The start and the end of a conversation: `initialize`, `server/discover` and DELETE.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use http::StatusCode;
+
+use super::admission::Admissions;
+use super::challenge::Challenges;
+use super::context::RequestContext;
+use super::continuation::Handling;
+use super::reply::{Body, Reply};
+use super::router::Router;
+use super::servers::{Servers, with_fan_out_timeout};
+use super::sessions::Sessions;
+use crate::gate::error::GateError;
+use crate::gate::request::IncomingRequest;
+use crate::mcp::Era;
+use crate::mcp::greeting::Greeting;
+use crate::mcp::json::{Json, Object};
+use crate::mcp::message::{Request, Response};
+use crate::upstream::{Route, Server};
+
+/// The most of a client's `initialize` that its session id carries, since that is a header.
+const MAX_CARRIED_PARAMS_BYTES: usize = 2048;
+
+pub struct Handshakes {
+    /// What the gate calls itself when it speaks for several servers.
+    pub name: String,
+    pub servers: Servers,
+    pub sessions: Arc<Sessions>,
+    pub router: Arc<Router>,
+    pub admissions: Admissions,
+    pub challenges: Challenges,
+}
+
+impl Handshakes {
+    pub async fn initialize(
+        &self,
+        context: &RequestContext,
+        request: &Request,
+    ) -> Result<Reply, GateError> {
+        let (routes, mut response) = if self.servers.are_prefixed() {
+            self.handshake_with_all(context, request).await
+        } else {
+            let (route, response) = self.handshake(context, &self.servers[0], request).await?;
+            (vec![route], response)
+        };
+        self.challenges.advertise(&mut response);
+
+        let mut links = self.servers.all().iter().zip(&routes);
+        let defers_child =
+            links.any(|(server, route)| server.is_isolated() && *route == Route::Shared);
+        let params = defers_child.then(|| carried_params(&request.params)).transpose()?;
+        let session = match response.body {
+            Ok(_) => self.sessions.begin(routes, params, context.account()).await?,
+            Err(_) => None,
+        };
+        Ok(Reply { session, ..Reply::response(Era::Legacy, response, StatusCode::OK) })
+    }
+
+    /// Returns a link for each server, and one response that speaks for them all.
+    async fn handshake_with_all(
+        &self,
+        context: &RequestContext,
+        request: &Request,
+    ) -> (Vec<Route>, Response) {
+        let handshake = |server| with_fan_out_timeout(self.handshake(context, server, request));
+        let mut routes = Vec::new();
+        let mut greetings = Vec::new();
+        for answer in join_all(self.servers.all().iter().map(handshake)).await {
+            let (route, response) =
+                answer.ok().filter(|(_, response)| response.body.is_ok()).unzip();
+            let result = response.and_then(|response| response.result_object());
+            routes.push(route.unwrap_or_default());
+            greetings.push(result.and_then(|result| Greeting::read(Era::Legacy, result)));
+        }
+        (routes, initialize_response(request, self.merge(greetings)))
+    }
+
+    /// The client makes its handshake with the server itself where it can have a link of its own.
+    async fn handshake(
+        &self,
+        context: &RequestContext,
+        server: &Arc<Server>,
+        request: &Request,
+    ) -> Result<(Route, Response), GateError> {
+        let greeting = server.greeting(Era::Legacy).await?;
+        let is_legacy = greeting.as_ref().is_none_or(|greeting| greeting.era == Era::Legacy);
+        if is_legacy && (server.is_http() || server.is_isolated() && context.caller.is_some()) {
+            return Ok(server.open_session(request.clone(), context.account()).await?);
+        }
+        let mut greeting = greeting.unwrap_or_else(|| self.merge(vec![None]));
+        if !server.is_isolated() {
+            greeting = greeting.without_capability("logging");
+        }
+        Ok((Route::Shared, initialize_response(request, greeting)))
+    }
+
+    pub async fn discover(&self, request: &Request) -> Result<Handling, GateError> {
+        let greeting = if self.servers.are_prefixed() {
+            let asking = self.servers.all().iter().map(|server| {
+                with_fan_out_timeout(async { Ok(server.greeting(Era::Modern).await?) })
+            });
+            let answers = join_all(asking).await;
+            self.merge(answers.into_iter().map(|answer| answer.ok().flatten()).collect())
+        } else {
+            let server = &self.servers[0];
+            match server.greeting(Era::Modern).await? {
+                Some(greeting) if greeting.era == Era::Modern && server.is_http() => {
+                    return Ok(Handling::forward_to(0));
+                }
+                // A client of both eras then falls back to `initialize`, and so gets all that the
+                // bridge between the eras cannot carry.
+                Some(greeting) if greeting.era == Era::Legacy && server.needs_sessions() => {
+                    return Err(GateError::method_not_found());
+                }
+                Some(greeting) => greeting.without_capability("logging"),
+                None => self.merge(vec![None]),
+            }
+        };
+        let mut reply = Reply::result(Era::Modern, request.reply_id(), greeting.to_modern());
+        if let Body::Json(response) = &mut reply.body {
+            self.challenges.advertise(response);
+        }
+        Ok(Handling::Answered(reply))
+    }
+
+    /// Holding the id is enough to end a session, but a key that is sent must be its owner's.
+    pub async fn terminate(&self, incoming: IncomingRequest) -> Result<Reply, GateError> {
+        let context = self.admissions.admit_free(incoming).await?;
+        let session = context.session.as_ref().ok_or(GateError::SessionEnded)?;
+        if let Some(record) = self.sessions.live_record(session).await?
+            && context.account().is_some_and(|account| account != record.document.account)
+        {
+            return Err(GateError::SessionEnded);
+        }
+        self.router.end_session(session, true).await?;
+        Ok(Reply::new(StatusCode::OK, Body::Message("Session terminated")))
+    }
+
+    /// A server that did not describe itself is taken to have tools, which may be listed later.
+    fn merge(&self, greetings: Vec<Option<Greeting>>) -> Greeting {
+        let unknown = || {
+            Greeting::of_gate(&self.name, Object::default().with("tools", Json::EMPTY_OBJECT), None)
+        };
+        let greetings: Vec<_> =
+            greetings.into_iter().map(|greeting| greeting.unwrap_or_else(unknown)).collect();
+        Greeting::merged(&self.name, &greetings)
+    }
+}
+
+fn initialize_response(request: &Request, greeting: Greeting) -> Response {
+    let version = request.params.str("protocolVersion").unwrap_or_default();
+    Response::result(request.reply_id(), greeting.to_legacy(&version))
+}
+
+/// Icons are what makes a client's description large, and a server can do without them.
+fn carried_params(params: &Object) -> Result<Json, GateError> {
+    let mut params = params.clone();
+    params.edit("clientInfo", |info| info.remove("icons"));
+    if params.size() > MAX_CARRIED_PARAMS_BYTES {
+        let message = format!("initialize may hold at most {MAX_CARRIED_PARAMS_BYTES} bytes");
+        return Err(GateError::invalid_params(message));
+    }
+    Ok(params.into())
+}

@@ -1,0 +1,13 @@
+//! What the gate is told of a request.
+
+use http::HeaderMap;
+
+use crate::metering::MeterRequest;
+
+/// A request, apart from its body.
+pub struct IncomingRequest {
+    pub meter: MeterRequest,
+    pub headers: HeaderMap,
+    pub accepts_sse: bool,
+    pub accepts_json: bool,
+}
