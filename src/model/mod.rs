@@ -11,6 +11,7 @@ pub mod key_record;
 pub mod ledger;
 pub mod naming;
 pub mod notify;
+pub mod period;
 pub mod policy;
 pub mod pricing;
 pub mod refusal;
