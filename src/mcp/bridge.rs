@@ -1,15 +1,15 @@
 //! Translates requests and responses between a client of one era and a server of the other.
 
-use super::greeting::identity;
+use super::greeting::implementation_info;
 use super::json::{Json, Object};
 use super::message::{Request, Response, RpcError};
-use super::params::Mirrored;
+use super::params::ParamHeaders;
 use super::{Era, List, code, meta, method, version};
 
 /// Rewrites a request for a server of era `to`.
 ///
 /// The server is told of no client capability, since its requests could not be carried back.
-pub fn request(request: &mut Request, to: Era) {
+pub fn translate_request(request: &mut Request, to: Era) {
     request.params.remove("task");
     request.params.edit("_meta", |fields| {
         for key in [meta::VERSION, meta::CAPABILITIES, meta::CLIENT_INFO, meta::LOG_LEVEL] {
@@ -18,14 +18,19 @@ pub fn request(request: &mut Request, to: Era) {
         if to == Era::Modern {
             fields.set(meta::VERSION, version::MODERN);
             fields.set(meta::CAPABILITIES, Json::EMPTY_OBJECT);
-            fields.set(meta::CLIENT_INFO, identity("paygate"));
+            fields.set(meta::CLIENT_INFO, implementation_info("paygate"));
         }
     });
 }
 
 /// Rewrites the response to a request for `method`, for a client of era `to`.
 /// Returns `false` if it could not be carried, and has been replaced by an error.
-pub fn response(response: &mut Response, method: &str, to: Era, server_info: Option<Json>) -> bool {
+pub fn translate_response(
+    response: &mut Response,
+    method: &str,
+    to: Era,
+    server_info: Option<Json>,
+) -> bool {
     if to == Era::Legacy {
         return to_legacy(response);
     }
@@ -34,9 +39,11 @@ pub fn response(response: &mut Response, method: &str, to: Era, server_info: Opt
 }
 
 /// A listed item as a client of era `to` can take it, or `None` if that client could not call it.
-pub fn listed(mut item: Object, to: Era) -> Option<Object> {
+pub fn translate_list_item(mut item: Object, to: Era) -> Option<Object> {
     let support = item.get("execution").and_then(|execution| execution.at(&["taskSupport"]));
-    if support == Some("required".into()) || to == Era::Legacy && Mirrored::of(&item).has_bad_name {
+    if support == Some("required".into())
+        || to == Era::Legacy && ParamHeaders::of(&item).has_bad_name
+    {
         return None;
     }
     // A legacy client refuses the whole list over one such schema.
@@ -99,11 +106,11 @@ mod tests {
         let mut answer =
             Response::result(Json::NULL, object(r#"{"content":[],"structuredContent":[1]}"#));
 
-        assert!(response(&mut answer, method::CALL_TOOL, Era::Legacy, None));
+        assert!(translate_response(&mut answer, method::CALL_TOOL, Era::Legacy, None));
 
         assert_eq!(answer.result_object(), Some(object(r#"{"content":[]}"#)));
         assert_eq!(
-            [fit.clone(), of_arrays, unsendable].map(|tool| listed(tool, Era::Legacy)),
+            [fit.clone(), of_arrays, unsendable].map(|tool| translate_list_item(tool, Era::Legacy)),
             [Some(fit), Some(object(r#"{"name":"a"}"#)), None]
         );
     }

@@ -11,7 +11,7 @@ pub struct Greeting {
 }
 
 /// How this program names itself to clients and servers.
-pub fn identity(name: &str) -> Object {
+pub fn implementation_info(name: &str) -> Object {
     Object::default().with("name", name).with("version", env!("CARGO_PKG_VERSION"))
 }
 
@@ -33,7 +33,7 @@ impl Greeting {
         let mut result = Object::default()
             .with("protocolVersion", version::LATEST_LEGACY)
             .with("capabilities", capabilities)
-            .with("serverInfo", identity(name));
+            .with("serverInfo", implementation_info(name));
         if let Some(instructions) = instructions {
             result.set("instructions", instructions);
         }
@@ -108,7 +108,10 @@ impl Greeting {
         };
         let agreed = if version::LEGACY.contains(&wanted) { wanted.min(&newest) } else { &newest };
         result.set("protocolVersion", agreed);
-        result.with("serverInfo", self.server_info().unwrap_or_else(|| identity("paygate").into()))
+        result.with(
+            "serverInfo",
+            self.server_info().unwrap_or_else(|| implementation_info("paygate").into()),
+        )
     }
 
     /// As the result of `server/discover`.
@@ -116,7 +119,8 @@ impl Greeting {
         if self.era == Era::Modern {
             return self.result.clone();
         }
-        let server_info = self.server_info().unwrap_or_else(|| identity("paygate").into());
+        let server_info =
+            self.server_info().unwrap_or_else(|| implementation_info("paygate").into());
         self.bridged()
             .with("resultType", "complete")
             .with("supportedVersions", Json::of(&[version::MODERN]))

@@ -11,13 +11,13 @@ const MAX_DEPTH: usize = 16;
 
 /// The mirrored arguments of one tool.
 #[derive(Clone, Debug, Default)]
-pub struct Mirrored {
+pub struct ParamHeaders {
     /// Each one's header, and its path in the arguments.
     arguments: Vec<(HeaderName, Vec<String>)>,
     pub has_bad_name: bool,
 }
 
-impl Mirrored {
+impl ParamHeaders {
     pub fn of(tool: &Object) -> Self {
         let mut mirrored = Self::default();
         if let Some(schema) =

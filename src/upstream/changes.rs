@@ -12,7 +12,7 @@ use crate::mcp::json::Object;
 use crate::mcp::message::{Message, Request};
 use crate::mcp::{List, meta, method};
 
-const BACKLOG: usize = 256;
+const CHANNEL_CAPACITY: usize = 256;
 
 /// A list has changed, or a resource has.
 #[derive(Clone, Debug)]
@@ -23,17 +23,19 @@ pub struct Change {
 
 pub struct Changes {
     sender: broadcast::Sender<Change>,
-    /// For each server, raised whenever a copy of one of its lists goes stale.
+    /// Each server's count rises whenever the cached copies of its lists go stale.
     generations: Vec<AtomicU64>,
     fleet: Fleet,
 }
 
 impl Change {
+    /// The list that the notification says has changed, if any.
     pub fn list(notification: &Request) -> Option<List> {
         List::WATCHED.into_iter().find(|list| list.changed_method() == notification.method)
     }
 
-    pub fn is_one(notification: &Request) -> bool {
+    /// Whether the notification concerns every client of its server.
+    pub fn is_change(notification: &Request) -> bool {
         notification.id.is_none()
             && (notification.method == method::RESOURCE_UPDATED
                 || Self::list(notification).is_some())
@@ -43,38 +45,41 @@ impl Change {
 impl Changes {
     pub(super) fn new(servers: usize, fleet: Fleet) -> Self {
         let generations = (0..servers).map(|_| AtomicU64::new(0)).collect();
-        Self { sender: broadcast::Sender::new(BACKLOG), generations, fleet }
+        Self { sender: broadcast::Sender::new(CHANNEL_CAPACITY), generations, fleet }
     }
 
     pub(super) fn generation(&self, server: usize) -> u64 {
         self.generations[server].load(Ordering::Relaxed)
     }
 
-    /// For a change that only this node has heard of.
-    pub(super) fn tell_fleet(&self, server: usize, notification: Request) {
-        self.fleet
-            .announce_soon(Notice::ServerChanged { server, notification: notification.to_text() });
-        self.tell_node(server, notification);
+    /// Publishes a change that only this node has received from the server.
+    pub(super) fn publish_to_fleet(&self, server: usize, notification: Request) {
+        let message = Notice::ServerChanged { server, notification: notification.to_text() };
+        self.fleet.announce_soon(message);
+        self.publish_locally(server, notification);
     }
 
-    pub(super) fn tell_node(&self, server: usize, mut notification: Request) {
+    pub(super) fn publish_locally(&self, server: usize, mut notification: Request) {
         let Some(generation) = self.generations.get(server) else { return };
-        generation.fetch_add(Change::list(&notification).is_some().into(), Ordering::Relaxed);
+        if Change::list(&notification).is_some() {
+            generation.fetch_add(1, Ordering::Relaxed);
+        }
         notification.params.edit("_meta", |fields| fields.remove(meta::SUBSCRIPTION));
-        // It is no fault if nobody is listening.
+        // This fails only if nobody is listening.
         let _ = self.sender.send(Change { server, notification: Arc::new(notification) });
     }
 
+    /// Takes a change that another node published.
     pub fn heard(&self, server: usize, notification: String) {
         if let Some(Message::Request(notification)) = Message::parse(notification.into()) {
-            self.tell_node(server, notification);
+            self.publish_locally(server, notification);
         }
     }
 
     /// A listener that falls behind is told that every list has changed.
     pub fn subscribe(&self) -> impl Stream<Item = Change> + use<> {
         let servers = self.generations.len();
-        let everything = move || {
+        let all_lists_changed = move || {
             let changed = |list: List| {
                 Arc::new(Request::notification(list.changed_method(), Object::default()))
             };
@@ -83,7 +88,7 @@ impl Changes {
             (0..servers).flat_map(of_server).collect()
         };
         BroadcastStream::new(self.sender.subscribe()).flat_map(move |change| {
-            stream::iter(change.map_or_else(|_| everything(), |one| vec![one]))
+            stream::iter(change.map_or_else(|_| all_lists_changed(), |change| vec![change]))
         })
     }
 }

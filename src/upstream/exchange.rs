@@ -1,124 +1,167 @@
-//! All that a server sends for one request, or down one stream.
+//! Sends a request on a link, and reads all that the server sends back for it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::stream::BoxStream;
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
+use tokio::time::timeout;
 
+use super::address::Route;
+use super::call_state::CallState;
 use super::changes::{Change, Changes};
+use super::error::{Result, UpstreamError};
+use super::http::ResumedBy;
 use super::link::Link;
-use super::{Result, UpstreamError};
+use super::reply::{ReplyBody, TransportReply, decline};
 use crate::mcp::json::{Json, Object};
-use crate::mcp::message::{Message, Request, Response, RpcError};
+use crate::mcp::message::{Message, Request, Response};
 use crate::mcp::sse::Event;
 use crate::mcp::{Era, bridge, method};
 
-/// What the gate and the transport both need to know of a call, even after it is dropped.
-#[derive(Debug, Default)]
-pub struct CallState {
-    sent: AtomicBool,
-    cancel: AtomicBool,
-}
-
-impl CallState {
-    /// Whether the request may have reached the server.
-    pub fn was_sent(&self) -> bool {
-        self.sent.load(Ordering::Relaxed)
-    }
-
-    /// From now on, dropping the call tells the server to stop working on it.
-    pub fn cancel_on_drop(&self) {
-        self.cancel.store(true, Ordering::Relaxed);
-    }
-
-    pub fn mark_sent(&self) {
-        self.sent.store(true, Ordering::Relaxed);
-    }
-
-    pub(super) fn cancels_on_drop(&self) -> bool {
-        self.cancel.load(Ordering::Relaxed)
-    }
-}
-
-pub(super) type Events = BoxStream<'static, Result<Event>>;
-
-pub(super) enum Source {
-    Whole(Option<Response>),
-    Stream(Events),
-}
-
+/// All that a server sends for one request, or down one stream.
 pub struct Exchange {
-    source: Source,
+    body: ReplyBody,
     /// What an HTTP server answered with. Unless it is a success, the request did not run.
     pub status: StatusCode,
     /// Whether the server chose to answer with an event stream.
     pub is_sse: bool,
-    pub(super) link: Option<Link>,
-    pub(super) abandon: Option<Abandon>,
+    link: Option<Link>,
+    cancel_guard: Option<CancelGuard>,
     pub(super) bridge: Option<Bridge>,
-    /// Where to report a list change that comes down this stream.
-    pub(super) changes: Option<(Arc<Changes>, usize)>,
+    pub(super) change_reporter: Option<ChangeReporter>,
     /// Whether the server's own requests go to the client. If not, they are declined here.
-    pub(super) relays_requests: bool,
+    forwards_requests: bool,
 }
 
+/// What is needed to translate the response for a client of the other era.
 pub(super) struct Bridge {
     pub method: String,
-    pub client: Era,
+    pub client_era: Era,
     pub server_info: Option<Json>,
 }
 
-/// Sends `notifications/cancelled` for a request that is dropped unanswered, if that is wanted.
-pub(super) struct Abandon(Option<(Link, Json, Arc<CallState>)>);
+/// Where to report a list change that comes down the stream.
+pub(super) struct ChangeReporter {
+    pub changes: Arc<Changes>,
+    pub server: usize,
+}
+
+/// Sends `notifications/cancelled` for a request that is dropped unanswered, if its
+/// [`CallState`] asks for that.
+struct CancelGuard {
+    link: Link,
+    /// The id that the server knows the request by, or `None` once it has been answered.
+    request_id: Option<Json>,
+    state: Arc<CallState>,
+}
+
+impl Link {
+    pub(super) async fn call(
+        &self,
+        mut request: Request,
+        headers: HeaderMap,
+        state: &Arc<CallState>,
+        resumed_by: ResumedBy,
+    ) -> Result<Exchange> {
+        let mut cancel_guard = None;
+        let reply = match self {
+            Self::Http(link) => {
+                let original = link.rewrite_ids(&mut request);
+                // In the modern era, closing the connection is the cancellation.
+                if link.era == Era::Legacy {
+                    cancel_guard = Some(CancelGuard::new(self, request.reply_id(), state));
+                }
+                link.call(&request, original, headers, state, resumed_by).await?
+            }
+            Self::Child { child, .. } => {
+                let call = child.call(request, state).await?;
+                cancel_guard = Some(CancelGuard::new(self, call.id, state));
+                TransportReply::stream(call.events)
+            }
+            Self::RemoteChild { tunnel, address } => {
+                TransportReply::stream(Box::pin(tunnel.call(*address, request, state)).await?)
+            }
+        };
+        Ok(Exchange { cancel_guard, ..Exchange::on_link(self, reply) })
+    }
+
+    /// Sends a request that no client is behind, so nobody bills or cancels it.
+    pub(super) async fn call_for_gate(&self, request: Request) -> Result<Exchange> {
+        self.call(request, HeaderMap::new(), &Arc::default(), ResumedBy::Gate).await
+    }
+
+    /// Makes a request of the gate's own, and waits for its response.
+    pub(super) async fn request(
+        &self,
+        method: &str,
+        params: Object,
+        time_limit: Duration,
+    ) -> Result<Response> {
+        let mut request = Request::new(0, method, params);
+        if self.era() == Era::Modern {
+            bridge::translate_request(&mut request, Era::Modern);
+        }
+        let response = async { self.call_for_gate(request).await?.response().await };
+        timeout(time_limit, response).await.map_err(|_| UpstreamError::TimedOut)?
+    }
+
+    /// What a legacy server sends outside any request, or `None` if it has no such stream.
+    pub async fn listen(&self, last_event_id: Option<&str>) -> Result<Option<Exchange>> {
+        let events = match self {
+            Self::Http(link) => link.listen(last_event_id).await?,
+            Self::Child { child, .. } => Some(child.listen()),
+            Self::RemoteChild { tunnel, address } => Some(tunnel.listen(*address).await?),
+        };
+        Ok(events.map(|events| Exchange::on_link(self, TransportReply::stream(events))))
+    }
+}
 
 impl Exchange {
-    pub(super) fn new(source: Source) -> Self {
+    fn new(reply: TransportReply) -> Self {
         Self {
-            source,
-            status: StatusCode::OK,
-            is_sse: false,
+            body: reply.body,
+            status: reply.status,
+            is_sse: reply.is_sse,
             link: None,
-            abandon: None,
+            cancel_guard: None,
             bridge: None,
-            changes: None,
-            relays_requests: false,
+            change_reporter: None,
+            forwards_requests: false,
         }
+    }
+
+    fn on_link(link: &Link, reply: TransportReply) -> Self {
+        Self { link: Some(link.clone()), forwards_requests: link.is_private(), ..Self::new(reply) }
     }
 
     /// An answer that the gate gives in the server's place.
     pub fn answered(response: Response) -> Self {
-        Self::new(Source::Whole(Some(response)))
+        Self::new(TransportReply::single(response))
     }
 
-    /// Names the connection that this came down, for whatever must follow it there.
-    pub fn route(&self) -> super::Route {
-        self.link.as_ref().map(Link::route).unwrap_or_default()
+    /// The address of the link that carries this exchange, for requests that must follow it there.
+    pub fn route(&self) -> Route {
+        self.link.as_ref().map(Link::address).unwrap_or_default()
     }
 
     pub fn decline_requests(&mut self) {
-        self.relays_requests = false;
+        self.forwards_requests = false;
     }
 
-    /// `None` is the end of the stream. Safe to cancel.
+    /// Returns `None` at the end of the stream. It is safe to cancel.
     pub async fn next(&mut self) -> Result<Option<Event>> {
-        loop {
-            let event = match &mut self.source {
-                Source::Whole(response) => response.take().map(Event::of),
-                Source::Stream(events) => events.next().await.transpose()?,
-            };
-            let Some(mut event) = event else { return Ok(None) };
+        while let Some(mut event) = self.body.next().await? {
             match &mut event.message {
                 Some(Message::Response(response)) => self.finish(response),
-                Some(Message::Request(request)) if !self.passes(request) => continue,
+                Some(Message::Request(request)) if self.intercept(request) => continue,
                 _ => {}
             }
             return Ok(Some(event));
         }
+        Ok(None)
     }
 
-    /// Waits for the response and lets everything before it go.
+    /// Waits for the response, and discards everything before it.
     pub async fn response(&mut self) -> Result<Response> {
         self.decline_requests();
         while let Some(event) = self.next().await? {
@@ -126,63 +169,59 @@ impl Exchange {
                 return Ok(response);
             }
         }
-        Err(Self::cut_short())
+        Err(UpstreamError::stream_ended())
     }
 
     pub fn cut_short() -> UpstreamError {
-        UpstreamError::Broken("its stream ended before the answer".into())
+        UpstreamError::stream_ended()
     }
 
     fn finish(&mut self, response: &mut Response) {
-        if let Some(abandon) = &mut self.abandon {
-            abandon.0 = None;
+        if let Some(guard) = &mut self.cancel_guard {
+            guard.request_id = None;
         }
-        if let Some(Bridge { method, client, server_info }) = self.bridge.take()
-            && !bridge::response(response, &method, client, server_info)
+        if let Some(Bridge { method, client_era, server_info }) = self.bridge.take()
+            && !bridge::translate_response(response, &method, client_era, server_info)
         {
             self.status = StatusCode::NOT_IMPLEMENTED;
         }
     }
 
-    fn passes(&self, request: &Request) -> bool {
+    /// Acts on a request or notification of the server's. Returns whether to keep it from the client.
+    fn intercept(&self, request: &Request) -> bool {
         if let Some(link) = &self.link
             && request.id.is_some()
-            && (!self.relays_requests || request.method == method::LIST_ROOTS && link.hides_roots())
         {
-            link.send_soon(decline(request).into());
-            return false;
+            let asks_for_hidden_roots = request.method == method::LIST_ROOTS && link.hides_roots();
+            if !self.forwards_requests || asks_for_hidden_roots {
+                link.send_in_background(decline(request).into());
+                return true;
+            }
         }
-        if let Some((changes, server)) = &self.changes
+        if let Some(ChangeReporter { changes, server }) = &self.change_reporter
             && Change::list(request).is_some()
         {
-            changes.tell_fleet(*server, request.clone());
+            changes.publish_to_fleet(*server, request.clone());
         }
-        self.bridge.is_none() || request.method == method::PROGRESS
+        // Progress is the only notification that can cross between the eras.
+        self.bridge.is_some() && request.method != method::PROGRESS
     }
 }
 
-/// Our answer to a server's request that no client will see.
-pub(super) fn decline(request: &Request) -> Response {
-    match request.method.as_str() {
-        method::PING => Response::result(request.reply_id(), Json::EMPTY_OBJECT),
-        _ => Response::error(request.reply_id(), RpcError::method_not_found()),
+impl CancelGuard {
+    fn new(link: &Link, request_id: Json, state: &Arc<CallState>) -> Self {
+        Self { link: link.clone(), request_id: Some(request_id), state: state.clone() }
     }
 }
 
-impl Abandon {
-    pub fn new(link: &Link, id: Json, flight: &Arc<CallState>) -> Self {
-        Self(Some((link.clone(), id, flight.clone())))
-    }
-}
-
-impl Drop for Abandon {
+impl Drop for CancelGuard {
     fn drop(&mut self) {
-        if let Some((link, id, flight)) = self.0.take()
-            && flight.was_sent()
-            && flight.cancels_on_drop()
+        if let Some(id) = self.request_id.take()
+            && self.state.was_sent()
+            && self.state.cancels_on_drop()
         {
             let params = Object::default().with("requestId", id);
-            link.send_soon(Request::notification(method::CANCELLED, params).into());
+            self.link.send_in_background(Request::notification(method::CANCELLED, params).into());
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The client side of Streamable HTTP.
 
-mod reader;
+mod sse_reader;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -10,10 +10,12 @@ use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use url::Url;
 
-use self::reader::Reader;
-use super::exchange::{CallState, Events, Exchange, Source};
-use super::ids::{self, Original};
-use super::{Result, Route, UpstreamError};
+use self::sse_reader::{PendingRequest, SseReader};
+use super::address::Route;
+use super::call_state::CallState;
+use super::error::{Result, UpstreamError};
+use super::ids::{self, OriginalIds};
+use super::reply::{EventStream, TransportReply};
 use crate::config::Limits;
 use crate::mcp::message::{Message, Request, Response};
 use crate::mcp::{Era, headers, version};
@@ -21,66 +23,97 @@ use crate::net::{Body, Client};
 
 pub struct Endpoint {
     pub client: Client,
-    /// The operator's, such as the server's own credential.
+    /// The operator's headers, such as the server's own credential.
     headers: HeaderMap,
-    max_message: usize,
+    max_message_bytes: usize,
     next_id: AtomicU64,
 }
 
 pub struct HttpLink {
     endpoint: Arc<Endpoint>,
     pub era: Era,
-    pub is_private: bool,
+    privacy: Privacy,
     session: Option<HeaderValue>,
     version: Option<HeaderValue>,
     lost: AtomicBool,
 }
 
+/// Whether one client has a link to itself.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Privacy {
+    Private,
+    Shared,
+}
+
+/// Who resumes a legacy stream that the server closes before the response.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ResumedBy {
+    Client,
+    Gate,
+}
+
+/// The answer to `initialize`, with the session that it opened, if any.
+pub struct Initialized {
+    pub response: Response,
+    pub session: Option<String>,
+}
+
 impl Endpoint {
     pub fn new(url: &Url, headers: HeaderMap, limits: Limits) -> Result<Arc<Self>> {
         let client = Client::new(url, limits.calls_in_flight + limits.streams)?;
-        let max_message = limits.upstream_message_bytes;
-        // Nodes share an account's session, so each counts from somewhere else.
+        let max_message_bytes = limits.upstream_message_bytes;
+        // Nodes share an account's session, so each starts its ids at a random number.
         let next_id = AtomicU64::new(rand::random_range(1..1 << 30));
-        Ok(Arc::new(Self { client, headers, max_message, next_id }))
+        Ok(Arc::new(Self { client, headers, max_message_bytes, next_id }))
     }
 
-    pub fn link(
-        self: &Arc<Self>,
-        era: Era,
-        is_private: bool,
-        session: Option<&str>,
-        version: Option<&str>,
-    ) -> Arc<HttpLink> {
-        let value = |text: Option<&str>| text.and_then(|text| HeaderValue::from_str(text).ok());
-        let version = if era == Era::Modern { Some(version::MODERN) } else { version };
-        let (session, version) = (value(session), value(version));
+    /// A shared link that has had no handshake, which is all that the modern era needs.
+    pub fn sessionless_link(self: &Arc<Self>, era: Era) -> Arc<HttpLink> {
+        let version = (era == Era::Modern).then(|| HeaderValue::from_static(version::MODERN));
         Arc::new(HttpLink {
             endpoint: self.clone(),
             era,
-            is_private,
-            session,
+            privacy: Privacy::Shared,
+            session: None,
             version,
             lost: false.into(),
         })
     }
 
-    /// Sends `initialize`, and returns the answer with the session that it opened.
-    pub async fn initialize(
+    /// A link with the session and the version that a legacy handshake gave.
+    pub fn legacy_link(
         self: &Arc<Self>,
-        mut request: Request,
-    ) -> Result<(Response, Option<String>)> {
-        let link = self.link(Era::Legacy, false, None, None);
-        let original = link.rename(&mut request);
+        privacy: Privacy,
+        session: Option<&str>,
+        version: Option<&str>,
+    ) -> Arc<HttpLink> {
+        let header = |text: &str| HeaderValue::from_str(text).ok();
+        Arc::new(HttpLink {
+            endpoint: self.clone(),
+            era: Era::Legacy,
+            privacy,
+            session: session.and_then(header),
+            version: version.and_then(header),
+            lost: false.into(),
+        })
+    }
+
+    pub async fn initialize(self: &Arc<Self>, mut request: Request) -> Result<Initialized> {
+        let link = self.sessionless_link(Era::Legacy);
+        let original = link.rewrite_ids(&mut request);
         let reply = link.post(request.to_text(), HeaderMap::new(), || {}).await?;
-        let session =
-            reply.headers().get(headers::SESSION).and_then(|id| Some(id.to_str().ok()?.to_owned()));
-        let link = self.link(Era::Legacy, false, session.as_deref(), None);
-        Ok((link.read(reply, &request, original, false).await?.response().await?, session))
+        let session = reply.headers().get(headers::SESSION).and_then(header_text);
+        let link = self.legacy_link(Privacy::Shared, session.as_deref(), None);
+        let reply = link.read(reply, &request, original, ResumedBy::Gate).await?;
+        Ok(Initialized { response: reply.into_response().await?, session })
     }
 }
 
 impl HttpLink {
+    pub fn is_private(&self) -> bool {
+        self.privacy == Privacy::Private
+    }
+
     pub fn has_session(&self) -> bool {
         self.session.is_some()
     }
@@ -89,36 +122,37 @@ impl HttpLink {
         self.lost.load(Ordering::Relaxed)
     }
 
-    pub fn route(&self) -> Route {
-        let text = |value: &Option<HeaderValue>| Some(value.as_ref()?.to_str().ok()?.to_owned());
+    pub fn address(&self) -> Route {
+        let text = |value: &Option<HeaderValue>| value.as_ref().and_then(header_text);
         match (self.era, text(&self.version)) {
             (Era::Legacy, Some(version)) => Route::Http { session: text(&self.session), version },
             _ => Route::Shared,
         }
     }
 
-    /// Returns what must be put back, unless the request itself carries that.
-    pub fn rename(&self, request: &mut Request) -> Option<Original> {
-        if self.is_private {
+    /// Makes the request's ids unique. Returns the originals, unless the new ids carry them.
+    pub fn rewrite_ids(&self, request: &mut Request) -> Option<OriginalIds> {
+        if self.is_private() {
             ids::tag(request);
             return None;
         }
-        Some(ids::rename(request, self.endpoint.next_id.fetch_add(1, Ordering::Relaxed).into()))
+        let id = self.endpoint.next_id.fetch_add(1, Ordering::Relaxed);
+        Some(ids::rewrite(request, id.into()))
     }
 
     pub async fn call(
         self: &Arc<Self>,
         request: &Request,
-        original: Option<Original>,
+        original: Option<OriginalIds>,
         mut extra: HeaderMap,
-        flight: &CallState,
-        client_resumes: bool,
-    ) -> Result<Exchange> {
+        state: &CallState,
+        resumed_by: ResumedBy,
+    ) -> Result<TransportReply> {
         if self.era == Era::Modern {
             headers::mirror(request, &mut extra);
         }
-        let reply = self.post(request.to_text(), extra, || flight.mark_sent()).await?;
-        self.read(reply, request, original, client_resumes).await
+        let reply = self.post(request.to_text(), extra, || state.mark_sent()).await?;
+        self.read(reply, request, original, resumed_by).await
     }
 
     pub async fn send(&self, message: &Message) -> Result<()> {
@@ -127,17 +161,19 @@ impl HttpLink {
             headers::mirror(notification, &mut extra);
         }
         let reply = self.post(message.to_text(), extra, || {}).await?;
-        let status = reply.status();
-        if status.is_success() {
+        if reply.status().is_success() {
             reply.into_body().finish();
             return Ok(());
         }
-        self.read_whole(reply).await.and(Err(UpstreamError::Status(status.as_u16())))
+        Err(self.read_error(reply).await)
     }
 
-    pub async fn listen(self: &Arc<Self>, last_event_id: Option<&str>) -> Result<Option<Events>> {
+    pub async fn listen(
+        self: &Arc<Self>,
+        last_event_id: Option<&str>,
+    ) -> Result<Option<EventStream>> {
         let body = self.get(last_event_id).await?;
-        Ok(body.map(|body| Reader::new(self, body, None, None, false).into_events()))
+        Ok(body.map(|body| SseReader::new(self, body, PendingRequest::default()).into_events()))
     }
 
     pub async fn delete(&self) {
@@ -165,7 +201,9 @@ impl HttpLink {
     async fn get(&self, last_event_id: Option<&str>) -> Result<Option<Body>> {
         let mut extra =
             HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static("text/event-stream"))]);
-        extra.extend(last_event_id.and_then(|id| Some((headers::LAST_EVENT_ID, id.parse().ok()?))));
+        if let Some(id) = last_event_id.and_then(|id| id.parse::<HeaderValue>().ok()) {
+            extra.insert(headers::LAST_EVENT_ID, id);
+        }
         let reply = self.request(Method::GET, extra, Bytes::new(), || {}).await?;
         let status = reply.status();
         match status {
@@ -174,7 +212,7 @@ impl HttpLink {
             }
             // Many servers have no route for GET, so a 404 here does not prove the session lost.
             StatusCode::METHOD_NOT_ALLOWED | StatusCode::NOT_FOUND => Ok(None),
-            _ => self.read_whole(reply).await.and(Err(UpstreamError::Status(status.as_u16()))),
+            _ => Err(self.read_error(reply).await),
         }
     }
 
@@ -201,33 +239,36 @@ impl HttpLink {
         self: &Arc<Self>,
         reply: http::Response<Body>,
         request: &Request,
-        original: Option<Original>,
-        client_resumes: bool,
-    ) -> Result<Exchange> {
+        original: Option<OriginalIds>,
+        resumed_by: ResumedBy,
+    ) -> Result<TransportReply> {
         let status = reply.status();
         if status.is_success() && headers::is_sse(reply.headers()) {
-            let resumes = self.era == Era::Legacy && !client_resumes;
-            let reader =
-                Reader::new(self, reply.into_body(), request.id.clone(), original, resumes);
-            let mut exchange = Exchange::new(Source::Stream(reader.into_events()));
-            exchange.is_sse = true;
-            return Ok(exchange);
+            let resumes = self.era == Era::Legacy && resumed_by == ResumedBy::Gate;
+            let pending = PendingRequest { id: request.id.clone(), original, resumes };
+            let events = SseReader::new(self, reply.into_body(), pending).into_events();
+            return Ok(TransportReply { is_sse: true, ..TransportReply::stream(events) });
         }
-
         // The body answers this POST whatever id it bears; an early error often bears none.
         let mut response = self.read_whole(reply).await?;
         response.id = request.reply_id();
         let mut message = response.into();
-        restore(original.as_ref(), &mut message);
-        let Message::Response(response) = message else { return Err(Exchange::cut_short()) };
-        let mut exchange = Exchange::answered(response);
-        exchange.status = status;
-        Ok(exchange)
+        restore_ids(original.as_ref(), &mut message);
+        let Message::Response(response) = message else {
+            return Err(UpstreamError::stream_ended());
+        };
+        Ok(TransportReply { status, ..TransportReply::single(response) })
+    }
+
+    /// The body of a failure is read because it may show that the session is lost.
+    async fn read_error(&self, reply: http::Response<Body>) -> UpstreamError {
+        let status = reply.status().as_u16();
+        self.read_whole(reply).await.err().unwrap_or(UpstreamError::Status(status))
     }
 
     async fn read_whole(&self, reply: http::Response<Body>) -> Result<Response> {
         let status = reply.status();
-        let body = reply.into_body().read_all(self.endpoint.max_message).await?;
+        let body = reply.into_body().read_all(self.endpoint.max_message_bytes).await?;
         // The protocol says 404, but servers built from the SDKs' examples say 400.
         let mentions_session = || String::from_utf8_lossy(&body).to_lowercase().contains("session");
         let is_lost = status == StatusCode::NOT_FOUND
@@ -252,7 +293,11 @@ impl HttpLink {
     }
 }
 
-fn restore(original: Option<&Original>, message: &mut Message) {
+fn header_text(value: &HeaderValue) -> Option<String> {
+    value.to_str().ok().map(str::to_owned)
+}
+
+fn restore_ids(original: Option<&OriginalIds>, message: &mut Message) {
     match original {
         Some(original) => original.restore(message),
         None => ids::untag(message),

@@ -1,7 +1,7 @@
-//! One running child: writes to it, and routes what it says to the call that it is meant for.
+//! One running child: writes to it, and passes each message from it to the right call.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::task::{Poll, ready};
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
@@ -11,35 +11,41 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::pipes::{LOGGED_BYTES, LineReader, id_at_either_end, log_stderr, parse_line, write_all};
-use super::{ChildAddress, Launcher};
-use crate::mcp::json::{Json, Object};
+use super::calls::{CallTable, OpenCall};
+use super::pipes::{
+    LineReader, MAX_LOGGED_BYTES, id_at_either_end, log_stderr, parse_line, write_all,
+};
+use super::process::{Launcher, Pipes, Process};
+use crate::config::{ChildSettings, Limits};
+use crate::mcp::json::Json;
 use crate::mcp::lines::{Line, Lines};
 use crate::mcp::message::{Message, Request};
 use crate::mcp::sse::{Event, one_line};
 use crate::mcp::{Era, method};
 use crate::model::ids::{AccountId, NodeId};
+use crate::upstream::address::ChildAddress;
+use crate::upstream::call_state::CallState;
 use crate::upstream::changes::{Change, Changes};
-use crate::upstream::exchange::{CallState, Events, decline};
-use crate::upstream::ids::{self, Original};
-use crate::upstream::{Context, Result, UpstreamError};
+use crate::upstream::error::{Result, UpstreamError};
+use crate::upstream::ids;
+use crate::upstream::reply::{EventStream, decline};
 
-/// Messages that may wait, for the child and for each of its readers.
-const BACKLOG: usize = 64;
+/// How many messages may wait for the child, and for each of its readers.
+const QUEUE_CAPACITY: usize = 64;
 
 /// How long a slow reader may hold up a shared child, once, before its notifications are dropped.
-const SLOW_READER: Duration = Duration::from_secs(1);
+const SLOW_READER_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long the output of a child that has exited is still read.
+const READ_AFTER_EXIT: Duration = Duration::from_millis(200);
+const STDERR_DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// How long an unfinished task that nobody asks about keeps its child from counting as idle.
-const TASK_PATIENCE: Duration = Duration::from_secs(6 * 3600);
-const WATCHED_TASKS: usize = 1000;
-
+/// Whose requests a child serves.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Tenancy {
+pub enum ChildScope {
     Shared,
-    /// Shared among one account's requests that have no session.
+    /// It serves one account's requests that have no session.
     Account(AccountId),
-    /// One client shook hands with it, and gets all that it says.
+    /// It serves one client's session, and that client gets all that it sends.
     Session(AccountId),
 }
 
@@ -47,39 +53,46 @@ pub struct Child {
     node: NodeId,
     id: u64,
     server: usize,
-    pub tenancy: Tenancy,
+    pub scope: ChildScope,
+    program: String,
+    max_message_bytes: usize,
     allows_roots: bool,
     changes: Arc<Changes>,
     outbox: mpsc::Sender<String>,
-    /// What a private child says outside any call. It waits here for the client's stream.
-    unprompted: (mpsc::Sender<Message>, tokio::sync::Mutex<mpsc::Receiver<Message>>),
-    calls: Mutex<Calls>,
+    /// What a private child sends outside any call waits here for the client's stream.
+    unsolicited: mpsc::Sender<Message>,
+    unsolicited_receiver: tokio::sync::Mutex<mpsc::Receiver<Message>>,
+    calls: Mutex<CallTable>,
     stopped: CancellationToken,
 }
 
-struct Calls {
-    open: BTreeMap<u64, OpenCall>,
-    /// Unfinished tasks, with the call that started each.
-    tasks: BTreeMap<String, (u64, Original)>,
-    next_id: u64,
-    listeners: usize,
-    last_used: Instant,
+/// What every child of a node is started with.
+pub struct ChildOptions {
+    pub node: NodeId,
+    pub limits: Limits,
+    pub settings: ChildSettings,
+    pub changes: Arc<Changes>,
 }
 
-struct OpenCall {
-    original: Original,
-    /// Whether it is the kind of request during which a server logs or asks things.
-    does_work: bool,
-    /// `None` once the reader has proved too slow.
-    notifications: Option<mpsc::Sender<Result<Message>>>,
-    /// Reserved, so that the answer never waits.
-    answer: mpsc::OwnedPermit<Result<Message>>,
+/// A request that has been queued for a child.
+pub struct StartedCall {
+    /// The id that the child knows the request by.
+    pub id: Json,
+    pub events: EventStream,
 }
 
-/// Keeps a child from counting as idle, and takes its call off the books when dropped.
-struct InUse(Arc<Child>, Option<u64>);
+/// Removes a call from its child's table when the caller stops reading.
+struct CallGuard {
+    child: Arc<Child>,
+    id: u64,
+}
 
-impl Tenancy {
+/// Counts as one of its child's listeners until it is dropped.
+struct ListenerGuard {
+    child: Arc<Child>,
+}
+
+impl ChildScope {
     pub fn account(self) -> Option<AccountId> {
         match self {
             Self::Shared => None,
@@ -90,65 +103,72 @@ impl Tenancy {
 
 impl Child {
     /// Returns the child, and the future that runs it until its process group has ended.
-    pub(in crate::upstream) fn start(
+    pub fn start(
         launcher: &Launcher,
         id: u64,
         server: usize,
-        tenancy: Tenancy,
-        context: &Context,
+        scope: ChildScope,
+        options: &ChildOptions,
     ) -> Result<(Arc<Self>, impl Future<Output = ()> + use<>)> {
-        let (mut process, stdin, stdout, stderr) = launcher.spawn(&context.settings.secrets)?;
-        let ((outbox, queued), (unprompted, listened)) =
-            (mpsc::channel(BACKLOG), mpsc::channel(BACKLOG));
-        let calls = Calls {
-            open: BTreeMap::new(),
-            tasks: BTreeMap::new(),
-            next_id: 1,
-            listeners: 0,
-            last_used: Instant::now(),
-        };
+        let (process, pipes) = launcher.spawn(&options.settings.secrets)?;
+        let (outbox, queued) = mpsc::channel(QUEUE_CAPACITY);
+        let (unsolicited, unsolicited_receiver) = mpsc::channel(QUEUE_CAPACITY);
         let child = Arc::new(Self {
-            node: context.children.node,
+            node: options.node,
             id,
             server,
-            tenancy,
-            allows_roots: context.settings.allow_roots,
-            changes: context.changes.clone(),
+            scope,
+            program: launcher.program.clone(),
+            max_message_bytes: options.limits.upstream_message_bytes,
+            allows_roots: options.settings.allow_roots,
+            changes: options.changes.clone(),
             outbox,
-            unprompted: (unprompted, listened.into()),
-            calls: Mutex::new(calls),
+            unsolicited,
+            unsolicited_receiver: unsolicited_receiver.into(),
+            calls: Mutex::new(CallTable::new()),
             stopped: CancellationToken::new(),
         });
+        let supervisor = child.clone().supervise(process, pipes, queued);
+        Ok((child, supervisor))
+    }
 
-        let (this, limit, program) =
-            (child.clone(), context.limits.upstream_message_bytes, launcher.program.clone());
-        let supervise = async move {
-            let logging = tokio::spawn(log_stderr(stderr, id));
-            // A grandchild can keep the pipes open, so the exit is watched too, with time to read on.
-            let exited = async {
-                process.exited().await;
-                tokio::time::sleep(Duration::from_millis(200)).await;
-            };
-            let writing = async {
-                write_all(stdin, queued).await;
-                std::future::pending::<()>().await;
-            };
-            let was_stopped = tokio::select! {
-                () = this.stopped.cancelled() => true,
-                () = this.read_all(stdout, limit) => false,
-                () = exited => false,
-                () = writing => false,
-            };
-            this.stop();
-            this.calls.lock().open.clear();
-            let status = process.end().await;
-            let _ = timeout(SLOW_READER, logging).await;
-            if !was_stopped {
-                let status = status.map_or("unknown".into(), |status| status.to_string());
-                tracing::warn!(child = id, program, status, "the server's process ended");
-            }
+    async fn supervise(
+        self: Arc<Self>,
+        mut process: Process,
+        pipes: Pipes,
+        queued: mpsc::Receiver<String>,
+    ) {
+        let Pipes { stdin, stdout, stderr } = pipes;
+        let logging = tokio::spawn(log_stderr(stderr, self.id));
+        // A grandchild can keep the pipes open, so the exit is watched too.
+        let exited = async {
+            process.exited().await;
+            tokio::time::sleep(READ_AFTER_EXIT).await;
         };
-        Ok((child, supervise))
+        // A child that has closed its input may still answer what it has read.
+        let writing = async {
+            write_all(stdin, queued).await;
+            std::future::pending::<()>().await;
+        };
+        let was_stopped = tokio::select! {
+            () = self.stopped.cancelled() => true,
+            () = self.read_all(stdout) => false,
+            () = exited => false,
+            () = writing => false,
+        };
+        self.stop();
+        self.calls.lock().open.clear();
+        let status = process.end().await;
+        let _ = timeout(STDERR_DRAIN_TIMEOUT, logging).await;
+        if !was_stopped {
+            let status = status.map_or("unknown".into(), |status| status.to_string());
+            tracing::warn!(
+                child = self.id,
+                program = self.program,
+                status,
+                "the server's process ended"
+            );
+        }
     }
 
     pub fn address(&self, era: Era) -> ChildAddress {
@@ -156,7 +176,7 @@ impl Child {
     }
 
     pub fn is_private(&self) -> bool {
-        matches!(self.tenancy, Tenancy::Session(_))
+        matches!(self.scope, ChildScope::Session(_))
     }
 
     pub fn is_alive(&self) -> bool {
@@ -171,85 +191,82 @@ impl Child {
         self.stopped.cancel();
     }
 
-    /// `None` while a caller is using it.
+    /// Returns `None` while a caller is using it.
     pub fn idle_for(&self) -> Option<Duration> {
-        let calls = self.calls.lock();
-        let idle = calls.last_used.elapsed();
-        let has_tasks = !calls.tasks.is_empty() && idle < TASK_PATIENCE;
-        (calls.open.is_empty() && calls.listeners == 0 && !has_tasks).then_some(idle)
+        self.calls.lock().idle_for()
     }
 
-    /// Returns the id that the child knows the request by, and what it sends for it.
-    pub(in crate::upstream) async fn call(
+    pub async fn call(
         self: &Arc<Self>,
         mut request: Request,
-        flight: &CallState,
-    ) -> Result<(Json, Events)> {
-        let does_work =
-            [method::CALL_TOOL, method::GET_PROMPT, method::READ_RESOURCE, "tasks/result"]
-                .contains(&&*request.method);
-        let room = self.outbox.reserve().await.map_err(|_| gone())?;
-        let (notifications, mut messages) = mpsc::channel(BACKLOG);
-        let answer = notifications.clone().try_reserve_owned().map_err(|_| gone())?;
+        state: &CallState,
+    ) -> Result<StartedCall> {
+        let does_work = matches!(
+            &*request.method,
+            method::CALL_TOOL | method::GET_PROMPT | method::READ_RESOURCE | "tasks/result"
+        );
+        let outbox_permit = self.outbox.reserve().await.map_err(|_| process_ended())?;
+        let (sender, mut messages) = mpsc::channel(QUEUE_CAPACITY);
+        let response = sender.clone().try_reserve_owned().map_err(|_| process_ended())?;
         let id = {
             let mut calls = self.calls.lock();
+            // The supervisor clears the table once, so no call may be added after the stop.
             if !self.is_alive() {
-                return Err(gone());
+                return Err(process_ended());
             }
-            let id = calls.next_id;
-            calls.next_id += 1;
-            let original = ids::rename(&mut request, id.into());
-            calls.open.insert(
-                id,
-                OpenCall { original, does_work, notifications: Some(notifications), answer },
-            );
+            let id = calls.allocate_id();
+            let original = ids::rewrite(&mut request, id.into());
+            let call = OpenCall { original, does_work, notifications: Some(sender), response };
+            calls.open.insert(id, call);
             id
         };
-        flight.mark_sent();
-        room.send(one_line(&request.into()));
-
-        let in_use = InUse(self.clone(), Some(id));
+        state.mark_sent();
+        outbox_permit.send(one_line(&request.into()));
+        let guard = CallGuard { child: self.clone(), id };
         let events = stream::poll_fn(move |context| {
-            let _ = &in_use;
-            messages
-                .poll_recv(context)
-                .map(|message| Some(message.unwrap_or_else(|| Err(gone())).map(Event::of)))
+            // This moves the guard into the stream, so that they are dropped together.
+            let _guard = &guard;
+            let message =
+                ready!(messages.poll_recv(context)).unwrap_or_else(|| Err(process_ended()));
+            Poll::Ready(Some(message.map(Event::of)))
         });
-        Ok((id.into(), events.boxed()))
+        Ok(StartedCall { id: id.into(), events: events.boxed() })
     }
 
     pub async fn send(&self, message: &Message) -> Result<()> {
-        if matches!(message, Message::Request(sent) if sent.method == method::ROOTS_CHANGED)
-            && self.hides_roots()
-        {
+        let is_about_roots =
+            matches!(message, Message::Request(sent) if sent.method == method::ROOTS_CHANGED);
+        if is_about_roots && self.hides_roots() {
             return Ok(());
         }
         self.calls.lock().last_used = Instant::now();
-        self.outbox.send(one_line(message)).await.map_err(|_| gone())
+        self.outbox.send(one_line(message)).await.map_err(|_| process_ended())
     }
 
-    pub(in crate::upstream) fn listen(self: &Arc<Self>) -> Events {
+    pub fn listen(self: &Arc<Self>) -> EventStream {
         self.calls.lock().listeners += 1;
-        let step = |in_use: InUse| async move {
-            let receiving = async { in_use.0.unprompted.1.lock().await.recv().await };
-            let message = in_use.0.stopped.run_until_cancelled(receiving).await??;
-            Some((Ok(Event::of(message)), in_use))
+        let next = |guard: ListenerGuard| async move {
+            let receiving = async { guard.child.unsolicited_receiver.lock().await.recv().await };
+            let message = guard.child.stopped.run_until_cancelled(receiving).await??;
+            Some((Ok(Event::of(message)), guard))
         };
-        stream::unfold(InUse(self.clone(), None), step).boxed()
+        stream::unfold(ListenerGuard { child: self.clone() }, next).boxed()
     }
 
-    async fn read_all(&self, stdout: ChildStdout, limit: usize) {
+    async fn read_all(&self, stdout: ChildStdout) {
+        let limit = self.max_message_bytes;
         let mut reader = LineReader { pipe: stdout, lines: Lines::new(limit) };
         while let Some(line) = reader.next().await {
             match line {
                 Line::Whole(line) if line.trim_ascii().is_empty() => {}
                 Line::Whole(line) => match parse_line(&line) {
-                    Some(Message::Request(request)) => self.route(request).await,
+                    Some(Message::Request(request)) => self.dispatch(request).await,
                     Some(Message::Response(response)) => {
-                        self.answer(ids::number(&response.id), Ok(response.into()));
+                        self.complete_call(ids::number(&response.id), Ok(response.into()));
                     }
                     None => {
-                        let line = String::from_utf8_lossy(&line[..line.len().min(LOGGED_BYTES)]);
+                        let line =
+                            String::from_utf8_lossy(&line[..line.len().min(MAX_LOGGED_BYTES)]);
                         tracing::warn!(
                             child = self.id,
                             line = &*line,
@@ -259,117 +276,131 @@ impl Child {
                 },
                 Line::TooLong { head, tail } => {
                     tracing::warn!(child = self.id, limit, "skipped a message over the size limit");
-                    self.answer(id_at_either_end(&head, &tail), Err(UpstreamError::TooLarge));
+                    self.complete_call(
+                        id_at_either_end(&head, &tail),
+                        Err(UpstreamError::TooLarge),
+                    );
                 }
             }
         }
     }
 
-    fn answer(&self, id: Option<u64>, mut answer: Result<Message>) {
+    fn complete_call(&self, id: Option<u64>, mut answer: Result<Message>) {
         let Some((id, call)) = id.and_then(|id| self.calls.lock().open.remove_entry(&id)) else {
             return;
         };
         if let Ok(Message::Response(response)) = &answer
             && let Some(result) = response.result_mentioning("\"taskId\"")
         {
-            self.note_task(&result.object("task").unwrap_or(result), id, &call.original);
+            let task = result.object("task").unwrap_or(result);
+            self.calls.lock().update_task(&task, id, &call.original);
         }
         if let Ok(message) = &mut answer {
             call.original.restore(message);
         }
-        call.answer.send(answer);
+        call.response.send(answer);
     }
 
-    fn note_task(&self, task: &Object, call: u64, original: &Original) {
-        let (Some(id), Some(status)) = (task.str("taskId"), task.str("status")) else { return };
-        let tasks = &mut self.calls.lock().tasks;
-        if !["working", "input_required"].contains(&&*status) {
-            tasks.remove(&*id);
-        } else if tasks.len() < WATCHED_TASKS {
-            tasks.entry(id.into_owned()).or_insert_with(|| (call, original.clone()));
-        }
-    }
-
-    /// stdio does not say which call a log line or a request belongs to. Unless the child is
-    /// private that could be anyone's, so no client is shown it.
-    async fn route(&self, request: Request) {
-        if let Some(subject) = ids::subject(&request) {
-            return self.notify(ids::number(&subject), request).await;
-        }
-        if !self.is_private() {
-            if Change::is_one(&request) {
-                self.changes.tell_fleet(self.server, request);
-            } else if request.id.is_some() {
-                let _ = self.outbox.try_send(one_line(&decline(&request).into()));
-            } else {
-                tracing::debug!(
-                    child = self.id,
-                    method = request.method,
-                    "a shared child's notification has no client"
-                );
+    /// Passes on a request or notification of the child's own.
+    async fn dispatch(&self, request: Request) {
+        if let Some(related) = ids::related_request(&request) {
+            if let Some(id) = ids::number(&related) {
+                self.forward_to_call(id, request).await;
             }
-            return;
-        }
-        if request.method == method::LIST_ROOTS && self.hides_roots() {
-            let _ = self.outbox.try_send(one_line(&decline(&request).into()));
-            return;
-        }
-        let (latest_call, has_listener) = {
-            let calls = self.calls.lock();
-            (
-                calls.open.iter().rfind(|(_, call)| call.does_work).map(|(id, _)| *id),
-                calls.listeners > 0,
-            )
-        };
-        if latest_call.is_some() && !(has_listener && Change::is_one(&request)) {
-            self.notify(latest_call, request).await;
-        } else if has_listener {
-            let _ = self.unprompted.0.send_timeout(request.into(), SLOW_READER).await;
+        } else if self.is_private() {
+            self.dispatch_private(request).await;
         } else {
-            let _ = self.unprompted.0.try_send(request.into());
+            self.dispatch_shared(request);
         }
     }
 
-    async fn notify(&self, id: Option<u64>, request: Request) {
-        let mut message = request.into();
-        let reader = id.and_then(|id| {
+    /// stdio does not say which call a log line or a request belongs to. In a shared child that
+    /// could be anyone's, so no client is shown it.
+    fn dispatch_shared(&self, request: Request) {
+        if Change::is_change(&request) {
+            self.changes.publish_to_fleet(self.server, request);
+        } else if request.id.is_some() {
+            self.decline(&request);
+        } else {
+            tracing::debug!(
+                child = self.id,
+                method = request.method,
+                "a shared child's notification has no client"
+            );
+        }
+    }
+
+    async fn dispatch_private(&self, request: Request) {
+        if request.method == method::LIST_ROOTS && self.hides_roots() {
+            return self.decline(&request);
+        }
+        let latest_call;
+        let has_listener;
+        {
             let calls = self.calls.lock();
-            let call = calls.open.get(&id)?;
+            latest_call = calls.latest_working_call();
+            has_listener = calls.listeners > 0;
+        }
+        let is_for_listener = has_listener && Change::is_change(&request);
+        match latest_call {
+            Some(id) if !is_for_listener => self.forward_to_call(id, request).await,
+            _ if has_listener => {
+                let _ = self.unsolicited.send_timeout(request.into(), SLOW_READER_TIMEOUT).await;
+            }
+            _ => {
+                let _ = self.unsolicited.try_send(request.into());
+            }
+        }
+    }
+
+    /// Does not wait for room, since the child may be blocked until its output is read.
+    fn decline(&self, request: &Request) {
+        let _ = self.outbox.try_send(one_line(&decline(request).into()));
+    }
+
+    async fn forward_to_call(&self, id: u64, request: Request) {
+        let mut message = request.into();
+        let reader = self.calls.lock().open.get(&id).and_then(|call| {
             call.original.restore(&mut message);
             call.notifications.clone()
         });
-        let Some(reader) = reader else {
-            // A task's progress goes on after its call has been answered.
-            let calls = self.calls.lock();
-            if let Some((_, original)) =
-                calls.tasks.values().find(|(call, _)| self.is_private() && Some(*call) == id)
-            {
-                original.restore(&mut message);
-                let _ = self.unprompted.0.try_send(message);
-            }
-            return;
-        };
+        let Some(reader) = reader else { return self.forward_task_progress(id, message) };
         if self.is_private() {
             let _ = reader.send(Ok(message)).await;
-        } else if reader.send_timeout(Ok(message), SLOW_READER).await.is_err()
-            && let Some(call) = self.calls.lock().open.get_mut(&id.unwrap_or_default())
+        } else if reader.send_timeout(Ok(message), SLOW_READER_TIMEOUT).await.is_err()
+            && let Some(call) = self.calls.lock().open.get_mut(&id)
         {
             call.notifications = None;
         }
     }
-}
 
-impl Drop for InUse {
-    fn drop(&mut self) {
-        let mut calls = self.0.calls.lock();
-        calls.last_used = Instant::now();
-        match self.1 {
-            Some(id) => drop(calls.open.remove(&id)),
-            None => calls.listeners -= 1,
+    /// A task's progress goes on after its call has been answered.
+    fn forward_task_progress(&self, call: u64, mut message: Message) {
+        if self.is_private()
+            && let Some(original) = self.calls.lock().ids_of_task_call(call)
+        {
+            original.restore(&mut message);
+            let _ = self.unsolicited.try_send(message);
         }
     }
 }
 
-fn gone() -> UpstreamError {
+impl Drop for CallGuard {
+    fn drop(&mut self) {
+        let mut calls = self.child.calls.lock();
+        calls.last_used = Instant::now();
+        calls.open.remove(&self.id);
+    }
+}
+
+impl Drop for ListenerGuard {
+    fn drop(&mut self) {
+        let mut calls = self.child.calls.lock();
+        calls.last_used = Instant::now();
+        calls.listeners -= 1;
+    }
+}
+
+fn process_ended() -> UpstreamError {
     UpstreamError::Broken("its process ended".into())
 }

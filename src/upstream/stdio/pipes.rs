@@ -8,10 +8,11 @@ use tokio::sync::mpsc;
 use crate::mcp::lines::{Line, Lines};
 use crate::mcp::message::Message;
 
-const LINES_A_WRITE: usize = 64;
+const MAX_LINES_PER_WRITE: usize = 64;
 
-/// The most of one stray line that is logged.
-pub const LOGGED_BYTES: usize = 2048;
+const READ_BUFFER_BYTES: usize = 16 * 1024;
+/// A line that is not JSON-RPC is cut to this length in the log.
+pub const MAX_LOGGED_BYTES: usize = 2048;
 
 /// A message may follow noise that had no line end of its own.
 pub fn parse_line(line: &Bytes) -> Option<Message> {
@@ -19,12 +20,14 @@ pub fn parse_line(line: &Bytes) -> Option<Message> {
     memchr::memmem::find(&message, b"\"jsonrpc\"").and_then(|_| Message::parse(message))
 }
 
-/// SDKs write the id either straight after the version or last of all.
+/// Finds the id of a message that was too long to keep. SDKs write it either straight after the
+/// version or last of all.
 pub fn id_at_either_end(head: &[u8], tail: &[u8]) -> Option<u64> {
-    let squeezed = |bytes| {
+    let strip = |bytes| {
         String::from_utf8_lossy(bytes).replace([' ', '\t'], "").replace(r#""jsonrpc":"2.0""#, "")
     };
-    let (head, tail) = (squeezed(head), squeezed(tail));
+    let head = strip(head);
+    let tail = strip(tail);
     let first = head
         .trim_start_matches(['{', ','])
         .strip_prefix(r#""id":"#)
@@ -45,15 +48,18 @@ impl<R: AsyncRead + Unpin> LineReader<R> {
             if let Some(line) = self.lines.next_line() {
                 return Some(line);
             }
-            self.lines.buffer().reserve(16 * 1024);
-            self.pipe.read_buf(self.lines.buffer()).await.ok().filter(|read| *read > 0)?;
+            self.lines.buffer().reserve(READ_BUFFER_BYTES);
+            if let Ok(0) | Err(_) = self.pipe.read_buf(self.lines.buffer()).await {
+                return None;
+            }
         }
     }
 }
 
 pub async fn write_all(mut stdin: ChildStdin, mut queued: mpsc::Receiver<String>) {
     let mut lines = Vec::new();
-    while queued.recv_many(&mut lines, LINES_A_WRITE).await > 0 {
+    while queued.recv_many(&mut lines, MAX_LINES_PER_WRITE).await > 0 {
+        // The empty item gives the last line its line end.
         lines.push(String::new());
         if stdin.write_all(lines.join("\n").as_bytes()).await.is_err() {
             return;
@@ -63,8 +69,29 @@ pub async fn write_all(mut stdin: ChildStdin, mut queued: mpsc::Receiver<String>
 }
 
 pub async fn log_stderr(stderr: ChildStderr, child: u64) {
-    let mut reader = LineReader { pipe: stderr, lines: Lines::new(LOGGED_BYTES) };
+    let mut reader = LineReader { pipe: stderr, lines: Lines::new(MAX_LOGGED_BYTES) };
     while let Some(Line::Whole(line) | Line::TooLong { head: line, .. }) = reader.next().await {
         tracing::info!(child, line = &*String::from_utf8_lossy(&line), "the server's stderr");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_is_found_after_noise_but_other_json_is_not_one() {
+        let parse = |line: &'static str| parse_line(&line.into());
+        assert!(parse(r#"loading...{"jsonrpc":"2.0","id":1,"result":{}}"#).is_some());
+        assert!(parse(r#"{"method":"GET","level":"info"}"#).is_none());
+    }
+
+    #[test]
+    fn the_id_of_an_overlong_message_is_read_from_either_end() {
+        let head = br#"{"jsonrpc": "2.0", "id": 7, "result": "aa"#;
+        assert_eq!(id_at_either_end(head, br#"aa"}"#), Some(7));
+        let head = br#"{"result":"aa"#;
+        assert_eq!(id_at_either_end(head, br#"aa","jsonrpc":"2.0","id":8}"#), Some(8));
+        assert_eq!(id_at_either_end(head, br#"aa"}"#), None);
     }
 }

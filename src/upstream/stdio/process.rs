@@ -9,16 +9,16 @@ use tokio::process::{ChildStderr, ChildStdin, ChildStdout, Command};
 use tokio::time::timeout;
 
 use crate::model::secret::Secret;
-use crate::upstream::{Result, UpstreamError};
+use crate::upstream::error::{Result, UpstreamError};
 
 /// How long a child is given after its input closes, and again after SIGTERM.
-const GRACE: Duration = Duration::from_secs(1);
+const GRACE_PERIOD: Duration = Duration::from_secs(1);
 
 /// Waits in the child's group on a pipe from us. If we are killed, it ends the group.
-const WATCHDOG: &str = "trap '' TERM; read _; kill -s TERM 0; sleep 1; kill -s KILL 0";
+const WATCHDOG_SCRIPT: &str = "trap '' TERM; read _; kill -s TERM 0; sleep 1; kill -s KILL 0";
 
-/// Shorter secrets would match too many innocent values as a part.
-const SHORTEST_EMBEDDED_SECRET: usize = 12;
+/// A shorter secret would be found by chance inside too many unrelated values.
+const MIN_EMBEDDED_SECRET_BYTES: usize = 12;
 
 pub struct Launcher {
     pub program: String,
@@ -31,44 +31,57 @@ pub struct Process {
     watchdog: Option<tokio::process::Child>,
 }
 
+pub struct Pipes {
+    pub stdin: ChildStdin,
+    pub stdout: ChildStdout,
+    pub stderr: ChildStderr,
+}
+
 impl Launcher {
-    pub fn spawn(
-        &self,
-        secrets: &[Secret],
-    ) -> Result<(Process, ChildStdin, ChildStdout, ChildStderr)> {
-        let holds = |value: &str, secret: &str| {
-            value == secret || secret.len() >= SHORTEST_EMBEDDED_SECRET && value.contains(secret)
-        };
+    /// The child's environment is ours, less our own variables and any that hold a secret.
+    pub fn spawn(&self, secrets: &[Secret]) -> Result<(Process, Pipes)> {
         let mut command = Command::new(&self.program);
         for (name, value) in env::vars_os() {
             let value = value.to_string_lossy();
-            if name.as_encoded_bytes().starts_with(b"PAYGATE_")
-                || secrets.iter().any(|secret| holds(&value, secret.expose()))
-            {
+            let is_ours = name.as_encoded_bytes().starts_with(b"PAYGATE_");
+            if is_ours || secrets.iter().any(|secret| contains_secret(&value, secret.expose())) {
                 command.env_remove(name);
             }
         }
         command.args(&self.args).process_group(0);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-
-        let cannot_start = |cause: String| {
-            let advice =
-                if self.program.contains("://") { "; for a URL, use --remote-url" } else { "" };
-            UpstreamError::Unreachable(format!("its command cannot be started: {cause}{advice}"))
-        };
-        let mut leader = command.spawn().map_err(|error| cannot_start(error.to_string()))?;
+        let mut leader = command.spawn().map_err(|error| self.start_error(error))?;
         let group = leader.id().and_then(|id| Pid::from_raw(id.cast_signed()));
-        let pipes = leader.stdin.take().zip(leader.stdout.take()).zip(leader.stderr.take());
+        let pipes = Pipes::take(&mut leader);
         let process = Process { leader, group, watchdog: group.and_then(spawn_watchdog) };
-        let ((stdin, stdout), stderr) =
-            pipes.ok_or_else(|| cannot_start("it has no pipes".into()))?;
-        Ok((process, stdin, stdout, stderr))
+        let pipes = pipes.ok_or_else(|| self.start_error("it has no pipes"))?;
+        Ok((process, pipes))
     }
+
+    fn start_error(&self, cause: impl std::fmt::Display) -> UpstreamError {
+        let advice =
+            if self.program.contains("://") { "; for a URL, use --remote-url" } else { "" };
+        UpstreamError::Unreachable(format!("its command cannot be started: {cause}{advice}"))
+    }
+}
+
+impl Pipes {
+    fn take(child: &mut tokio::process::Child) -> Option<Self> {
+        Some(Self {
+            stdin: child.stdin.take()?,
+            stdout: child.stdout.take()?,
+            stderr: child.stderr.take()?,
+        })
+    }
+}
+
+fn contains_secret(value: &str, secret: &str) -> bool {
+    value == secret || secret.len() >= MIN_EMBEDDED_SECRET_BYTES && value.contains(secret)
 }
 
 fn spawn_watchdog(group: Pid) -> Option<tokio::process::Child> {
     let mut command = Command::new("/bin/sh");
-    command.args(["-c", WATCHDOG]).env_clear().process_group(group.as_raw_pid());
+    command.args(["-c", WATCHDOG_SCRIPT]).env_clear().process_group(group.as_raw_pid());
     let watchdog =
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
     watchdog.inspect_err(|error| tracing::debug!(%error, "a child has no watchdog")).ok()
@@ -79,17 +92,17 @@ impl Process {
         self.leader.wait().await.ok()
     }
 
-    /// Call it once the child's input is closed.
+    /// Waits for the child to exit, then signals its group. Call it once the child's input is closed.
     pub async fn end(mut self) -> Option<ExitStatus> {
-        let mut status = timeout(GRACE, self.exited()).await;
+        let mut status = timeout(GRACE_PERIOD, self.exited()).await;
         if status.is_err() {
             self.signal(Signal::TERM);
-            status = timeout(GRACE, self.exited()).await;
+            status = timeout(GRACE_PERIOD, self.exited()).await;
         }
         self.signal(Signal::KILL);
         self.group = None;
         for process in [Some(&mut self.leader), self.watchdog.as_mut()].into_iter().flatten() {
-            let _ = timeout(GRACE, process.wait()).await;
+            let _ = timeout(GRACE_PERIOD, process.wait()).await;
         }
         status.ok().flatten()
     }
@@ -105,5 +118,17 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         self.signal(Signal::KILL);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_long_secret_is_looked_for_inside_a_value() {
+        assert!(contains_secret("short", "short"));
+        assert!(!contains_secret("a shortcut", "short"));
+        assert!(contains_secret("Bearer 0123456789ab", "0123456789ab"));
     }
 }
