@@ -1,4 +1,5 @@
-//! What the fuzzers in `tests/fuzz` run. Each takes any bytes, and panics only if a parser is wrong.
+//! What the fuzzers in `tests/fuzz` run. Each takes any bytes, and panics only if a parser is
+//! wrong.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a fuzzer is told of a fault")]
 
@@ -15,7 +16,11 @@ use crate::model::time::Time;
 use crate::model::token::Claims;
 use crate::model::usage::UsageEvent;
 
-/// A request that is let in names the same method and tool to another parser, and after a rewrite.
+/// The time is fixed, so that an input which fails does so again. It is early in 2027.
+const NOW_MILLIS: i64 = 1_800_000_000_000;
+
+/// A request that is accepted names the same method and tool to another parser, and after a
+/// rewrite.
 pub fn envelope(input: &[u8]) {
     Message::parse(Bytes::copy_from_slice(input));
     let Ok(Message::Request(request)) = strict::parse(Bytes::copy_from_slice(input), 64) else {
@@ -23,7 +28,7 @@ pub fn envelope(input: &[u8]) {
     };
     let written = request.to_text();
     for text in [input, written.as_bytes()] {
-        // It refuses some that are valid, such as a number too large for a double.
+        // The other parser rejects some valid JSON, such as a number too large for a double.
         if let Ok(other) = serde_json::from_slice::<Value>(text) {
             assert_eq!(other["method"], *request.method);
             assert_eq!(other["params"]["name"].as_str(), request.params.str("name").as_deref());
@@ -35,7 +40,8 @@ pub fn envelope(input: &[u8]) {
 /// A stream gives the same events however it is cut up.
 pub fn events(input: &[u8]) {
     let read = |size: usize| {
-        let (mut parser, mut events) = (sse::Parser::new(1 << 20), Vec::new());
+        let mut parser = sse::Parser::new(1 << 20);
+        let mut events = Vec::new();
         for chunk in input.chunks(size) {
             parser.push(chunk);
             events.extend(std::iter::from_fn(|| parser.next_event().ok()?));
@@ -45,7 +51,7 @@ pub fn events(input: &[u8]) {
     assert_eq!(read(usize::MAX), read(1 + input.len() % 7));
 }
 
-/// Nothing opens that was not made with the secret, and all that was comes back.
+/// Only what was sealed or signed with the secret can be read, and it comes back unchanged.
 pub fn tokens(input: &[u8]) {
     let sealer = Sealer::new([7; 32]);
     assert!(sealer.read_token(input).is_none() && sealer.open::<Value>("", input).is_none());
@@ -67,13 +73,16 @@ pub fn packed(input: &[u8]) {
     if let Some(mut book) = Book::unpack(input) {
         assert_eq!(Book::unpack(&book.clone().pack()).as_ref(), Some(&book));
         book.fault();
-        book.advance(Time::now());
+        book.advance(Time::from_millis(NOW_MILLIS));
     }
     if let Some(holds) = Funds::unpack_all(input) {
         assert_eq!(Funds::unpack_all(&Funds::pack_all(&holds)), Some(holds));
     }
-    let (events, mut log) = (Vec::from_iter(UsageEvent::unpack_all(input)), Vec::new());
-    events.iter().for_each(|event| event.pack(&mut log));
+    let events = Vec::from_iter(UsageEvent::unpack_all(input));
+    let mut log = Vec::new();
+    for event in &events {
+        event.pack(&mut log);
+    }
     assert_eq!(Vec::from_iter(UsageEvent::unpack_all(&log)), events);
 }
 
@@ -102,8 +111,12 @@ mod tests {
             mut input in select(corpus()),
             changes in vec(any::<(Index, u8)>(), 0..3),
         ) {
-            changes.into_iter().for_each(|(at, byte)| *at.get_mut(&mut input) = byte);
-            [super::envelope, super::events, super::tokens, super::packed].iter().for_each(|target| target(&input));
+            for (at, byte) in changes {
+                *at.get_mut(&mut input) = byte;
+            }
+            for target in [super::envelope, super::events, super::tokens, super::packed] {
+                target(&input);
+            }
         }
     }
 }

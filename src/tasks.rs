@@ -1,4 +1,4 @@
-//! Two economies for the futures that every call goes through.
+//! Two optimizations for the futures that every call goes through.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -20,7 +20,7 @@ pub async fn let_others_catch_up() {
     .await;
 }
 
-/// As `Box::pin(make())`, but with the box made first, so that the future is built in it.
+/// Does what `Box::pin(make())` does, but allocates first, so that the future is built in it.
 /// Otherwise all of its kilobytes are copied there, though it has yet to use any.
 #[inline(always)]
 pub fn boxed_in_place<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {

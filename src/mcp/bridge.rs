@@ -40,13 +40,12 @@ pub fn translate_response(
 
 /// A listed item as a client of era `to` can take it, or `None` if that client could not call it.
 pub fn translate_list_item(mut item: Object, to: Era) -> Option<Object> {
-    let support = item.get("execution").and_then(|execution| execution.at(&["taskSupport"]));
-    if support == Some("required".into())
-        || to == Era::Legacy && ParamHeaders::of(&item).has_bad_name
-    {
+    let task_support = item.get("execution").and_then(|execution| execution.at(&["taskSupport"]));
+    let needs_tasks = task_support == Some("required".into());
+    if needs_tasks || to == Era::Legacy && ParamHeaders::of(&item).has_bad_name {
         return None;
     }
-    // A legacy client refuses the whole list over one such schema.
+    // A legacy client rejects the whole list if one output schema is not of an object.
     let output = item.get("outputSchema").map(|schema| schema.at(&["type"]));
     if to == Era::Legacy && output.is_some_and(|kind| kind != Some("object".into())) {
         item.remove("outputSchema");

@@ -6,7 +6,7 @@ use super::{Era, List, meta, version};
 #[derive(Clone, Debug)]
 pub struct Greeting {
     pub era: Era,
-    /// As the server wrote it, so that unknown fields pass.
+    /// It is kept as the server wrote it, so that unknown fields pass through.
     result: Object,
 }
 
@@ -16,7 +16,7 @@ pub fn implementation_info(name: &str) -> Object {
 }
 
 impl Greeting {
-    /// `None` if the result is not one that a server of that era would give.
+    /// Returns `None` if the result is not one that a server of that era would give.
     pub fn read(era: Era, result: Object) -> Option<Self> {
         let valid = match era {
             Era::Legacy => result.str("protocolVersion").is_some(),
@@ -28,7 +28,7 @@ impl Greeting {
         valid.then_some(Self { era, result })
     }
 
-    /// A greeting in the gate's own name.
+    /// A description in the gate's own name.
     pub fn of_gate(name: &str, capabilities: Object, instructions: Option<&str>) -> Self {
         let mut result = Object::default()
             .with("protocolVersion", version::LATEST_LEGACY)
@@ -40,10 +40,10 @@ impl Greeting {
         Self { era: Era::Legacy, result }
     }
 
-    /// One greeting for several servers: what any of them offers, short of what is not routed.
-    pub fn merged(name: &str, greetings: &[Self]) -> Self {
+    /// Describes several servers as one. It offers what any of them does, if the gate can route it.
+    pub fn merged(name: &str, servers: &[Self]) -> Self {
         let mut capabilities = Object::default();
-        for offered in greetings.iter().map(Self::capabilities) {
+        for offered in servers.iter().map(Self::capabilities) {
             for name in ["tools", "prompts", "resources", "completions", "logging"] {
                 let Some(features) = offered.object(name) else { continue };
                 let mut merged = capabilities.object(name).unwrap_or_default();
@@ -54,12 +54,9 @@ impl Greeting {
             }
         }
         let instructions: Vec<_> =
-            greetings.iter().filter_map(|one| one.result.str("instructions")).collect();
-        Self::of_gate(
-            name,
-            capabilities,
-            Some(&*instructions.join("\n\n")).filter(|text| !text.is_empty()),
-        )
+            servers.iter().filter_map(|server| server.result.str("instructions")).collect();
+        let instructions = instructions.join("\n\n");
+        Self::of_gate(name, capabilities, (!instructions.is_empty()).then_some(&*instructions))
     }
 
     pub fn version(&self) -> String {
@@ -100,7 +97,7 @@ impl Greeting {
         self
     }
 
-    /// As the result of `initialize`, for a client that asked for version `wanted`.
+    /// Gives it as the result of `initialize`, for a client that asked for version `wanted`.
     pub fn to_legacy(&self, wanted: &str) -> Object {
         let (mut result, newest) = match self.era {
             Era::Legacy => (self.result.clone(), self.version()),
@@ -114,7 +111,7 @@ impl Greeting {
         )
     }
 
-    /// As the result of `server/discover`.
+    /// Gives it as the result of `server/discover`.
     pub fn to_modern(&self) -> Object {
         if self.era == Era::Modern {
             return self.result.clone();
@@ -143,5 +140,40 @@ impl Greeting {
             result.set("instructions", instructions.clone());
         }
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn legacy(result: &'static str) -> Greeting {
+        Greeting::read(Era::Legacy, Json::literal(result).as_object().unwrap()).unwrap()
+    }
+
+    #[test]
+    fn the_older_of_two_known_versions_is_agreed() {
+        let server = legacy(r#"{"protocolVersion":"2025-06-18"}"#);
+        let agreed = |wanted| server.to_legacy(wanted).str("protocolVersion").unwrap().into_owned();
+        assert_eq!(agreed("2025-03-26"), "2025-03-26");
+        assert_eq!(agreed("2025-11-25"), "2025-06-18");
+        assert_eq!(agreed("1999-01-01"), "2025-06-18");
+    }
+
+    #[test]
+    fn merged_servers_offer_what_any_of_them_does_but_no_subscriptions() {
+        let servers = [
+            legacy(
+                r#"{"protocolVersion":"2025-06-18","capabilities":{"tools":{"listChanged":true}}}"#,
+            ),
+            legacy(
+                r#"{"protocolVersion":"2025-06-18","capabilities":{"resources":{"subscribe":true}}}"#,
+            ),
+        ];
+        let merged = Greeting::merged("gate", &servers);
+        assert!(merged.has_feature("tools", "listChanged"));
+        assert!(merged.offers(List::Resources));
+        assert!(!merged.has_feature("resources", "subscribe"));
+        assert!(!merged.offers(List::Prompts));
     }
 }

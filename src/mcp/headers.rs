@@ -43,10 +43,10 @@ pub fn classify(request: &Request, headers: &HeaderMap) -> Result<Era, RpcError>
         });
     };
     let claimed = claimed.as_str().unwrap_or_default();
-    expect(headers, &VERSION, &claimed)?;
-    expect(headers, &METHOD, &request.method)?;
+    check_matches(headers, &VERSION, &claimed)?;
+    check_matches(headers, &METHOD, &request.method)?;
     if let Some(name) = routing_name(request) {
-        expect(headers, &NAME, &name)?;
+        check_matches(headers, &NAME, &name)?;
     }
     if claimed != version::MODERN {
         return Err(unsupported_version(&claimed));
@@ -54,7 +54,7 @@ pub fn classify(request: &Request, headers: &HeaderMap) -> Result<Era, RpcError>
     Ok(Era::Modern)
 }
 
-/// The headers that mirror a modern request's body.
+/// Adds the headers that mirror a modern request's body.
 pub fn mirror(request: &Request, headers: &mut HeaderMap) {
     headers.insert(METHOD, encode(&request.method));
     if let Some(name) = routing_name(request) {
@@ -75,8 +75,9 @@ pub fn passed_on(headers: &HeaderMap) -> HeaderMap {
 }
 
 pub fn is_sse(headers: &HeaderMap) -> bool {
-    let media_type = headers.get(CONTENT_TYPE).and_then(|value| value.as_bytes().get(..17));
-    media_type.is_some_and(|media_type| media_type.eq_ignore_ascii_case(b"text/event-stream"))
+    const SSE: &[u8] = b"text/event-stream";
+    let media_type = headers.get(CONTENT_TYPE).and_then(|value| value.as_bytes().get(..SSE.len()));
+    media_type.is_some_and(|media_type| media_type.eq_ignore_ascii_case(SSE))
 }
 
 fn routing_name(request: &Request) -> Option<Cow<'_, str>> {
@@ -88,13 +89,15 @@ fn routing_name(request: &Request) -> Option<Cow<'_, str>> {
     })
 }
 
-fn expect(headers: &HeaderMap, name: &HeaderName, in_body: &str) -> Result<(), RpcError> {
-    let same = read(headers, name)?.is_some_and(|value| value == in_body);
-    same.then_some(()).ok_or_else(|| mismatch(name))
+fn check_matches(headers: &HeaderMap, name: &HeaderName, in_body: &str) -> Result<(), RpcError> {
+    match read_single(headers, name)? {
+        Some(value) if value == in_body => Ok(()),
+        _ => Err(mismatch(name)),
+    }
 }
 
 /// The decoded value of a header that may appear once.
-pub(super) fn read<'a>(
+pub(super) fn read_single<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> Result<Option<Cow<'a, str>>, RpcError> {

@@ -39,7 +39,10 @@ impl Json {
     pub fn array(items: impl IntoIterator<Item = Json>) -> Self {
         let mut text = String::from("[");
         for item in items {
-            text.extend([if text.len() > 1 { "," } else { "" }, item.text()]);
+            if text.len() > 1 {
+                text.push(',');
+            }
+            text.push_str(item.text());
         }
         text.push(']');
         Self(text.into())
@@ -91,7 +94,8 @@ impl Json {
 
     /// The text without the white space between tokens.
     pub fn compact(&self) -> impl Iterator<Item = u8> {
-        let (mut in_string, mut escaped) = (false, false);
+        let mut in_string = false;
+        let mut escaped = false;
         self.0.bytes().filter(move |byte| {
             if !escaped && *byte == b'"' {
                 in_string = !in_string;
@@ -105,11 +109,13 @@ impl Json {
     ///
     /// A client that escapes everything outside ASCII then pays what any other does.
     pub fn compact_len(&self) -> usize {
-        let (mut saved, mut rest) = (0, self.text());
+        let mut saved = 0;
+        let mut rest = self.text();
         while let Some((_, escape)) = rest.split_once('\\') {
             let unit = escape
                 .strip_prefix('u')
                 .and_then(|hex| u16::from_str_radix(hex.get(..4)?, 16).ok());
+            // `\uXXXX` takes six bytes. This is how many fewer its shortest form takes.
             saved += match unit {
                 None => usize::from(escape.starts_with('/')),
                 Some(8 | 9 | 10 | 12 | 13 | 0x22 | 0x5c) => 4,
@@ -129,11 +135,15 @@ pub fn is_deeper_than(text: &[u8], limit: usize) -> bool {
     if memchr::memchr2_iter(b'{', b'[', text).nth(limit).is_none() {
         return false;
     }
-    let (mut depth, mut in_string, mut bytes) = (0usize, false, text.iter());
+    let mut depth = 0usize;
+    let mut in_string = false;
+    let mut bytes = text.iter();
     while let Some(byte) = bytes.next() {
         match byte {
             b'"' => in_string = !in_string,
-            b'\\' => drop(bytes.next()),
+            b'\\' => {
+                bytes.next();
+            }
             b'{' | b'[' if !in_string && depth == limit => return true,
             b'{' | b'[' if !in_string => depth += 1,
             b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
@@ -150,7 +160,7 @@ impl Object {
 
     fn from_text(text: &ByteString) -> serde_json::Result<Self> {
         let mut deserializer = serde_json::Deserializer::from_str(text);
-        let object = deserializer.deserialize_map(Slicer(text))?;
+        let object = deserializer.deserialize_map(ObjectVisitor(text))?;
         deserializer.end().map(|()| object)
     }
 
@@ -195,11 +205,13 @@ impl Object {
         value
     }
 
+    /// Removes several fields in one pass. Of a field that is repeated, the last value is returned.
     pub fn remove_each<const N: usize>(&mut self, names: [&str; N]) -> [Option<Json>; N] {
         let mut values = [const { None }; N];
         self.0.retain_mut(|(field, value)| {
-            let place = names.iter().position(|name| field == name);
-            place.map(|place| values[place] = Some(std::mem::replace(value, Json::NULL))).is_none()
+            let Some(index) = names.iter().position(|name| field == name) else { return true };
+            values[index] = Some(std::mem::replace(value, Json::NULL));
+            false
         });
         values
     }
@@ -209,10 +221,10 @@ impl Object {
         let mut inner = self.object(name).unwrap_or_default();
         let returned = change(&mut inner);
         if inner.is_empty() {
-            self.remove(name)
+            self.remove(name);
         } else {
-            self.set(name, inner)
-        };
+            self.set(name, inner);
+        }
         returned
     }
 
@@ -224,7 +236,9 @@ impl Object {
     pub fn write(&self, out: &mut String) {
         out.push('{');
         for (index, (name, value)) in self.0.iter().enumerate() {
-            out.push_str(if index > 0 { "," } else { "" });
+            if index > 0 {
+                out.push(',');
+            }
             write_field(out, name, value);
         }
         out.push('}');
@@ -249,9 +263,9 @@ fn utf8(bytes: Bytes) -> serde_json::Result<ByteString> {
 }
 
 /// Cuts an object's fields out of the text that is being parsed, without copying them.
-struct Slicer<'a>(&'a ByteString);
+struct ObjectVisitor<'a>(&'a ByteString);
 
-impl<'de> Visitor<'de> for Slicer<'_> {
+impl<'de> Visitor<'de> for ObjectVisitor<'_> {
     type Value = Object;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -295,8 +309,8 @@ impl From<u64> for Json {
 }
 
 impl From<bool> for Json {
-    fn from(switch: bool) -> Self {
-        Self::literal(if switch { "true" } else { "false" })
+    fn from(value: bool) -> Self {
+        Self::literal(if value { "true" } else { "false" })
     }
 }
 

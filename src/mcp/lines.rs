@@ -3,7 +3,7 @@
 use bytes::{Buf, Bytes, BytesMut};
 
 /// How much of each end of an overlong line is kept.
-const EDGE: usize = 128;
+const EDGE_BYTES: usize = 128;
 
 #[derive(Debug, PartialEq)]
 pub enum Line {
@@ -16,7 +16,7 @@ pub enum Line {
 }
 
 /// Lines end in LF, CRLF or CR.
-pub struct Lines {
+pub struct LineSplitter {
     buffer: BytesMut,
     limit: usize,
     /// Bytes at the start of the buffer known to hold no line end.
@@ -25,7 +25,7 @@ pub struct Lines {
     overlong_head: Option<Bytes>,
 }
 
-impl Lines {
+impl LineSplitter {
     pub fn new(limit: usize) -> Self {
         Self { buffer: BytesMut::new(), limit, searched: 0, after_cr: false, overlong_head: None }
     }
@@ -47,20 +47,24 @@ impl Lines {
         let found = memchr::memchr2(b'\n', b'\r', &self.buffer[self.searched..]);
         let length = found.map_or(self.buffer.len(), |offset| self.searched + offset);
         if length > self.limit && self.overlong_head.is_none() {
-            self.overlong_head = Some(Bytes::copy_from_slice(&self.buffer[..EDGE.min(length)]));
+            self.overlong_head =
+                Some(Bytes::copy_from_slice(&self.buffer[..EDGE_BYTES.min(length)]));
         }
         if found.is_none() {
             if self.is_overlong() {
-                self.buffer = self.buffer[length.saturating_sub(EDGE)..].into();
+                self.buffer = self.buffer[length.saturating_sub(EDGE_BYTES)..].into();
             }
             self.searched = self.buffer.len();
             return None;
         }
 
         let line = self.buffer.split_to(length).freeze();
-        (self.after_cr, self.searched) = (self.buffer.get_u8() == b'\r', 0);
+        self.after_cr = self.buffer.get_u8() == b'\r';
+        self.searched = 0;
         Some(match self.overlong_head.take() {
-            Some(head) => Line::TooLong { head, tail: line.slice(length.saturating_sub(EDGE)..) },
+            Some(head) => {
+                Line::TooLong { head, tail: line.slice(length.saturating_sub(EDGE_BYTES)..) }
+            }
             None => Line::Whole(line),
         })
     }
@@ -99,7 +103,8 @@ pub(super) mod tests {
         ) {
             const LIMIT: usize = 200;
             let stream: String = written.iter().flat_map(|(line, end)| [line.as_str(), end]).collect();
-            let (mut lines, mut read) = (Lines::new(LIMIT), Vec::new());
+            let mut lines = LineSplitter::new(LIMIT);
+            let mut read = Vec::new();
             for chunk in chunks(stream.as_bytes(), &sizes) {
                 lines.buffer().extend_from_slice(chunk);
                 read.extend(std::iter::from_fn(|| lines.next_line()));
@@ -108,7 +113,7 @@ pub(super) mod tests {
 
             let expected = written.into_iter().map(|(line, _)| Bytes::from(line)).map(|line| match line.len() {
                 0..=LIMIT => Line::Whole(line),
-                length => Line::TooLong { head: line.slice(..EDGE), tail: line.slice(length - EDGE..) },
+                length => Line::TooLong { head: line.slice(..EDGE_BYTES), tail: line.slice(length - EDGE_BYTES..) },
             });
             prop_assert_eq!(read, expected.collect::<Vec<_>>());
         }

@@ -1,4 +1,4 @@
-//! JSON-RPC messages. Fields that are not ours to touch are carried along unread.
+//! JSON-RPC messages. Fields that the gate does not know are passed through unread.
 
 use std::fmt::Display;
 
@@ -7,7 +7,7 @@ use memchr::memmem;
 
 use super::json::{Json, Object, write_field, write_string};
 
-const OPENING: &str = r#"{"jsonrpc":"2.0""#;
+const ENVELOPE_PREFIX: &str = r#"{"jsonrpc":"2.0""#;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Message {
@@ -41,17 +41,19 @@ impl Message {
     }
 
     pub(super) fn from_object(mut fields: Object) -> Option<Self> {
-        let given = |value: Option<Json>| value.filter(|value| !value.is_null());
+        let non_null = |value: Option<Json>| value.filter(|value| !value.is_null());
         if fields.get("method").is_some() {
             let [_, id, method, written] =
                 fields.remove_each(["jsonrpc", "id", "method", "params"]);
-            let (id, method, written) = (given(id), method?.as_str()?.into_owned(), given(written));
+            let id = non_null(id);
+            let method = method?.as_str()?.into_owned();
+            let written = non_null(written);
             let params = written.as_ref().map_or(Some(Object::default()), Json::as_object)?;
             let has_params = written.is_some();
             return Some(Self::Request(Request { id, method, params, has_params, extra: fields }));
         }
         let [_, id, result, error] = fields.remove_each(["jsonrpc", "id", "result", "error"]);
-        let body = given(error).map(Err).or(result.map(Ok))?;
+        let body = non_null(error).map(Err).or(result.map(Ok))?;
         Some(Self::Response(Response { id: id.unwrap_or(Json::NULL), body, extra: fields }))
     }
 
@@ -105,14 +107,15 @@ impl Request {
     }
 
     pub fn to_text(&self) -> String {
-        let mut out = open(self.id.as_ref(), self.method.len() + self.params.size(), &self.extra);
+        let mut out =
+            begin_envelope(self.id.as_ref(), self.method.len() + self.params.size(), &self.extra);
         out.push_str(r#","method":"#);
         write_string(&mut out, &self.method);
         if self.has_params || !self.params.is_empty() {
             out.push_str(r#","params":"#);
             self.params.write(&mut out);
         }
-        close(out, &self.extra)
+        end_envelope(out, &self.extra)
     }
 }
 
@@ -158,23 +161,23 @@ impl Response {
             Ok(result) => (r#","result":"#, result),
             Err(error) => (r#","error":"#, error),
         };
-        let mut out = open(Some(&self.id), value.text().len(), &self.extra);
+        let mut out = begin_envelope(Some(&self.id), value.text().len(), &self.extra);
         out.extend([name, value.text()]);
-        close(out, &self.extra)
+        end_envelope(out, &self.extra)
     }
 }
 
-fn open(id: Option<&Json>, size: usize, extra: &Object) -> String {
+fn begin_envelope(id: Option<&Json>, size: usize, extra: &Object) -> String {
     let mut out =
         String::with_capacity(size + extra.size() + id.map_or(0, |id| id.text().len()) + 64);
-    out.push_str(OPENING);
+    out.push_str(ENVELOPE_PREFIX);
     if let Some(id) = id {
         out.extend([r#","id":"#, id.text()]);
     }
     out
 }
 
-fn close(mut out: String, extra: &Object) -> String {
+fn end_envelope(mut out: String, extra: &Object) -> String {
     for (name, value) in extra.iter() {
         out.push(',');
         write_field(&mut out, name, value);

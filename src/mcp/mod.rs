@@ -50,7 +50,7 @@ pub mod method {
     pub const RESOURCE_UPDATED: &str = "notifications/resources/updated";
     pub const LISTENING: &str = "notifications/subscriptions/acknowledged";
 
-    /// What the modern era dropped.
+    /// The methods that the modern era dropped.
     pub const LEGACY_ONLY: [&str; 7] =
         [INITIALIZE, PING, SET_LEVEL, SUBSCRIBE, UNSUBSCRIBE, LIST_TASKS, "tasks/result"];
 
@@ -100,7 +100,7 @@ pub enum List {
 
 impl List {
     pub const ALL: [Self; 4] = [Self::Tools, Self::Prompts, Self::Resources, Self::Templates];
-    /// Those with a notification of their own. Templates change with resources.
+    /// The lists with a notification of their own. Templates change with resources.
     pub const WATCHED: [Self; 3] = [Self::Tools, Self::Prompts, Self::Resources];
 
     pub fn of_method(method: &str) -> Option<Self> {
@@ -137,7 +137,7 @@ impl List {
         }
     }
 
-    /// The switch for it in a `subscriptions/listen` filter.
+    /// The field for it in a `subscriptions/listen` filter.
     pub fn filter(self) -> &'static str {
         match self {
             Self::Tools => "toolsListChanged",

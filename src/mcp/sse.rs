@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::lines::{Line, Lines};
+use super::lines::{Line, LineSplitter};
 use super::message::Message;
 
 pub const KEEP_ALIVE: &str = ": keep-alive\n\n";
@@ -48,7 +48,7 @@ pub fn one_line(message: &Message) -> String {
 pub struct TooLarge;
 
 pub struct Parser {
-    lines: Lines,
+    lines: LineSplitter,
     limit: usize,
     at_start: bool,
     event: Event,
@@ -58,7 +58,7 @@ pub struct Parser {
 
 impl Parser {
     pub fn new(limit: usize) -> Self {
-        let lines = Lines::new(limit.saturating_add("\u{feff}data: ".len()));
+        let lines = LineSplitter::new(limit.saturating_add("\u{feff}data: ".len()));
         Self {
             lines,
             limit,
@@ -77,15 +77,15 @@ impl Parser {
     pub fn next_event(&mut self) -> Result<Option<Event>, TooLarge> {
         while let Some(line) = self.lines.next_line() {
             let Line::Whole(line) = line else { return Err(TooLarge) };
-            let marked = line.strip_prefix("\u{feff}".as_bytes()).filter(|_| self.at_start);
-            let line = marked.unwrap_or(&line);
+            let after_bom = line.strip_prefix("\u{feff}".as_bytes()).filter(|_| self.at_start);
+            let line = after_bom.unwrap_or(&line);
             self.at_start = false;
             if !line.is_empty() {
                 self.read_field(line)?;
                 continue;
             }
-            let (mut event, data) =
-                (std::mem::take(&mut self.event), std::mem::take(&mut self.data));
+            let mut event = std::mem::take(&mut self.event);
+            let data = std::mem::take(&mut self.data);
             if std::mem::replace(&mut self.is_message, true) {
                 event.message = Message::parse(Bytes::from(data));
             }
@@ -129,7 +129,8 @@ mod tests {
     use crate::mcp::message::Response;
 
     fn parse(stream: &str, sizes: &[usize]) -> Result<Vec<Event>, TooLarge> {
-        let (mut parser, mut events) = (Parser::new(1000), Vec::new());
+        let mut parser = Parser::new(1000);
+        let mut events = Vec::new();
         for chunk in chunks(stream.as_bytes(), sizes) {
             parser.push(chunk);
             while let Some(event) = parser.next_event()? {
@@ -157,7 +158,9 @@ mod tests {
             sizes in prop::collection::vec(1..50usize, 1..6),
         ) {
             let mut stream = opening.to_owned();
-            events.iter().for_each(|event| event.write(&mut stream));
+            for event in &events {
+                event.write(&mut stream);
+            }
             if split_data {
                 stream = stream.replace("data: {\"jsonrpc\":", "data:{\n: between\ndata\ndata: \"jsonrpc\":");
             }

@@ -8,6 +8,19 @@ use crate::model::policy::AddressRange;
 
 pub const NOT_PUBLIC: &str = "the address is not public";
 
+/// Which addresses a client may connect to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum AllowedAddresses {
+    Any,
+    PublicOnly,
+}
+
+impl AllowedAddresses {
+    pub fn includes(self, address: IpAddr) -> bool {
+        self == Self::Any || is_public(address)
+    }
+}
+
 /// Whether it is on the open internet. In IPv6 only global unicast is, less the ranges that carry
 /// an IPv4 address inside them.
 pub fn is_public(address: IpAddr) -> bool {
@@ -79,9 +92,9 @@ mod tests {
         for (addresses, expected) in
             [(private, false), ("8.8.8.8 100.128.0.1 172.32.0.1 ::ffff:1.1.1.1 2606:4700::1", true)]
         {
-            addresses.split_whitespace().for_each(|address| {
-                assert_eq!(is_public(address.parse().unwrap()), expected, "{address}")
-            });
+            for address in addresses.split_whitespace() {
+                assert_eq!(is_public(address.parse().unwrap()), expected, "{address}");
+            }
         }
     }
 

@@ -1,6 +1,5 @@
 //! An HTTP/1.1 client for one URL, with a pool of connections.
 
-use std::fmt::Display;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
@@ -24,37 +23,21 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
-use super::address::{NOT_PUBLIC, is_public};
+use super::address::{AllowedAddresses, NOT_PUBLIC};
+use super::error::HttpError;
 use crate::tasks::let_others_catch_up;
 
+/// How long the rest of an unwanted body is read, to save its connection.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Node.js and uvicorn close an idle connection after 5 s. Reusing one at that moment would
 /// lose a call that cannot safely be sent again.
-const MAX_IDLE: Duration = Duration::from_secs(4);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
-#[derive(Debug, thiserror::Error)]
-pub enum HttpError {
-    /// Nothing was sent.
-    #[error("{0}")]
-    Connect(String),
-    #[error("{0}")]
-    Broken(#[from] hyper::Error),
-    #[error("the body is too large")]
-    TooLarge,
-    #[error("it did not answer in time")]
-    TimedOut,
-}
+pub type RequestBody = Either<Full<Bytes>, axum::body::Body>;
 
-impl HttpError {
-    pub(super) fn connect(cause: impl Display) -> Self {
-        Self::Connect(cause.to_string())
-    }
-}
-
-pub type Payload = Either<Full<Bytes>, axum::body::Body>;
-
-type Driver = Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>;
+type ConnectionDriver = Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>;
 
 pub struct Client {
     pool: Pool<Connector>,
@@ -66,52 +49,46 @@ struct Connector {
     host: String,
     port: u16,
     tls: Option<TlsConnector>,
-    public_only: bool,
+    allowed: AllowedAddresses,
 }
 
 /// It has no task of its own: whoever uses it drives it. That saves two task switches a call,
 /// and a request that has been handed over is written in the same step.
 struct Connection {
-    sender: SendRequest<Payload>,
-    /// `None` once the connection has closed.
-    driver: Option<Driver>,
+    sender: SendRequest<RequestBody>,
+    /// It is `None` once the connection has closed.
+    driver: Option<ConnectionDriver>,
     idle_since: Instant,
 }
 
 /// A response body. Dropping it before its end closes the connection.
 pub struct Body {
     incoming: Incoming,
-    connection: Lease,
+    connection: ConnectionGuard,
 }
 
 /// A connection in use, which goes back to the pool only after a complete exchange.
-struct Lease(Option<Object<Connector>>);
+struct ConnectionGuard(Option<Object<Connector>>);
 
 impl Client {
-    pub fn new(url: &Url, max_connections: usize) -> Result<Self, HttpError> {
-        Self::with_reach(url, max_connections, false)
-    }
-
-    pub(super) fn with_reach(
+    pub fn new(
         url: &Url,
         max_connections: usize,
-        public_only: bool,
+        allowed: AllowedAddresses,
     ) -> Result<Self, HttpError> {
         let connector = Connector {
-            public_only,
+            allowed,
             host: url.host_str().unwrap_or_default().trim_matches(['[', ']']).into(),
             port: url.port_or_known_default().unwrap_or_default(),
             tls: (url.scheme() == "https").then(super::tls::connector).transpose()?,
         };
         let pool = Pool::builder(connector).max_size(max_connections).queue_mode(QueueMode::Lifo);
+        let host = &url[Position::BeforeHost..Position::AfterPort];
+        let path = &url[Position::BeforePath..Position::AfterQuery];
         Ok(Self {
             pool: pool.build().map_err(HttpError::connect)?,
-            host: url[Position::BeforeHost..Position::AfterPort]
-                .parse()
-                .map_err(HttpError::connect)?,
-            path: url[Position::BeforePath..Position::AfterQuery]
-                .parse()
-                .map_err(HttpError::connect)?,
+            host: host.parse().map_err(HttpError::connect)?,
+            path: path.parse().map_err(HttpError::connect)?,
         })
     }
 
@@ -131,12 +108,13 @@ impl Client {
         path: Uri,
         method: Method,
         headers: HeaderMap,
-        body: Payload,
+        body: RequestBody,
         on_send: impl Fn(),
     ) -> Result<Response<Body>, HttpError> {
         let mut request = Request::new(body);
-        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
-            (method, path, headers);
+        *request.method_mut() = method;
+        *request.uri_mut() = path;
+        *request.headers_mut() = headers;
         request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
 
         loop {
@@ -148,7 +126,7 @@ impl Client {
             let_others_catch_up().await;
             on_send();
             let mut sending = pin!(connection.sender.try_send_request(request));
-            let mut connection = Lease(Some(connection));
+            let mut connection = ConnectionGuard(Some(connection));
             let sent = poll_fn(|context| {
                 connection.drive(context);
                 sending.as_mut().poll(context)
@@ -165,12 +143,12 @@ impl Client {
     }
 
     pub fn close_idle(&self) {
-        self.pool.retain(|connection, _| connection.idle_since.elapsed() < MAX_IDLE);
+        self.pool.retain(|connection, _| connection.idle_since.elapsed() < IDLE_TIMEOUT);
     }
 }
 
 impl Body {
-    /// The next piece, or `None` at the end. Safe to cancel.
+    /// Returns `None` at the end. It is safe to cancel.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, HttpError> {
         while !self.incoming.is_end_stream()
             && let Some(frame) = poll_fn(|context| self.poll_frame(context)).await
@@ -189,6 +167,7 @@ impl Body {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        // A frame that is already buffered needs no turn of the connection.
         if let ready @ Poll::Ready(_) =
             Pin::new(&mut self.incoming).poll_frame(&mut Context::from_waker(Waker::noop()))
         {
@@ -203,6 +182,7 @@ impl Body {
         if announced > limit {
             return Err(HttpError::TooLarge);
         }
+        // A body that comes in one chunk is returned without a copy.
         let first = self.chunk().await?.unwrap_or_default();
         let mut whole = BytesMut::new();
         while let Some(chunk) = self.chunk().await? {
@@ -225,11 +205,11 @@ impl Body {
             return;
         }
         let drain = async move { while let Ok(Some(_)) = self.chunk().await {} };
-        tokio::spawn(timeout(Duration::from_secs(1), drain));
+        tokio::spawn(timeout(DRAIN_TIMEOUT, drain));
     }
 }
 
-impl Lease {
+impl ConnectionGuard {
     fn drive(&mut self, context: &mut Context<'_>) {
         if let Some(connection) = &mut self.0 {
             connection.drive(context);
@@ -238,7 +218,7 @@ impl Lease {
 }
 
 impl Connection {
-    /// Its errors come out through the request or the body that they spoil.
+    /// An error of the connection is reported by the request or the body that it breaks.
     fn drive(&mut self, context: &mut Context<'_>) {
         if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(context).is_ready()) {
             self.driver = None;
@@ -246,32 +226,36 @@ impl Connection {
     }
 }
 
-impl Drop for Lease {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
-        drop(self.0.take().map(Object::take));
+        if let Some(connection) = self.0.take() {
+            // Detaching it from the pool closes it.
+            let _closed = Object::take(connection);
+        }
     }
 }
 
 impl Connector {
     async fn connect(&self) -> Result<Connection, HttpError> {
-        // The addresses that are checked are the ones connected to, so no later answer from DNS counts.
+        // The addresses that are checked are the ones connected to, so no later answer from DNS
+        // counts.
         let addresses: Vec<_> = lookup_host((self.host.as_str(), self.port))
             .await
             .map_err(HttpError::connect)?
             .collect();
-        if self.public_only && !addresses.iter().all(|address| is_public(address.ip())) {
+        if !addresses.iter().all(|address| self.allowed.includes(address.ip())) {
             return Err(HttpError::connect(NOT_PUBLIC));
         }
         let tcp = TcpStream::connect(&addresses[..]).await.map_err(HttpError::connect)?;
         tcp.set_nodelay(true).map_err(HttpError::connect)?;
-        let Some(tls) = &self.tls else { return start(tcp).await };
+        let Some(tls) = &self.tls else { return handshake(tcp).await };
         let name = ServerName::try_from(self.host.clone()).map_err(HttpError::connect)?;
         let stream = tls.connect(name, tcp).await;
-        start(stream.map_err(|error| HttpError::connect(format_args!("TLS: {error}")))?).await
+        handshake(stream.map_err(|error| HttpError::connect(format_args!("TLS: {error}")))?).await
     }
 }
 
-async fn start(
+async fn handshake(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Result<Connection, HttpError> {
     let (sender, driver) = http1::Builder::new()
@@ -287,17 +271,17 @@ impl managed::Manager for Connector {
     type Error = HttpError;
 
     async fn create(&self) -> Result<Connection, HttpError> {
-        // Boxed, because a TLS handshake is large and would swell the future of every call.
+        // It is boxed because a TLS handshake is large and would swell the future of every call.
         let connecting = timeout(CONNECT_TIMEOUT, Box::pin(self.connect()));
         connecting.await.map_err(|_| HttpError::connect("connecting timed out"))?
     }
 
     async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<HttpError> {
-        if connection.idle_since.elapsed() >= MAX_IDLE {
+        if connection.idle_since.elapsed() >= IDLE_TIMEOUT {
             return Err(RecycleError::message("idle for too long"));
         }
         // Nobody has been reading it, so this is when a close by the server is noticed.
         connection.drive(&mut Context::from_waker(Waker::noop()));
-        connection.sender.is_ready().then_some(()).ok_or(RecycleError::message("closed"))
+        if connection.sender.is_ready() { Ok(()) } else { Err(RecycleError::message("closed")) }
     }
 }

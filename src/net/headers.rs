@@ -1,9 +1,13 @@
-//! The headers that a proxy must not pass on.
+//! HTTP headers that a proxy must not forward, and Basic authorization.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::header::CONNECTION;
 use http::{HeaderMap, HeaderName};
+use percent_encoding::percent_decode_str;
+use url::Url;
 
-const OF_ONE_HOP: [&str; 11] = [
+const HOP_BY_HOP: [&str; 11] = [
     "connection",
     "keep-alive",
     "proxy-connection",
@@ -17,7 +21,7 @@ const OF_ONE_HOP: [&str; 11] = [
     "expect",
 ];
 
-/// Keys, tokens and payments that were sent to the gate.
+/// Whether it carries a key, a token or a payment that was meant for the gate.
 pub fn is_credential(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
@@ -32,7 +36,7 @@ pub fn is_credential(name: &HeaderName) -> bool {
     )
 }
 
-/// Those that a server believes, since it takes them to come from its own proxy.
+/// Whether a server would trust it as coming from its own proxy, so that a caller must not set it.
 pub fn is_claim_of_a_proxy(name: &HeaderName) -> bool {
     let name = name.as_str().replace('_', "-");
     name.starts_with("x-forwarded-")
@@ -42,11 +46,12 @@ pub fn is_claim_of_a_proxy(name: &HeaderName) -> bool {
         )
 }
 
-/// Without those that concern one connection, or that `Connection` says do.
+/// Copies the headers that `is_kept` allows, except hop-by-hop ones and any that `Connection`
+/// names.
 pub fn end_to_end(headers: &HeaderMap, is_kept: impl Fn(&HeaderName) -> bool) -> HeaderMap {
     let named = headers.get_all(CONNECTION).iter().filter_map(|value| value.to_str().ok());
     let named: Vec<_> =
-        named.flat_map(|names| names.split(',')).map(str::trim).chain(OF_ONE_HOP).collect();
+        named.flat_map(|names| names.split(',')).map(str::trim).chain(HOP_BY_HOP).collect();
     let passes = |name: &HeaderName| {
         is_kept(name) && !named.iter().any(|named| name.as_str().eq_ignore_ascii_case(named))
     };
@@ -55,4 +60,38 @@ pub fn end_to_end(headers: &HeaderMap, is_kept: impl Fn(&HeaderName) -> bool) ->
         .filter(|(name, _)| passes(name))
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect()
+}
+
+/// The `Authorization` value for the user and password in a URL.
+pub fn basic_authorization(url: &Url) -> String {
+    let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    let login: Vec<u8> = percent_decode_str(&login).collect();
+    format!("Basic {}", STANDARD.encode(login))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_end_to_end_headers_are_copied() {
+        let mut headers = HeaderMap::new();
+        for (name, value) in [
+            ("connection", "close, X-Hop"),
+            ("x-hop", "1"),
+            ("te", "trailers"),
+            ("x-api-key", "k"),
+            ("accept", "*/*"),
+        ] {
+            headers.insert(name, value.parse().unwrap());
+        }
+        let copied = end_to_end(&headers, |name| !is_credential(name));
+        assert_eq!(copied.keys().map(HeaderName::as_str).collect::<Vec<_>>(), ["accept"]);
+    }
+
+    #[test]
+    fn a_login_is_percent_decoded_before_it_is_sent() {
+        let url = Url::parse("https://a:%40@example.com").unwrap();
+        assert_eq!(basic_authorization(&url), "Basic YTpA");
+    }
 }

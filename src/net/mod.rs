@@ -2,11 +2,13 @@
 
 pub mod address;
 mod client;
+mod error;
 pub mod headers;
 mod outbound;
 mod stripe;
 pub mod tls;
 
-pub use client::{Body, Client, HttpError};
+pub use client::{Body, Client};
+pub use error::HttpError;
 pub use outbound::{ChosenBy, Fetch, Outbound};
 pub use stripe::{Stripe, StripeError};

@@ -4,20 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderValue, Method, Response};
 use http_body_util::Either;
-use percent_encoding::percent_decode_str;
 use quick_cache::sync::Cache;
 use tokio::time::{Instant, timeout, timeout_at};
 use url::{Host, Origin, Position, Url};
 
-use super::address::{NOT_PUBLIC, is_public};
-use super::client::Payload;
-use super::{Body, Client, HttpError};
+use super::address::{AllowedAddresses, NOT_PUBLIC, is_public};
+use super::client::{Body, Client, RequestBody};
+use super::error::HttpError;
+use super::headers::basic_authorization;
 
 const MAX_ORIGINS: usize = 1000;
 const DEFAULT_MAX_CONNECTIONS: usize = 512;
@@ -40,17 +38,28 @@ pub struct Fetch<'a> {
 }
 
 pub struct Outbound {
-    /// By origin, and by whether it must be at a public address.
-    clients: Cache<(Origin, bool), Arc<Client>>,
-    allows_private: bool,
+    clients: Cache<ClientKey, Arc<Client>>,
+    /// Where a URL that the operator did not choose may lead.
+    third_party_addresses: AllowedAddresses,
     max_connections: usize,
+}
+
+/// A connection that was made for the operator must not be reused for a third party.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct ClientKey {
+    origin: Origin,
+    allowed: AllowedAddresses,
 }
 
 impl Outbound {
     pub fn new(allows_private: bool) -> Self {
         Self {
             clients: Cache::new(MAX_ORIGINS),
-            allows_private,
+            third_party_addresses: if allows_private {
+                AllowedAddresses::Any
+            } else {
+                AllowedAddresses::PublicOnly
+            },
             max_connections: DEFAULT_MAX_CONNECTIONS,
         }
     }
@@ -61,51 +70,47 @@ impl Outbound {
     }
 
     /// Returns once the reply's head has come. A login in the URL is sent as Basic authorization.
-    pub async fn open(&self, fetch: Fetch<'_>) -> Result<Response<Body>, HttpError> {
-        let body = fetch.body.clone();
-        self.send(fetch, Either::Left(body.into()), || ()).await
+    pub async fn open(&self, request: Fetch<'_>) -> Result<Response<Body>, HttpError> {
+        let body = request.body.clone();
+        self.send(request, Either::Left(body.into()), || ()).await
     }
 
-    /// As [`Self::open`], with a body that is sent as it comes. `on_send` is called once a
+    /// Works as [`Self::open`] does, with a body that is sent as it comes. `on_send` is called once
+    /// a
     /// connection is open, which is when the server may begin to see the request.
     pub async fn stream(
         &self,
-        fetch: Fetch<'_>,
+        request: Fetch<'_>,
         body: axum::body::Body,
         on_send: impl Fn(),
     ) -> Result<Response<Body>, HttpError> {
-        self.send(fetch, Either::Right(body), on_send).await
+        self.send(request, Either::Right(body), on_send).await
     }
 
-    /// As [`Self::open`], and reads the reply's body, which may have `limit` bytes.
+    /// Works as [`Self::open`] does, and reads the reply's body, which may have `limit` bytes.
     pub async fn fetch(
         &self,
-        fetch: Fetch<'_>,
+        request: Fetch<'_>,
         limit: usize,
     ) -> Result<Response<Bytes>, HttpError> {
-        let deadline = Instant::now() + fetch.timeout;
-        let (parts, body) = self.open(fetch).await?.into_parts();
+        let deadline = Instant::now() + request.timeout;
+        let (parts, body) = self.open(request).await?.into_parts();
         let body = timeout_at(deadline, body.read_all(limit)).await;
         Ok(Response::from_parts(parts, body.unwrap_or(Err(HttpError::TimedOut))?))
     }
 
     async fn send(
         &self,
-        fetch: Fetch<'_>,
-        body: Payload,
+        request: Fetch<'_>,
+        body: RequestBody,
         on_send: impl Fn(),
     ) -> Result<Response<Body>, HttpError> {
-        let Fetch { method, url, chosen_by, mut headers, .. } = fetch;
-        let public_only = chosen_by == ChosenBy::Stranger && !self.allows_private;
-        let new = || Client::with_reach(url, self.max_connections, public_only).map(Arc::new);
-        let client = self.clients.get_or_insert_with(&(url.origin(), public_only), new)?;
+        let Fetch { method, url, chosen_by, mut headers, .. } = request;
+        let client = self.client(url, chosen_by)?;
         if !url.username().is_empty() || url.password().is_some() {
-            let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
             let login =
-                format!("Basic {}", STANDARD.encode(Vec::from_iter(percent_decode_str(&login))));
-            headers
-                .entry(AUTHORIZATION)
-                .or_insert(HeaderValue::try_from(login).map_err(HttpError::connect)?);
+                HeaderValue::try_from(basic_authorization(url)).map_err(HttpError::connect)?;
+            headers.entry(AUTHORIZATION).or_insert(login);
         }
         let path =
             url[Position::BeforePath..Position::AfterQuery].parse().map_err(HttpError::connect)?;
@@ -114,7 +119,7 @@ impl Outbound {
             was_sent.store(true, Ordering::Relaxed);
             on_send();
         };
-        match timeout(fetch.timeout, client.send_to(path, method, headers, body, on_send)).await {
+        match timeout(request.timeout, client.send_to(path, method, headers, body, on_send)).await {
             Ok(response) => response,
             Err(_) if was_sent.load(Ordering::Relaxed) => Err(HttpError::TimedOut),
             // Callers give money back only if they know that the request never left.
@@ -122,7 +127,18 @@ impl Outbound {
         }
     }
 
-    /// Refuses early what is plainly private. A name is checked each time that it is connected to.
+    fn client(&self, url: &Url, chosen_by: ChosenBy) -> Result<Arc<Client>, HttpError> {
+        let allowed = match chosen_by {
+            ChosenBy::Operator => AllowedAddresses::Any,
+            ChosenBy::Stranger => self.third_party_addresses,
+        };
+        let key = ClientKey { origin: url.origin(), allowed };
+        let create = || Client::new(url, self.max_connections, allowed).map(Arc::new);
+        self.clients.get_or_insert_with(&key, create)
+    }
+
+    /// Fails early if the URL is plainly private. A name is checked each time that it is connected
+    /// to.
     pub fn check_stranger(&self, url: &Url) -> Result<(), &'static str> {
         let is_private = match url.host() {
             Some(Host::Ipv4(address)) => !is_public(address.into()),
@@ -132,10 +148,13 @@ impl Outbound {
             }
             None => true,
         };
-        if is_private && !self.allows_private { Err(NOT_PUBLIC) } else { Ok(()) }
+        let must_be_public = self.third_party_addresses == AllowedAddresses::PublicOnly;
+        if is_private && must_be_public { Err(NOT_PUBLIC) } else { Ok(()) }
     }
 
     pub fn close_idle(&self) {
-        self.clients.iter().for_each(|(_, client)| client.close_idle());
+        for (_, client) in self.clients.iter() {
+            client.close_idle();
+        }
     }
 }

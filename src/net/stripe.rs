@@ -3,18 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use url::{Url, form_urlencoded};
 
-use super::{ChosenBy, Fetch, HttpError, Outbound};
+use super::error::HttpError;
+use super::outbound::{ChosenBy, Fetch, Outbound};
 use crate::model::secret::Secret;
 
-const VERSION: &str = "2026-12-16.endive";
-const PATIENCE: Duration = Duration::from_secs(20);
-const REPLY_BYTES: usize = 1 << 20;
+const API_VERSION: &str = "2026-12-16.endive";
+const TIMEOUT: Duration = Duration::from_secs(20);
+const MAX_MESSAGE_CHARS: usize = 300;
+const MAX_REPLY_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub struct Stripe {
@@ -37,12 +40,12 @@ pub enum StripeError {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Failure {
-    error: Cause,
+struct StripeErrorBody {
+    error: StripeErrorDetail,
 }
 
 #[derive(Default, Deserialize)]
-struct Cause {
+struct StripeErrorDetail {
     code: Option<String>,
     message: Option<String>,
 }
@@ -55,43 +58,74 @@ impl Stripe {
         form: &[(&str, &str)],
         headers: &[(&'static str, &str)],
     ) -> Result<T, StripeError> {
-        let unsendable = |error: &dyn std::fmt::Display| StripeError::NotNow(error.to_string());
-        let mut all = HeaderMap::new();
+        let not_taken = |error: &dyn std::fmt::Display| StripeError::NotNow(error.to_string());
+        let mut all_headers = HeaderMap::new();
         let bearer = format!("Bearer {}", self.key.expose());
-        all.insert(AUTHORIZATION, bearer.try_into().map_err(|error| unsendable(&error))?);
-        all.insert(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
-        for (name, value) in [("stripe-version", VERSION)].iter().chain(headers) {
-            all.insert(*name, value.parse().map_err(|error| unsendable(&error))?);
+        all_headers.insert(AUTHORIZATION, bearer.try_into().map_err(|error| not_taken(&error))?);
+        all_headers
+            .insert(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
+        for (name, value) in [("stripe-version", API_VERSION)].iter().chain(headers) {
+            all_headers.insert(*name, value.parse().map_err(|error| not_taken(&error))?);
         }
-        let fetch = Fetch {
+        let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(form).finish();
+        let request = Fetch {
             method: Method::POST,
-            url: &self.url.join(path).map_err(|error| unsendable(&error))?,
+            url: &self.url.join(path).map_err(|error| not_taken(&error))?,
             chosen_by: ChosenBy::Operator,
-            headers: all,
-            body: form_urlencoded::Serializer::new(String::new())
-                .extend_pairs(form)
-                .finish()
-                .into(),
-            timeout: PATIENCE,
+            headers: all_headers,
+            body: body.into(),
+            timeout: TIMEOUT,
         };
-        let reply = self.outbound.fetch(fetch, REPLY_BYTES).await.map_err(|error| match error {
-            HttpError::Connect(why) => StripeError::NotNow(why),
-            other => StripeError::Unknown(other.to_string()),
-        })?;
-        match reply.status() {
-            status if status.is_success() => serde_json::from_slice(reply.body())
-                .map_err(|error| StripeError::Unknown(error.to_string())),
-            // The message of a 401 quotes part of the key, so only the status is kept.
-            status @ (StatusCode::UNAUTHORIZED
-            | StatusCode::FORBIDDEN
-            | StatusCode::TOO_MANY_REQUESTS) => Err(unsendable(&status)),
-            status if status.is_client_error() && status != StatusCode::CONFLICT => {
-                let Cause { code, message } =
-                    serde_json::from_slice::<Failure>(reply.body()).unwrap_or_default().error;
-                let message = message.unwrap_or(status.to_string()).chars().take(300).collect();
-                Err(StripeError::Refused { code: code.unwrap_or_default(), message })
-            }
-            status => Err(StripeError::Unknown(status.to_string())),
+        let reply =
+            self.outbound.fetch(request, MAX_REPLY_BYTES).await.map_err(|error| match error {
+                HttpError::Connect(why) => StripeError::NotNow(why),
+                other => StripeError::Unknown(other.to_string()),
+            })?;
+        read_reply(&reply)
+    }
+}
+
+fn read_reply<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, StripeError> {
+    let status = reply.status();
+    match status {
+        _ if status.is_success() => serde_json::from_slice(reply.body())
+            .map_err(|error| StripeError::Unknown(error.to_string())),
+        // The message of a 401 quotes part of the key, so only the status is kept.
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS => {
+            Err(StripeError::NotNow(status.to_string()))
         }
+        _ if status.is_client_error() && status != StatusCode::CONFLICT => {
+            let body: StripeErrorBody = serde_json::from_slice(reply.body()).unwrap_or_default();
+            let message = body.error.message.unwrap_or(status.to_string());
+            Err(StripeError::Refused {
+                code: body.error.code.unwrap_or_default(),
+                message: message.chars().take(MAX_MESSAGE_CHARS).collect(),
+            })
+        }
+        _ => Err(StripeError::Unknown(status.to_string())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn error_of(status: u16) -> StripeError {
+        let body = Bytes::from_static(br#"{"error":{"code":"bad","message":"sk_live_1"}}"#);
+        let reply = Response::builder().status(status).body(body).unwrap();
+        read_reply::<serde_json::Value>(&reply).unwrap_err()
+    }
+
+    #[test]
+    fn the_status_says_whether_a_request_may_have_been_carried_out() {
+        assert!(matches!(error_of(400), StripeError::Refused { code, .. } if code == "bad"));
+        assert!(matches!(error_of(429), StripeError::NotNow(_)));
+        assert!(matches!(error_of(409), StripeError::Unknown(_)));
+        assert!(matches!(error_of(500), StripeError::Unknown(_)));
+    }
+
+    #[test]
+    fn the_message_of_a_401_is_not_repeated() {
+        assert!(!error_of(401).to_string().contains("sk_live"));
     }
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 
-use super::HttpError;
+use super::error::HttpError;
 
 pub fn connector() -> Result<TlsConnector, HttpError> {
     static SHARED: OnceLock<Arc<ClientConfig>> = OnceLock::new();

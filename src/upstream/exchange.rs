@@ -187,7 +187,8 @@ impl Exchange {
         }
     }
 
-    /// Acts on a request or notification of the server's. Returns whether to keep it from the client.
+    /// Acts on a request or notification of the server's. Returns whether to keep it from the
+    /// client.
     fn intercept(&self, request: &Request) -> bool {
         if let Some(link) = &self.link
             && request.id.is_some()

@@ -99,7 +99,8 @@ impl TunnelServer {
         self.streams.lock().get(&stream).cloned()
     }
 
-    /// Returns `None` if the stream is open already, or if there is no room, which the peer is told.
+    /// Returns `None` if the stream is open already, or if there is no room, which the peer is
+    /// told.
     fn register(&self, peer: StreamPeer) -> Option<Arc<StreamControl>> {
         let mut streams = self.streams.lock();
         if streams.len() >= self.max_streams {

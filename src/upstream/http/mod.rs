@@ -19,6 +19,7 @@ use super::reply::{EventStream, TransportReply};
 use crate::config::Limits;
 use crate::mcp::message::{Message, Request, Response};
 use crate::mcp::{Era, headers, version};
+use crate::net::address::AllowedAddresses;
 use crate::net::{Body, Client};
 
 pub struct Endpoint {
@@ -60,7 +61,8 @@ pub struct Initialized {
 
 impl Endpoint {
     pub fn new(url: &Url, headers: HeaderMap, limits: Limits) -> Result<Arc<Self>> {
-        let client = Client::new(url, limits.calls_in_flight + limits.streams)?;
+        let max_connections = limits.calls_in_flight + limits.streams;
+        let client = Client::new(url, max_connections, AllowedAddresses::Any)?;
         let max_message_bytes = limits.upstream_message_bytes;
         // Nodes share an account's session, so each starts its ids at a random number.
         let next_id = AtomicU64::new(rand::random_range(1..1 << 30));

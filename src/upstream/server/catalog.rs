@@ -128,7 +128,8 @@ impl Server {
         }
         let fetched =
             timeout(FETCH_TIMEOUT, self.fetch(list)).await.unwrap_or(Err(UpstreamError::TimedOut));
-        // A timeout is kept as long as a list, so that a server that hangs does not hold up every caller.
+        // A timeout is kept as long as a list, so that a server that hangs does not hold up every
+        // caller.
         let lifetime = match fetched {
             Ok(_) | Err(UpstreamError::TimedOut) => MAX_AGE,
             Err(_) => MAX_ERROR_AGE,

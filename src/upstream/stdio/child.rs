@@ -18,7 +18,7 @@ use super::pipes::{
 use super::process::{Launcher, Pipes, Process};
 use crate::config::{ChildSettings, Limits};
 use crate::mcp::json::Json;
-use crate::mcp::lines::{Line, Lines};
+use crate::mcp::lines::{Line, LineSplitter};
 use crate::mcp::message::{Message, Request};
 use crate::mcp::sse::{Event, one_line};
 use crate::mcp::{Era, method};
@@ -255,7 +255,7 @@ impl Child {
 
     async fn read_all(&self, stdout: ChildStdout) {
         let limit = self.max_message_bytes;
-        let mut reader = LineReader { pipe: stdout, lines: Lines::new(limit) };
+        let mut reader = LineReader { pipe: stdout, lines: LineSplitter::new(limit) };
         while let Some(line) = reader.next().await {
             match line {
                 Line::Whole(line) if line.trim_ascii().is_empty() => {}
@@ -334,13 +334,8 @@ impl Child {
         if request.method == method::LIST_ROOTS && self.hides_roots() {
             return self.decline(&request);
         }
-        let latest_call;
-        let has_listener;
-        {
-            let calls = self.calls.lock();
-            latest_call = calls.latest_working_call();
-            has_listener = calls.listeners > 0;
-        }
+        let latest_call = self.calls.lock().latest_working_call();
+        let has_listener = self.calls.lock().listeners > 0;
         let is_for_listener = has_listener && Change::is_change(&request);
         match latest_call {
             Some(id) if !is_for_listener => self.forward_to_call(id, request).await,

@@ -5,7 +5,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{ChildStderr, ChildStdin};
 use tokio::sync::mpsc;
 
-use crate::mcp::lines::{Line, Lines};
+use crate::mcp::lines::{Line, LineSplitter};
 use crate::mcp::message::Message;
 
 const MAX_LINES_PER_WRITE: usize = 64;
@@ -39,7 +39,7 @@ pub fn id_at_either_end(head: &[u8], tail: &[u8]) -> Option<u64> {
 
 pub struct LineReader<R> {
     pub pipe: R,
-    pub lines: Lines,
+    pub lines: LineSplitter,
 }
 
 impl<R: AsyncRead + Unpin> LineReader<R> {
@@ -69,7 +69,7 @@ pub async fn write_all(mut stdin: ChildStdin, mut queued: mpsc::Receiver<String>
 }
 
 pub async fn log_stderr(stderr: ChildStderr, child: u64) {
-    let mut reader = LineReader { pipe: stderr, lines: Lines::new(MAX_LOGGED_BYTES) };
+    let mut reader = LineReader { pipe: stderr, lines: LineSplitter::new(MAX_LOGGED_BYTES) };
     while let Some(Line::Whole(line) | Line::TooLong { head: line, .. }) = reader.next().await {
         tracing::info!(child, line = &*String::from_utf8_lossy(&line), "the server's stderr");
     }

@@ -92,7 +92,8 @@ impl Process {
         self.leader.wait().await.ok()
     }
 
-    /// Waits for the child to exit, then signals its group. Call it once the child's input is closed.
+    /// Waits for the child to exit, then signals its group. Call it once the child's input is
+    /// closed.
     pub async fn end(mut self) -> Option<ExitStatus> {
         let mut status = timeout(GRACE_PERIOD, self.exited()).await;
         if status.is_err() {
