@@ -83,12 +83,12 @@ impl Refusal {
     }
 
     fn read(data: &Value, message: &Value, reply: &Response<Bytes>) -> Option<Self> {
-        // Without this it is the server's own answer, and has been charged.
+        // Without this header it is the server's own answer, and has been charged.
         reply.headers().get("x-paygate-refusal")?;
         Some(Self { message: message.as_str()?.into(), ..Self::deserialize(data).ok()? })
     }
 
-    pub(super) fn in_result(result: &Value, reply: &Response<Bytes>) -> Option<Self> {
+    pub(super) fn from_tool_result(result: &Value, reply: &Response<Bytes>) -> Option<Self> {
         Self::read(&result["_meta"]["paygate/denial"], &result["content"][0]["text"], reply)
     }
 }
@@ -98,10 +98,10 @@ impl Error {
         Self::Transport { message: cause.to_string() }
     }
 
-    pub(super) fn of_rpc(error: &Value, reply: &Response<Bytes>) -> Self {
+    pub(super) fn from_rpc_error(error: &Value, reply: &Response<Bytes>) -> Self {
         match Refusal::read(&error["data"], &error["message"], reply) {
             Some(refusal) => Self::Refused(refusal),
-            None if reply.status().is_server_error() => Self::of_reply(reply),
+            None if reply.status().is_server_error() => Self::from_reply(reply),
             None => Self::Rpc {
                 code: error["code"].as_i64().unwrap_or(0),
                 message: error["message"].as_str().unwrap_or_default().into(),
@@ -109,7 +109,7 @@ impl Error {
         }
     }
 
-    pub(super) fn of_reply(reply: &Response<Bytes>) -> Self {
+    pub(super) fn from_reply(reply: &Response<Bytes>) -> Self {
         let body: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
         let message = body["error"]
             .as_str()

@@ -8,13 +8,14 @@
 //! # Ok(()) }
 //! ```
 
+mod authenticated;
 mod error;
 mod relay;
-mod transport;
 
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::Method;
@@ -23,9 +24,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use self::authenticated::AuthenticatedHttp;
 pub use self::error::{Error, Refusal};
 pub use self::relay::{RelayClient, RelayRequest, Relayed};
-use self::transport::Transport;
 use crate::mcp::message::Message;
 use crate::mcp::sse::Parser;
 
@@ -33,7 +34,7 @@ type OnCreditsNeeded = Box<dyn Fn(Refusal) -> BoxFuture<'static, bool> + Send + 
 
 /// Calls a gate's tools with one key. It needs no session, so any node can answer it.
 pub struct Client {
-    transport: Transport,
+    http: AuthenticatedHttp,
     next_id: AtomicU64,
     last_balance: Mutex<Option<u64>>,
     on_credits_needed: Option<OnCreditsNeeded>,
@@ -101,13 +102,9 @@ impl Client {
     /// `url` is the gate's, with or without `/mcp`. `key` is a key or a token.
     pub fn new(url: &str, key: &str) -> Result<Self, Error> {
         let url = url.trim_end_matches('/');
-        let transport = Transport::new(url.strip_suffix("/mcp").unwrap_or(url), "x-api-key", key)?;
-        Ok(Self {
-            transport,
-            next_id: 1.into(),
-            last_balance: None.into(),
-            on_credits_needed: None,
-        })
+        let http =
+            AuthenticatedHttp::new(url.strip_suffix("/mcp").unwrap_or(url), "x-api-key", key)?;
+        Ok(Self { http, next_id: 1.into(), last_balance: None.into(), on_credits_needed: None })
     }
 
     /// Called when a call is refused for lack of credits. If it returns true, the call is sent
@@ -122,7 +119,7 @@ impl Client {
 
     /// The tools that this key may call.
     pub async fn list_tools(&self) -> Result<Vec<Tool>, Error> {
-        read(self.request("tools/list", json!({})).await?["tools"].take())
+        from_json(self.request("tools/list", json!({})).await?["tools"].take())
     }
 
     /// Returns the tool's result, which may have `isError` set.
@@ -139,12 +136,12 @@ impl Client {
             .into_iter()
             .map(|(name, arguments)| json!({"name": name, "arguments": arguments}))
             .collect();
-        read(self.request("tools/call_batch", json!({"calls": calls})).await?)
+        from_json(self.request("tools/call_batch", json!({"calls": calls})).await?)
     }
 
     /// Asks the gate.
     pub async fn balance(&self) -> Result<Balance, Error> {
-        let balance: Balance = read(self.transport.json(Method::GET, "/balance", None).await?)?;
+        let balance: Balance = from_json(self.http.json(Method::GET, "/balance", None).await?)?;
         *self.last_balance.lock() = Some(balance.credits);
         Ok(balance)
     }
@@ -166,39 +163,43 @@ impl Client {
     }
 
     async fn request_once(&self, method: &str, params: &Value) -> Result<Value, Error> {
-        let request = json!({"jsonrpc": "2.0", "id": self.next_id.fetch_add(1, Ordering::Relaxed), "method": method, "params": params});
-        let reply = self.transport.send(Method::POST, "/mcp", Some(&request)).await?;
-        if let Some(balance) = reply
-            .headers()
-            .get("x-credits-remaining")
-            .and_then(|value| value.to_str().ok()?.parse().ok())
-        {
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
+        let request = json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params});
+        let reply = self.http.send(Method::POST, "/mcp", Some(&request)).await?;
+        let balance = reply.headers().get("x-credits-remaining");
+        if let Some(balance) = balance.and_then(|value| value.to_str().ok()?.parse().ok()) {
             *self.last_balance.lock() = Some(balance);
         }
-        let in_stream = || {
-            let mut parser = Parser::new(reply.body().len());
-            parser.push(reply.body());
-            let messages =
-                std::iter::from_fn(|| parser.next_event().ok()?).filter_map(|event| event.message);
-            messages.last()
-        };
-        let Some(Message::Response(response)) =
-            Message::parse(reply.body().clone()).or_else(in_stream)
-        else {
-            return Err(Error::of_reply(&reply));
+        let Some(Message::Response(response)) = last_message(reply.body()) else {
+            return Err(Error::from_reply(&reply));
         };
         match response.body {
             Ok(result) => {
                 let result: Value = result.parse().map_err(Error::transport)?;
-                Refusal::in_result(&result, &reply)
-                    .map_or(Ok(result), |refusal| Err(Error::Refused(refusal)))
+                match Refusal::from_tool_result(&result, &reply) {
+                    Some(refusal) => Err(Error::Refused(refusal)),
+                    None => Ok(result),
+                }
             }
-            Err(error) => Err(Error::of_rpc(&error.parse().map_err(Error::transport)?, &reply)),
+            Err(error) => {
+                let error: Value = error.parse().map_err(Error::transport)?;
+                Err(Error::from_rpc_error(&error, &reply))
+            }
         }
     }
 }
 
-fn read<T: DeserializeOwned>(value: Value) -> Result<T, Error> {
+/// The body is either one message or an event stream.
+fn last_message(body: &Bytes) -> Option<Message> {
+    Message::parse(body.clone()).or_else(|| {
+        let mut parser = Parser::new(body.len());
+        parser.push(body);
+        let events = std::iter::from_fn(|| parser.next_event().ok()?);
+        events.filter_map(|event| event.message).last()
+    })
+}
+
+fn from_json<T: DeserializeOwned>(value: Value) -> Result<T, Error> {
     serde_json::from_value(value).map_err(Error::transport)
 }
 

@@ -7,14 +7,15 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::transport::Transport;
-use super::{Error, read};
+use super::authenticated::AuthenticatedHttp;
+use super::{Error, from_json};
 
 /// Buys through a relay with one project's key. It never signs: a 402 comes back as a [`Relayed`].
 ///
-/// Policies and reports are JSON, as `/docs` describes them, and `query` holds their routes' parameters.
+/// Policies and reports are JSON, as `/docs` describes them, and `query` holds their routes'
+/// parameters.
 #[derive(Debug)]
-pub struct RelayClient(Transport);
+pub struct RelayClient(AuthenticatedHttp);
 
 /// A request for the relay to make.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -63,20 +64,20 @@ impl RelayRequest {
     }
 }
 
-fn segment(text: &str) -> String {
+fn path_segment(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
 impl RelayClient {
     /// `url` is the gate's, and `key` a project's.
     pub fn new(url: &str, key: &str) -> Result<Self, Error> {
-        Transport::new(url, "x-pag0-api-key", key).map(Self)
+        AuthenticatedHttp::new(url, "x-pag0-api-key", key).map(Self)
     }
 
     /// A policy's refusal is an [`Error::Http`] with status 403, whose body has the `reason`.
     pub async fn proxy(&self, request: &RelayRequest) -> Result<Relayed, Error> {
         match self.0.json(Method::POST, "/proxy", Some(&json!(request))).await {
-            Ok(body) | Err(Error::Http { status: 402, body, .. }) => read(body),
+            Ok(body) | Err(Error::Http { status: 402, body, .. }) => from_json(body),
             Err(error) => Err(error),
         }
     }
@@ -88,7 +89,7 @@ impl RelayClient {
 
     /// The project's policies.
     pub async fn policies(&self) -> Result<Vec<Value>, Error> {
-        read(self.get("policies", &[]).await?["policies"].take())
+        from_json(self.get("policies", &[]).await?["policies"].take())
     }
 
     /// Returns the policy, with its `id`.
@@ -98,31 +99,30 @@ impl RelayClient {
 
     /// Changes the fields that are given, and returns the policy.
     pub async fn update_policy(&self, id: &str, changes: &Value) -> Result<Value, Error> {
-        Ok(self
-            .0
-            .json(Method::PUT, &format!("/api/policies/{}", segment(id)), Some(changes))
-            .await?["policy"]
-            .take())
+        let path = format!("/api/policies/{}", path_segment(id));
+        Ok(self.0.json(Method::PUT, &path, Some(changes)).await?["policy"].take())
     }
 
     /// It stops applying at once.
     pub async fn delete_policy(&self, id: &str) -> Result<(), Error> {
-        self.0.json(Method::DELETE, &format!("/api/policies/{}", segment(id)), None).await.map(drop)
+        let path = format!("/api/policies/{}", path_segment(id));
+        self.0.json(Method::DELETE, &path, None).await?;
+        Ok(())
     }
 
     /// `report` is `summary`, `endpoints`, `costs` or `cache`.
     pub async fn analytics(&self, report: &str, query: &[(&str, &str)]) -> Result<Value, Error> {
-        self.get(&format!("analytics/{}", segment(report)), query).await
+        self.get(&format!("analytics/{}", path_segment(report)), query).await
     }
 
     /// `report` is `recommend`, `compare`, `rankings` or `categories`.
     pub async fn curation(&self, report: &str, query: &[(&str, &str)]) -> Result<Value, Error> {
-        self.get(&format!("curation/{}", segment(report)), query).await
+        self.get(&format!("curation/{}", path_segment(report)), query).await
     }
 
     /// One host's score, with its history.
     pub async fn score(&self, endpoint: &str) -> Result<Value, Error> {
-        self.get(&format!("curation/score/{}", segment(endpoint)), &[]).await
+        self.get(&format!("curation/score/{}", path_segment(endpoint)), &[]).await
     }
 
     async fn get(&self, path: &str, query: &[(&str, &str)]) -> Result<Value, Error> {

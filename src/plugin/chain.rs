@@ -1,4 +1,4 @@
-//! Runs the plugins in order, by each hook's own rule.
+//! Runs the plugins in order, by each hook's embedded rule.
 
 use std::sync::Arc;
 
@@ -7,19 +7,19 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::lua::LuaPlugin;
-use super::workers::Workers;
+use super::threads::PluginThreads;
 use super::{Call, Decision, Hook, HttpRequest, HttpResponse, Plugin};
 use crate::config::PluginFile;
 use crate::model::credits::Credits;
 use crate::model::refusal::Refusal;
 
-const THREADS: usize = 8;
+const THREADS_PER_PLUGIN: usize = 8;
 const MAX_REASON_CHARS: usize = 200;
 
-/// The error is what a required plugin's failure comes to.
+/// When a required plugin fails, the call is refused.
 type Result<T> = std::result::Result<T, Refusal>;
 
-pub struct Plugins(Vec<Workers>);
+pub struct Plugins(Vec<PluginThreads>);
 
 #[derive(Serialize, JsonSchema)]
 pub struct Listed {
@@ -40,19 +40,21 @@ impl Decision {
 impl Plugins {
     pub fn load(
         files: &[PluginFile],
-        own: Vec<Arc<dyn Plugin>>,
+        embedded: Vec<Arc<dyn Plugin>>,
     ) -> std::result::Result<Self, String> {
         let mut all = Vec::new();
         for file in files {
             let plugin = LuaPlugin::load(file)
                 .map_err(|error| format!("{}: {error}", file.path.display()))?;
-            all.push(Workers::start(Arc::new(plugin), 1));
+            // A Lua state runs one hook at a time.
+            all.push(PluginThreads::start(Arc::new(plugin), 1));
         }
-        all.extend(own.into_iter().map(|plugin| Workers::start(plugin, THREADS)));
-        let plugins = Self(
-            all.into_iter().collect::<std::io::Result<_>>().map_err(|error| error.to_string())?,
+        all.extend(
+            embedded.into_iter().map(|plugin| PluginThreads::start(plugin, THREADS_PER_PLUGIN)),
         );
-        let names: Vec<_> = plugins.0.iter().map(|workers| workers.plugin.name()).collect();
+        let started: std::io::Result<Vec<_>> = all.into_iter().collect();
+        let plugins = Self(started.map_err(|error| error.to_string())?);
+        let names: Vec<_> = plugins.0.iter().map(|threads| threads.plugin.name()).collect();
         match (0..names.len()).find(|index| names[..*index].contains(&names[*index])) {
             Some(index) => Err(format!("two plugins are named {:?}", names[index])),
             None => Ok(plugins),
@@ -64,11 +66,11 @@ impl Plugins {
     }
 
     pub fn has(&self, hook: Hook) -> bool {
-        self.with(hook).next().is_some()
+        self.implementing(hook).next().is_some()
     }
 
     pub fn list(&self) -> Vec<Listed> {
-        let listed = |Workers { plugin, .. }: &Workers| Listed {
+        let listed = |PluginThreads { plugin, .. }: &PluginThreads| Listed {
             name: plugin.name().into(),
             version: plugin.version().map(Into::into),
             hooks: plugin.hooks().iter().map(|hook| hook.name()).collect(),
@@ -78,17 +80,17 @@ impl Plugins {
     }
 
     pub async fn before_gate(&self, call: &Arc<Call>) -> Result<Option<Decision>> {
-        self.first(Hook::BeforeGate, call.account_id.as_deref(), call, |plugin, call| {
+        self.first_answer(Hook::BeforeGate, call.account_id.as_deref(), call, |plugin, call| {
             plugin.before_gate(call)
         })
         .await
     }
 
     pub async fn price(&self, call: &Arc<Call>, base: Credits) -> Result<Option<Credits>> {
-        let ask = move |plugin: &dyn Plugin, call: &Call| {
+        let invoke = move |plugin: &dyn Plugin, call: &Call| {
             Ok(plugin.transform_price(call, base.get())?.map(Credits::new).transpose()?)
         };
-        self.first(Hook::TransformPrice, call.account_id.as_deref(), call, ask).await
+        self.first_answer(Hook::TransformPrice, call.account_id.as_deref(), call, invoke).await
     }
 
     pub async fn after_gate(
@@ -96,22 +98,20 @@ impl Plugins {
         call: &Arc<Call>,
         decision: Decision,
     ) -> Result<Option<Decision>> {
-        self.cascade(Hook::AfterGate, call, decision, |plugin, call, decision| {
+        self.apply_in_order(Hook::AfterGate, call, decision, |plugin, call, decision| {
             plugin.after_gate(call, decision)
         })
         .await
     }
 
     pub async fn on_deny(&self, call: &Arc<Call>, reason: &str) {
-        for workers in self.with(Hook::OnDeny) {
-            let (account, call, reason) =
-                (call.account_id.as_deref(), call.clone(), reason.to_owned());
-            drop(
-                run(workers, Hook::OnDeny, account, move |plugin| {
-                    plugin.on_deny(&call, &reason).map(Some)
-                })
-                .await,
-            );
+        let account = call.account_id.as_deref();
+        for threads in self.implementing(Hook::OnDeny) {
+            let call = call.clone();
+            let reason = reason.to_owned();
+            let invoke = move |plugin: &dyn Plugin| plugin.on_deny(&call, &reason).map(Some);
+            // The call is refused already, so a failure is only logged.
+            let _ = run_hook(threads, Hook::OnDeny, account, invoke).await;
         }
     }
 
@@ -120,15 +120,14 @@ impl Plugins {
         call: &Arc<Call>,
         request: Value,
     ) -> Result<Option<Value>> {
-        let ask = |plugin: &dyn Plugin, call: &Call, request: &Value| match plugin
-            .before_tool_call(call, request)?
-        {
-            Some(new) if !new["params"]["name"].is_string() => {
-                Err("its request has no params.name".into())
+        let invoke = |plugin: &dyn Plugin, call: &Call, request: &Value| {
+            let changed = plugin.before_tool_call(call, request)?;
+            if changed.as_ref().is_some_and(|new| !new["params"]["name"].is_string()) {
+                return Err("its request has no params.name".into());
             }
-            new => Ok(new),
+            Ok(changed)
         };
-        self.cascade(Hook::BeforeToolCall, call, request, ask).await
+        self.apply_in_order(Hook::BeforeToolCall, call, request, invoke).await
     }
 
     pub async fn after_tool_call(
@@ -136,91 +135,102 @@ impl Plugins {
         call: &Arc<Call>,
         response: Value,
     ) -> Result<Option<Value>> {
-        let ask = |plugin: &dyn Plugin, call: &Call, response: &Value| match plugin
-            .after_tool_call(call, response)?
-        {
-            Some(new) if !new["result"].is_object() && !new["error"].is_object() => {
-                Err("its response has no result or error".into())
+        let invoke = |plugin: &dyn Plugin, call: &Call, response: &Value| {
+            let changed = plugin.after_tool_call(call, response)?;
+            let is_empty = |new: &Value| !new["result"].is_object() && !new["error"].is_object();
+            if changed.as_ref().is_some_and(is_empty) {
+                return Err("its response has no result or error".into());
             }
-            new => Ok(new),
+            Ok(changed)
         };
-        self.cascade(Hook::AfterToolCall, call, response, ask).await
+        self.apply_in_order(Hook::AfterToolCall, call, response, invoke).await
     }
 
     pub async fn on_request(&self, request: HttpRequest) -> Result<Option<HttpResponse>> {
-        self.first(Hook::OnRequest, None, &Arc::new(request), |plugin, request| {
+        self.first_answer(Hook::OnRequest, None, &Arc::new(request), |plugin, request| {
             plugin.on_request(request)
         })
         .await
     }
 
     pub async fn start(&self) -> Result<()> {
-        for workers in self.with(Hook::OnStart) {
-            run(workers, Hook::OnStart, None, |plugin| plugin.on_start().map(Some)).await?;
+        for threads in self.implementing(Hook::OnStart) {
+            run_hook(threads, Hook::OnStart, None, |plugin| plugin.on_start().map(Some)).await?;
         }
         Ok(())
     }
 
     pub async fn stop(&self) {
-        for workers in Vec::from_iter(self.with(Hook::OnStop)).into_iter().rev() {
-            drop(run(workers, Hook::OnStop, None, |plugin| plugin.on_stop().map(Some)).await);
+        for threads in self.implementing(Hook::OnStop).rev() {
+            // A failure is logged, and must not keep the other plugins from stopping.
+            let _ =
+                run_hook(threads, Hook::OnStop, None, |plugin| plugin.on_stop().map(Some)).await;
         }
     }
 
-    fn with(&self, hook: Hook) -> impl Iterator<Item = &Workers> {
-        self.0.iter().filter(move |workers| workers.plugin.hooks().contains(&hook))
+    fn implementing(&self, hook: Hook) -> impl DoubleEndedIterator<Item = &PluginThreads> {
+        self.0.iter().filter(move |threads| threads.plugin.hooks().contains(&hook))
     }
 
-    async fn first<I: Send + Sync + 'static, T: Send + 'static>(
+    /// Asks each plugin in turn, until one gives an answer.
+    async fn first_answer<I: Send + Sync + 'static, T: Send + 'static>(
         &self,
         hook: Hook,
         account: Option<&str>,
         input: &Arc<I>,
-        ask: impl Fn(&dyn Plugin, &I) -> super::Result<Option<T>> + Copy + Send + 'static,
+        invoke: impl Fn(&dyn Plugin, &I) -> super::Result<Option<T>> + Copy + Send + 'static,
     ) -> Result<Option<T>> {
-        for workers in self.with(hook) {
+        for threads in self.implementing(hook) {
             let input = input.clone();
-            if let answer @ Some(_) =
-                run(workers, hook, account, move |plugin| ask(plugin, &input)).await?
-            {
+            let answer =
+                run_hook(threads, hook, account, move |plugin| invoke(plugin, &input)).await?;
+            if answer.is_some() {
                 return Ok(answer);
             }
         }
         Ok(None)
     }
 
-    /// `None` if the value ends as it began, so that a message can pass byte for byte.
-    async fn cascade<T: Clone + PartialEq + Send + Sync + 'static>(
+    /// Gives each plugin the value that the one before it made. Returns `None` if the value ends as
+    /// it began, so that a message can pass byte for byte.
+    async fn apply_in_order<T: Clone + PartialEq + Send + Sync + 'static>(
         &self,
         hook: Hook,
         call: &Arc<Call>,
         value: T,
-        ask: fn(&dyn Plugin, &Call, &T) -> super::Result<Option<T>>,
+        invoke: fn(&dyn Plugin, &Call, &T) -> super::Result<Option<T>>,
     ) -> Result<Option<T>> {
         let first = Arc::new(value);
         let mut last = first.clone();
-        for workers in self.with(hook) {
-            let (account, call, value) = (call.account_id.as_deref(), call.clone(), last.clone());
-            last = run(workers, hook, account, move |plugin| ask(plugin, &call, &value))
-                .await?
-                .map_or(last, Arc::new);
+        for threads in self.implementing(hook) {
+            let account = call.account_id.as_deref();
+            let call = call.clone();
+            let value = last.clone();
+            let changed =
+                run_hook(threads, hook, account, move |plugin| invoke(plugin, &call, &value))
+                    .await?;
+            if let Some(changed) = changed {
+                last = Arc::new(changed);
+            }
         }
         Ok((last != first).then(|| Arc::unwrap_or_clone(last)))
     }
 }
 
-async fn run<T: Send + 'static>(
-    workers: &Workers,
+async fn run_hook<T: Send + 'static>(
+    threads: &PluginThreads,
     hook: Hook,
     account: Option<&str>,
-    ask: impl FnOnce(&dyn Plugin) -> super::Result<Option<T>> + Send + 'static,
+    invoke: impl FnOnce(&dyn Plugin) -> super::Result<Option<T>> + Send + 'static,
 ) -> Result<Option<T>> {
-    workers.run(account, ask).await.or_else(|error| {
-        let (plugin, error) = (workers.plugin.name(), format!("{:.500}", error.to_string()));
+    threads.run(account, invoke).await.or_else(|error| {
+        let plugin = threads.plugin.name();
+        let error = format!("{:.500}", error.to_string());
         tracing::warn!(plugin, hook = hook.name(), error, "a plugin failed");
-        match workers.plugin.is_required() {
-            true => Err(Refusal::Plugin(format!("the required plugin {plugin} failed"))),
-            false => Ok(None),
+        if threads.plugin.is_required() {
+            Err(Refusal::Plugin(format!("the required plugin {plugin} failed")))
+        } else {
+            Ok(None)
         }
     })
 }

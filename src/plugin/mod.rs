@@ -6,7 +6,7 @@
 
 mod chain;
 mod lua;
-mod workers;
+mod threads;
 
 use std::collections::BTreeMap;
 
@@ -54,7 +54,7 @@ pub trait Plugin: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// Hears of every refused tool call.
+    /// Is called for every refused tool call.
     fn on_deny(&self, call: &Call, reason: &str) -> Result<()> {
         Ok(())
     }
@@ -103,21 +103,31 @@ pub enum Hook {
 }
 
 impl Hook {
-    /// With their names in Lua and in `/plugins`, in the order of the variants.
-    const ALL: [(Self, &'static str); 9] = [
-        (Self::BeforeGate, "beforeGate"),
-        (Self::AfterGate, "afterGate"),
-        (Self::TransformPrice, "transformPrice"),
-        (Self::OnDeny, "onDeny"),
-        (Self::BeforeToolCall, "beforeToolCall"),
-        (Self::AfterToolCall, "afterToolCall"),
-        (Self::OnRequest, "onRequest"),
-        (Self::OnStart, "onStart"),
-        (Self::OnStop, "onStop"),
+    const ALL: [Self; 9] = [
+        Self::BeforeGate,
+        Self::AfterGate,
+        Self::TransformPrice,
+        Self::OnDeny,
+        Self::BeforeToolCall,
+        Self::AfterToolCall,
+        Self::OnRequest,
+        Self::OnStart,
+        Self::OnStop,
     ];
 
+    /// Its name in Lua and in `/plugins`.
     fn name(self) -> &'static str {
-        Self::ALL[self as usize].1
+        match self {
+            Self::BeforeGate => "beforeGate",
+            Self::AfterGate => "afterGate",
+            Self::TransformPrice => "transformPrice",
+            Self::OnDeny => "onDeny",
+            Self::BeforeToolCall => "beforeToolCall",
+            Self::AfterToolCall => "afterToolCall",
+            Self::OnRequest => "onRequest",
+            Self::OnStart => "onStart",
+            Self::OnStop => "onStop",
+        }
     }
 }
 

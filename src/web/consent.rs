@@ -6,7 +6,7 @@ pub struct Consent<'a> {
     pub service: &'a str,
     /// The name that the client gives itself, which proves nothing.
     pub client: &'a str,
-    /// The host of its metadata document, which does.
+    /// The host that serves the client's metadata document, and so vouches for it.
     pub published_by: Option<&'a str>,
     pub returns_to: &'a str,
     pub scope: &'a str,
@@ -15,7 +15,7 @@ pub struct Consent<'a> {
     pub problem: Option<&'a str>,
 }
 
-fn escaped(text: &str) -> String {
+fn escape_html(text: &str) -> String {
     text.replace('&', "&amp;")
         .replace('<', "&lt;")
         .replace('>', "&gt;")
@@ -37,28 +37,29 @@ impl IntoResponse for Consent<'_> {
         let mut abilities: Vec<_> = self
             .scope
             .split(' ')
-            .map(|scope| format!("<li>{}</li>", escaped(&describe(scope))))
+            .map(|scope| format!("<li>{}</li>", escape_html(&describe(scope))))
             .collect();
         abilities.sort();
         abilities.dedup();
         let fill = |name| match name {
-            "service" => escaped(self.service),
-            "client" => escaped(self.client),
-            "publisher" => self.published_by.map_or("Not verified".into(), escaped),
-            "returns_to" => escaped(self.returns_to),
+            "service" => escape_html(self.service),
+            "client" => escape_html(self.client),
+            "publisher" => self.published_by.map_or("Not verified".into(), escape_html),
+            "returns_to" => escape_html(self.returns_to),
             "abilities" => abilities.concat(),
-            "request" => escaped(self.sealed_request),
-            "problem" => escaped(self.problem.unwrap_or_default()),
+            "request" => escape_html(self.sealed_request),
+            "problem" => escape_html(self.problem.unwrap_or_default()),
             "problem_hidden" => self.problem.map_or("hidden", |_| "").into(),
             "sign_up_hidden" if !self.offers_sign_up => "hidden".into(),
             _ => String::new(),
         };
-        // In one pass, so that what is filled in is never read as the template.
+        // It is filled in one pass, so that what is filled in is never read as the template.
         let mut pieces = include_str!("consent.html").split("{{");
-        let start = pieces.next().unwrap_or_default().to_owned();
-        let page = pieces
-            .filter_map(|piece| piece.split_once("}}"))
-            .fold(start, |page, (name, rest)| page + &fill(name) + rest);
+        let mut page = pieces.next().unwrap_or_default().to_owned();
+        for (name, rest) in pieces.filter_map(|piece| piece.split_once("}}")) {
+            page.push_str(&fill(name));
+            page.push_str(rest);
+        }
         super::serve("text/html; charset=utf-8", page)
     }
 }

@@ -11,7 +11,8 @@ pub use self::consent::Consent;
 
 include!(concat!(env!("OUT_DIR"), "/assets.rs"));
 
-/// There is no `form-action`, since a browser holds the redirect after the consent form to it.
+/// There is no `form-action`, since a browser would apply it to the redirect after the consent
+/// form.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; frame-ancestors 'none'";
 
@@ -32,7 +33,7 @@ fn serve(media_type: &'static str, body: impl IntoResponse) -> Response {
         (CONTENT_TYPE, media_type),
         (CONTENT_SECURITY_POLICY, POLICY),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        // With none at all, a form's `Origin` would be null.
+        // With `no-referrer`, a form's `Origin` would be null.
         (REFERRER_POLICY, "same-origin"),
         (CACHE_CONTROL, "no-store"),
     ];

@@ -13,17 +13,17 @@ use super::Error;
 use crate::model::notify::WebUrl;
 use crate::net::{ChosenBy, Fetch, Outbound};
 
-/// A little over what a gate allows a call by default.
-const PATIENCE: Duration = Duration::from_secs(330);
-const REPLY_BYTES: usize = 128 << 20;
+/// This is a little over what a gate allows a call by default.
+const TIMEOUT: Duration = Duration::from_secs(330);
+const MAX_REPLY_BYTES: usize = 128 << 20;
 
-pub struct Transport {
+pub struct AuthenticatedHttp {
     outbound: Outbound,
     base: String,
     headers: HeaderMap,
 }
 
-impl Transport {
+impl AuthenticatedHttp {
     pub fn new(base: &str, key_header: &'static str, key: &str) -> Result<Self, Error> {
         WebUrl::try_from(base.to_owned())
             .map_err(|why| Error::Invalid { message: format!("the URL {why}") })?;
@@ -42,15 +42,15 @@ impl Transport {
         path: &str,
         body: Option<&Value>,
     ) -> Result<Response<Bytes>, Error> {
-        let fetch = Fetch {
+        let request = Fetch {
             method,
             url: &Url::parse(&format!("{}{path}", self.base)).map_err(Error::transport)?,
             chosen_by: ChosenBy::Operator,
             headers: self.headers.clone(),
             body: body.map(Value::to_string).unwrap_or_default().into(),
-            timeout: PATIENCE,
+            timeout: TIMEOUT,
         };
-        self.outbound.fetch(fetch, REPLY_BYTES).await.map_err(Error::transport)
+        self.outbound.fetch(request, MAX_REPLY_BYTES).await.map_err(Error::transport)
     }
 
     /// The body of a success, which is null if it is empty.
@@ -61,14 +61,14 @@ impl Transport {
         body: Option<&Value>,
     ) -> Result<Value, Error> {
         match self.send(method, path, body).await? {
-            reply if !reply.status().is_success() => Err(Error::of_reply(&reply)),
+            reply if !reply.status().is_success() => Err(Error::from_reply(&reply)),
             reply if reply.body().is_empty() => Ok(Value::Null),
             reply => serde_json::from_slice(reply.body()).map_err(Error::transport),
         }
     }
 }
 
-impl fmt::Debug for Transport {
+impl fmt::Debug for AuthenticatedHttp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Transport").finish_non_exhaustive()
     }
