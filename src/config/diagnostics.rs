@@ -1,4 +1,4 @@
-//! Everything found wrong with the settings, so that it can all be mended at once.
+//! Everything found wrong with the settings, so that it can all be fixed at once.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -24,8 +24,8 @@ impl Diagnostic {
         Self { field: field.into(), message: message.to_string() }
     }
 
-    /// Without anything that was taken from the file: a value, or a name that is not ours.
-    pub(super) fn discreet(self) -> Self {
+    /// Removes anything that was taken from the file: a value, or a name that is not ours.
+    pub(super) fn redact(self) -> Self {
         if self.message.starts_with(Self::UNKNOWN) {
             return Self::new(
                 "config",
@@ -34,10 +34,8 @@ impl Diagnostic {
         }
         let rule =
             self.message.rsplit_once(". Must be").map(|(_, range)| format!("Must be{range}"));
-        Self::new(
-            self.field.split(['.', '[']).next().unwrap_or_default(),
-            rule.unwrap_or(self.message.clone()),
-        )
+        let top_level_field = self.field.split(['.', '[']).next().unwrap_or_default();
+        Self::new(top_level_field, rule.unwrap_or(self.message))
     }
 }
 
@@ -62,11 +60,11 @@ impl Diagnostics {
         name: &str,
         known: impl Iterator<Item = &'a str>,
     ) {
-        let likeness =
+        let similarity =
             |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
         let of_flag =
             FIELDS_OF_FLAGS.iter().find(|(flag, _)| *flag == field).map(|(_, field)| *field);
-        match of_flag.or(known.max_by(|one, other| likeness(one).total_cmp(&likeness(other)))) {
+        match of_flag.or(known.max_by(|one, other| similarity(one).total_cmp(&similarity(other)))) {
             Some(nearest) => {
                 self.warn(
                     field,
@@ -83,6 +81,10 @@ impl Diagnostics {
         }
     }
 
+    pub(super) fn has_error(&self, field: &str) -> bool {
+        self.errors.borrow().iter().any(|error| error.field == field)
+    }
+
     pub fn errors(&self) -> Vec<Diagnostic> {
         self.errors.borrow().clone()
     }
@@ -94,14 +96,29 @@ impl Diagnostics {
 
 impl fmt::Display for Diagnostics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let kinds =
-            [("✗", "error", "ERROR", self.errors()), ("⚠", "warning", "WARN ", self.warnings())];
-        for (sign, noun, label, found) in kinds.iter().filter(|kind| !kind.3.is_empty()) {
-            writeln!(f, "{sign} {} {noun}(s):", found.len())?;
+        let mut write_section = |sign: &str, noun: &str, label: &str, found: &[Diagnostic]| {
+            if !found.is_empty() {
+                writeln!(f, "{sign} {} {noun}(s):", found.len())?;
+            }
             for Diagnostic { field, message } in found {
                 writeln!(f, "  {label}  [{field}] {message}")?;
             }
-        }
-        Ok(())
+            Ok(())
+        };
+        write_section("✗", "error", "ERROR", &self.errors())?;
+        write_section("⚠", "warning", "WARN ", &self.warnings())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_redacted_diagnostic_quotes_nothing_from_the_file() {
+        let out_of_range = Diagnostic::new("limits.jsonDepth", "Invalid jsonDepth 0. Must be 1–9.");
+        assert_eq!(out_of_range.redact(), Diagnostic::new("limits", "Must be 1–9."));
+        let unknown = Diagnostic::new("hunter2", Diagnostic::UNKNOWN).redact();
+        assert!(!format!("{unknown:?}").contains("hunter2"));
     }
 }

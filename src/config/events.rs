@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::Flags;
 use super::fields::Fields;
+use super::flags::Flags;
+use super::payments::StripeSettings;
 use super::text::expand_home;
 use crate::model::notify::{AlertRule, Filter, MAX_FILTERS, WebUrl, WebhookSettings};
 use crate::model::secret::{Digest, Secret};
@@ -69,15 +70,15 @@ pub(super) fn read_webhooks(file: &mut Fields<'_>, flags: &Flags) -> WebhookSett
 }
 
 fn read_filter(mut fields: Fields<'_>) -> Option<Filter> {
-    let (name, url): (String, _) =
-        (fields.take("name").unwrap_or_default(), fields.take::<WebUrl>("url"));
-    let (events, secret) =
-        (fields.list("events").unwrap_or_default(), fields.secret("secret", &None));
-    let (key_prefixes, active) =
-        (fields.list("keyPrefixes").unwrap_or_default(), fields.take("active").unwrap_or(true));
+    let name: String = fields.take("name").unwrap_or_default();
+    let url = fields.take::<WebUrl>("url");
+    let events = fields.list("events").unwrap_or_default();
+    let secret = fields.secret("secret", &None);
+    let key_prefixes = fields.list("keyPrefixes").unwrap_or_default();
+    let active = fields.take("active").unwrap_or(true);
     let url = fields.required("url", url)?;
     let filter = Filter {
-        // The same at every start and on every node, since it names the filter's queue.
+        // The id is the same at every start and on every node, since it names the filter's queue.
         id: format!("wf_{}", hex::encode(Digest::of(format!("{name} {url}").as_bytes()).short())),
         secret: secret.as_ref().map(|secret: &Secret| secret.expose().into()),
         switched_at: Vec::new(),
@@ -87,18 +88,19 @@ fn read_filter(mut fields: Fields<'_>) -> Option<Filter> {
         key_prefixes,
         active,
     };
-    filter
-        .check()
-        .inspect_err(|why| fields.error("events", format_args!("Invalid filter: {why}.")))
-        .ok()?;
+    if let Err(why) = filter.check() {
+        fields.error("events", format_args!("Invalid filter: {why}."));
+        return None;
+    }
     Some(filter)
 }
 
 pub(super) fn read_alert_rules(file: &mut Fields<'_>) -> Option<Vec<AlertRule>> {
     let rules: Vec<AlertRule> = file.take("alertRules")?;
-    AlertRule::check_all(&rules)
-        .inspect_err(|why| file.error("alertRules", format_args!("{why}.")))
-        .ok()?;
+    if let Err(why) = AlertRule::check_all(&rules) {
+        file.error("alertRules", format_args!("{why}."));
+        return None;
+    }
     Some(rules)
 }
 
@@ -108,9 +110,7 @@ pub(super) fn read_scanner(mut fields: Fields<'_>) -> ScannerSettings {
     thresholds.dedup();
     let interval_seconds = fields.number("intervalSeconds", None, 0..=604_800, 3600);
     if interval_seconds < 60 {
-        fields
-            .diagnostics
-            .warn(&fields.path_of("intervalSeconds"), "Is taken as 60, which is the least.");
+        fields.warn("intervalSeconds", "Is taken as 60, which is the least.");
     }
     ScannerSettings {
         enabled: fields.take("enabled").unwrap_or(true),
@@ -119,7 +119,7 @@ pub(super) fn read_scanner(mut fields: Fields<'_>) -> ScannerSettings {
     }
 }
 
-pub(super) fn read_sinks(file: &mut Fields<'_>, has_stripe_key: bool) -> Sinks {
+pub(super) fn read_sinks(file: &mut Fields<'_>, stripe: &StripeSettings) -> Sinks {
     let mut sinks = Sinks::default();
     for mut fields in file.items("sinks") {
         match fields.take::<String>("type").unwrap_or_default().to_lowercase().as_str() {
@@ -130,17 +130,15 @@ pub(super) fn read_sinks(file: &mut Fields<'_>, has_stripe_key: bool) -> Sinks {
                 if sinks.files.iter().any(|other| Some(&other.path) == path.as_ref()) {
                     fields.error("path", "Another sink writes to this file.");
                 }
-                sinks.files.extend(fields.required("path", path).map(|path| FileSink {
-                    path,
-                    max_bytes,
-                    keep,
-                }));
+                if let Some(path) = fields.required("path", path) {
+                    sinks.files.push(FileSink { path, max_bytes, keep });
+                }
             }
             "stripe" => {
                 let event_name = fields.take("eventName");
                 let max_unreported =
                     fields.number("maxUnreported", None, 1..=1 << 32, Sinks::MAX_UNREPORTED);
-                if !has_stripe_key || sinks.meter.is_some() {
+                if stripe.api_key.is_none() || sinks.meter.is_some() {
                     fields
                         .error("type", "There can be one Stripe sink, and it needs stripeApiKey.");
                 }

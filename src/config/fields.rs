@@ -1,11 +1,11 @@
-//! Reads a config object field by field, so that each fault is reported under its own path.
+//! Reads a config object field by field, so that each error is reported under its own path.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use serde::de::DeserializeOwned;
 
-use super::Diagnostics;
+use super::diagnostics::Diagnostics;
 use crate::mcp::json::{Json, Object};
 use crate::model::notify::WebUrl;
 use crate::model::secret::Secret;
@@ -51,10 +51,10 @@ impl<'a> Fields<'a> {
     /// Finds the field in any letter case, with or without `_` and `-`. `null` counts as absent.
     pub fn raw(&mut self, name: &'static str) -> Option<Json> {
         self.known.push(name);
-        let spelled_so = |(written, _): &mut (String, Json)| {
+        let is_this_field = |(written, _): &mut (String, Json)| {
             written.trim().replace(['_', '-'], "").eq_ignore_ascii_case(name)
         };
-        let mut found: Vec<_> = self.unread.extract_if(.., spelled_so).collect();
+        let mut found: Vec<_> = self.unread.extract_if(.., is_this_field).collect();
         if found.len() > 1 {
             self.error(name, "Appears more than once; keep one.");
         }
@@ -67,7 +67,7 @@ impl<'a> Fields<'a> {
     }
 
     pub fn parse<T: DeserializeOwned>(&self, name: &str, value: &Json) -> Option<T> {
-        // A number or a switch in quotes can only mean one thing.
+        // A number or a boolean in quotes can only mean one thing.
         let unquoted = || serde_json::from_str(value.as_str()?.trim()).ok();
         let parsed = value.parse().or_else(|error| unquoted().ok_or(error));
         parsed.inspect_err(|error| self.error(name, describe(error))).ok()
@@ -81,17 +81,29 @@ impl<'a> Fields<'a> {
         range: RangeInclusive<u64>,
         default: u64,
     ) -> u64 {
+        self.optional_number(name, flag, range).unwrap_or(default)
+    }
+
+    /// The flag's value, else the field's. One that is out of range is reported, and gives `None`.
+    pub fn optional_number(
+        &mut self,
+        name: &'static str,
+        flag: Option<u64>,
+        range: RangeInclusive<u64>,
+    ) -> Option<u64> {
         let written = self.raw(name).map(|value| {
             value.as_str().map_or_else(|| value.text().to_owned(), |text| text.trim().to_owned())
         });
-        let Some(text) = flag.map(|flag| flag.to_string()).or(written) else { return default };
+        let text = flag.map(|flag| flag.to_string()).or(written)?;
         let whole = text.strip_suffix(".0").unwrap_or(&text).parse().ok();
-        whole.filter(|number| range.contains(number)).unwrap_or_else(|| {
-            let (least, most) = range.into_inner();
+        let number = whole.filter(|number| range.contains(number));
+        if number.is_none() {
+            let (min, max) = range.into_inner();
+            // Anything but a number may be a secret in the wrong field, so it is not quoted.
             let shown = text.parse::<f64>().map_or(String::new(), |_| format!(" {text}"));
-            self.error(name, format_args!("Invalid {name}{shown}. Must be {least}–{most}."));
-            default
-        })
+            self.error(name, format_args!("Invalid {name}{shown}. Must be {min}–{max}."));
+        }
+        number
     }
 
     /// A list, or one string with commas between the items.
@@ -113,10 +125,9 @@ impl<'a> Fields<'a> {
         url.inspect_err(|why| self.error(name, format_args!("It {why}."))).ok()
     }
 
+    /// Reports a value as missing, unless it is absent because of an error that was reported.
     pub fn required<T>(&self, name: &str, value: Option<T>) -> Option<T> {
-        if value.is_none()
-            && !self.diagnostics.errors().iter().any(|error| error.field == self.path_of(name))
-        {
+        if value.is_none() && !self.diagnostics.has_error(&self.path_of(name)) {
             self.error(name, "Is missing.");
         }
         value
@@ -132,20 +143,20 @@ impl<'a> Fields<'a> {
         items
             .iter()
             .enumerate()
-            .map(|(index, item)| self.within(&format!("{name}[{index}]"), item))
+            .map(|(index, item)| self.nested_at(&format!("{name}[{index}]"), item))
             .collect()
     }
 
     pub fn nested(&mut self, name: &'static str) -> Option<Self> {
         let value = self.raw(name)?;
-        Some(self.within(name, &value))
+        Some(self.nested_at(name, &value))
     }
 
     pub fn nested_or_empty(&mut self, name: &'static str) -> Self {
         self.nested(name).unwrap_or_else(|| Self::new(self.path_of(name), None, self.diagnostics))
     }
 
-    pub fn within(&self, name: &str, value: &Json) -> Self {
+    pub fn nested_at(&self, name: &str, value: &Json) -> Self {
         Self::new(self.path_of(name), Some(value), self.diagnostics)
     }
 

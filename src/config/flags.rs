@@ -6,7 +6,9 @@ use clap::builder::BoolishValueParser;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Args, Command};
 
-use super::{Diagnostics, Isolation, LogFormat, LogLevel};
+use super::children::Isolation;
+use super::diagnostics::Diagnostics;
+use super::logging::{LogFormat, LogLevel};
 use crate::model::credits::Credits;
 
 const PREFIX: &str = "PAYGATE_";
@@ -183,7 +185,9 @@ fn variable_of(arg: &Arg) -> String {
 }
 
 /// Splits `name:credits,name:credits`. A name may itself hold colons.
-pub(super) fn priced_names(values: &[String]) -> impl Iterator<Item = Option<(&str, Credits)>> {
+pub(super) fn names_with_credits(
+    values: &[String],
+) -> impl Iterator<Item = Option<(&str, Credits)>> {
     let items = values.iter().flat_map(|value| value.split(',')).map(str::trim);
     items.filter(|item| !item.is_empty()).map(|item| {
         let (name, credits) = item.rsplit_once(':').filter(|(name, _)| !name.is_empty())?;

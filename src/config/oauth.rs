@@ -8,7 +8,7 @@ const YEAR: u64 = 365 * 86_400;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct OAuthSettings {
-    /// In place of the public URL. Clients compare it letter for letter.
+    /// It replaces the public URL as the issuer. Clients compare it letter for letter.
     pub issuer: Option<String>,
     pub access_ttl: Duration,
     pub refresh_ttl: Duration,
@@ -27,8 +27,8 @@ impl Default for OAuthSettings {
 }
 
 pub(super) fn read(mut fields: Fields<'_>) -> OAuthSettings {
-    let usual = OAuthSettings::default();
-    let scopes = fields.list("scopes").unwrap_or(usual.scopes);
+    let defaults = OAuthSettings::default();
+    let scopes = fields.list("scopes").unwrap_or(defaults.scopes);
     let is_plain = |scope: &String| {
         !scope.is_empty()
             && scope.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte))
@@ -37,12 +37,12 @@ pub(super) fn read(mut fields: Fields<'_>) -> OAuthSettings {
         fields
             .error("scopes", "Must name at least one, in visible ASCII with no quotes or spaces.");
     }
-    let mut lifetime = |name, usual: Duration| {
-        Duration::from_secs(fields.number(name, None, 1..=10 * YEAR, usual.as_secs()))
+    let mut lifetime = |name, defaults: Duration| {
+        Duration::from_secs(fields.number(name, None, 1..=10 * YEAR, defaults.as_secs()))
     };
     OAuthSettings {
-        access_ttl: lifetime("accessTokenTtl", usual.access_ttl),
-        refresh_ttl: lifetime("refreshTokenTtl", usual.refresh_ttl),
+        access_ttl: lifetime("accessTokenTtl", defaults.access_ttl),
+        refresh_ttl: lifetime("refreshTokenTtl", defaults.refresh_ttl),
         issuer: fields.url("issuer", &None).map(|url| url.0.as_str().trim_end_matches('/').into()),
         scopes,
     }

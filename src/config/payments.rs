@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::Flags;
 use super::fields::Fields;
+use super::flags::Flags;
 use crate::model::credits::Credits;
 use crate::model::dollars::{CreditValue, Dollars};
 use crate::model::secret::Secret;
@@ -14,7 +14,7 @@ use crate::net::{Outbound, Stripe};
 #[derive(Clone, Debug, PartialEq)]
 pub struct StripeSettings {
     pub api_key: Option<Secret>,
-    /// In place of Stripe's own.
+    /// It replaces the URL of Stripe's own API.
     pub api_url: Option<Url>,
     pub webhook_secret: Option<Secret>,
     pub packs: Vec<Pack>,
@@ -66,23 +66,25 @@ pub(super) fn read_stripe(
             "Needs stripeApiKey to take a payment, and stripeWebhookSecret to credit it.",
         );
     }
-    if (0..packs.len())
-        .any(|index| packs[..index].iter().any(|earlier| earlier.id == packs[index].id))
-    {
+    let is_repeat =
+        |index: usize| packs[..index].iter().any(|earlier| earlier.id == packs[index].id);
+    if (0..packs.len()).any(is_repeat) {
         file.error("creditPacks", "Two packs have the same id.");
     }
-    let [api_url, return_url] =
-        ["stripeApiUrl", "checkoutReturnUrl"].map(|name| file.url(name, &None).map(|url| url.0));
+    let api_url = file.url("stripeApiUrl", &None).map(|url| url.0);
+    let return_url = file.url("checkoutReturnUrl", &None).map(|url| url.0);
     StripeSettings { api_key, api_url, webhook_secret, packs, return_url }
 }
 
 fn read_pack(mut fields: Fields<'_>, credit_value: CreditValue) -> Option<Pack> {
-    let (id, name, credits) =
-        (fields.take("id"), fields.take("name"), fields.take::<Credits>("credits"));
-    let (in_stripe, dollars) = (fields.take("priceId"), fields.take::<Dollars>("priceUsd"));
+    let id = fields.take("id");
+    let name = fields.take("name");
+    let credits = fields.take::<Credits>("credits");
+    let price_id = fields.take("priceId");
+    let dollars = fields.take::<Dollars>("priceUsd");
     let credits = fields.required("credits", credits.filter(|credits| !credits.is_zero()))?;
     let dollars = dollars.unwrap_or(credit_value.of(credits.signed()));
-    if in_stripe.is_none() && dollars.in_units(2).is_none_or(|cents| cents == 0) {
+    if price_id.is_none() && dollars.in_units(2).is_none_or(|cents| cents == 0) {
         fields.error(
             "priceUsd",
             format_args!("Must be a whole number of cents above 0, and is ${dollars}."),
@@ -91,7 +93,7 @@ fn read_pack(mut fields: Fields<'_>, credit_value: CreditValue) -> Option<Pack> 
     Some(Pack {
         id: id.unwrap_or(credits.to_string()),
         name: name.unwrap_or(format!("{credits} credits")),
-        price: in_stripe.map_or(PackPrice::Dollars(dollars), PackPrice::InStripe),
+        price: price_id.map_or(PackPrice::Dollars(dollars), PackPrice::InStripe),
         credits,
     })
 }

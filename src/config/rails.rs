@@ -1,4 +1,4 @@
-//! The settings for paying by the call: x402, MPP, budget sessions, and the REST routes.
+//! The settings for paying by the call: x402, MPP and budget sessions.
 
 use std::time::Duration;
 
@@ -7,19 +7,17 @@ use serde_json::{Map, Value};
 use url::Url;
 
 use super::fields::Fields;
-use super::{Flags, StripeSettings, servers};
+use super::payments::StripeSettings;
+use super::servers;
 use crate::model::chains::{Asset, Chain, canonical_hex};
 use crate::model::credits::Credits;
 use crate::model::pricing::{RailName, Rails, ToolPricing};
-use crate::model::rest::RestRoute;
-
-const MAX_ROUTES: usize = 100;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct RailSettings {
     pub x402: Option<X402Settings>,
     pub mpp: Option<MppSettings>,
-    /// Of a session that is bought.
+    /// The most credits that a bought session may hold.
     pub session_credits: Credits,
     pub session_life: Duration,
 }
@@ -53,17 +51,10 @@ pub(super) fn read(
         file.error("mpp", "Needs stripeApiKey.");
     }
     let mut sessions = file.nested_or_empty("sessions");
-    RailSettings {
-        x402: file.nested("x402").and_then(read_x402),
-        mpp,
-        session_credits: sessions.take("maxCredits").unwrap_or(10_000.into()),
-        session_life: Duration::from_secs(sessions.number(
-            "ttlSeconds",
-            None,
-            1..=365 * 86_400,
-            86_400,
-        )),
-    }
+    let x402 = file.nested("x402").and_then(read_x402);
+    let session_credits = sessions.take("maxCredits").unwrap_or(10_000.into());
+    let ttl_seconds = sessions.number("ttlSeconds", None, 1..=365 * 86_400, 86_400);
+    RailSettings { x402, mpp, session_credits, session_life: Duration::from_secs(ttl_seconds) }
 }
 
 pub(super) fn read_address(fields: &mut Fields<'_>, name: &'static str) -> Option<String> {
@@ -75,20 +66,17 @@ pub(super) fn read_address(fields: &mut Fields<'_>, name: &'static str) -> Optio
 }
 
 fn read_x402(mut fields: Fields<'_>) -> Option<X402Settings> {
-    let (facilitator, chain) =
-        (fields.url("facilitatorUrl", &None), fields.take::<Chain>("network"));
-    let (pay_to, address) =
-        (read_address(&mut fields, "payTo"), read_address(&mut fields, "asset"));
-    let facilitator_headers =
-        servers::read_headers(&mut fields, "facilitatorHeaders", &Flags::default());
-    let (decimals, extra) =
-        (fields.number("decimals", None, 0..=18, 6) as u32, fields.take("extra"));
+    let facilitator = fields.url("facilitatorUrl", &None);
+    let chain = fields.take::<Chain>("network");
+    let pay_to = read_address(&mut fields, "payTo");
+    let address = read_address(&mut fields, "asset");
+    let facilitator_headers = servers::read_headers(&mut fields, "facilitatorHeaders", &[]);
+    let decimals = fields.number("decimals", None, 0..=18, 6) as u32;
+    let extra = fields.take("extra");
     let max_timeout_seconds = fields.number("maxTimeoutSeconds", None, 10..=86_400, 300);
-    let (facilitator, pay_to, chain) = (
-        fields.required("facilitatorUrl", facilitator),
-        fields.required("payTo", pay_to),
-        fields.required("network", chain)?,
-    );
+    let facilitator = fields.required("facilitatorUrl", facilitator);
+    let pay_to = fields.required("payTo", pay_to);
+    let chain = fields.required("network", chain)?;
 
     let usdc = chain.usdc().filter(|(usdc, _)| {
         address.as_ref().is_none_or(|address| address.eq_ignore_ascii_case(&usdc.address))
@@ -136,7 +124,7 @@ fn read_mpp(mut fields: Fields<'_>, public_url: Option<&Url>) -> Option<MppSetti
 }
 
 /// The fields that a tool and a route share.
-pub(super) fn read_rails(fields: &mut Fields<'_>) -> ToolPricing {
+pub(super) fn read_shared_pricing(fields: &mut Fields<'_>) -> ToolPricing {
     ToolPricing {
         rails: fields.take::<Vec<RailName>>("rails").map(Rails::only).unwrap_or_default(),
         settles_first: fields.take("settleFirst").unwrap_or(false),
@@ -144,52 +132,4 @@ pub(super) fn read_rails(fields: &mut Fields<'_>) -> ToolPricing {
         rate_limit_per_min: fields.number("rateLimitPerMin", None, 0..=u32::MAX.into(), 0) as u32,
         ..ToolPricing::default()
     }
-}
-
-pub(super) fn read_routes(file: &mut Fields<'_>, default_price: Credits) -> Vec<RestRoute> {
-    let mut routes = Vec::<RestRoute>::new();
-    for mut fields in file.items("routes") {
-        let (prefix, url) = (fields.take::<String>("prefix"), fields.url("url", &None));
-        let credits = fields.take("credits").unwrap_or(default_price);
-        let pricing = ToolPricing { credits_per_call: Some(credits), ..read_rails(&mut fields) };
-        let headers = servers::read_headers(&mut fields, "upstreamHeaders", &Flags::default());
-        let Some((prefix, url)) =
-            fields.required("prefix", prefix).zip(fields.required("url", url))
-        else {
-            continue;
-        };
-        let is_plain = |segment: &str| {
-            !segment.trim_matches('.').is_empty()
-                && segment
-                    .bytes()
-                    .all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte))
-        };
-        let trimmed = prefix.trim_end_matches('/');
-        if !prefix.starts_with('/')
-            || prefix.len() > 100
-            || !trimmed.split('/').skip(1).all(is_plain)
-        {
-            fields.error(
-                "prefix",
-                "Must be a path such as /api/v2, of letters, digits and -._~, within 100 bytes.",
-            );
-        } else if routes
-            .iter()
-            .any(|route| route.prefix.trim_end_matches('/').eq_ignore_ascii_case(trimmed))
-        {
-            fields.error("prefix", "Is used twice.");
-        } else if pricing.public && !credits.is_zero() {
-            fields.error("public", "A public route must cost 0 credits.");
-        }
-        routes.push(RestRoute {
-            prefix: if trimmed.is_empty() { "/" } else { trimmed }.into(),
-            url: url.0,
-            headers,
-            pricing,
-        });
-    }
-    if routes.len() > MAX_ROUTES {
-        file.error("routes", format_args!("There can be at most {MAX_ROUTES}."));
-    }
-    routes
 }

@@ -6,20 +6,20 @@ use std::path::PathBuf;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::text::expand_home;
+use super::text::{expand_home, url_origin};
 use crate::model::secret::Secret;
 
 const DEFAULT_PREFIX: &str = "pg:";
 
-const SCHEMES: &str = "Expected \"redis://\" or \"rediss://\" and a host; add -cluster or -sentinel to the scheme for those";
+const BAD_SCHEME: &str = "Expected \"redis://\" or \"rediss://\" and a host; add -cluster or -sentinel to the scheme for those";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct RedisSettings {
     pub url: Secret,
     pub partitions: Option<usize>,
-    /// Of every key and channel.
+    /// Every key and channel starts with it.
     pub prefix: String,
-    /// Trusted in place of the system's authorities.
+    /// Its certificate authorities are trusted in place of the system's.
     pub ca_file: Option<PathBuf>,
 }
 
@@ -61,21 +61,13 @@ impl RedisSettings {
         let url = Url::parse(self.url.expose()).map_err(|error| error.to_string())?;
         let (base, suffix) = url.scheme().split_once('-').unwrap_or((url.scheme(), ""));
         let (kind, default_port) = match suffix {
-            _ if !["redis", "rediss"].contains(&base) => return Err(SCHEMES.into()),
+            _ if !["redis", "rediss"].contains(&base) => return Err(BAD_SCHEME.into()),
             "" => (RedisKind::Single, 6379),
             "cluster" => (RedisKind::Cluster, 6379),
             "sentinel" => (read_sentinel(&url)?, 26379),
-            _ => return Err(SCHEMES.into()),
+            _ => return Err(BAD_SCHEME.into()),
         };
-        let host_of = |url: &Url| {
-            let host = url.host_str().filter(|host| !host.is_empty())?.trim_matches(['[', ']']);
-            Some((host.to_owned(), url.port().unwrap_or(default_port)))
-        };
-        let mut hosts = vec![host_of(&url).ok_or(SCHEMES)?];
-        for (_, node) in url.query_pairs().filter(|(name, _)| name == "node") {
-            let host = Url::parse(&format!("redis://{node}")).ok().as_ref().and_then(host_of);
-            hosts.push(host.ok_or("Each node must be HOST:PORT")?);
-        }
+        let hosts = read_hosts(&url, default_port)?;
         let database = match url.path().trim_matches('/') {
             "" | "0" => None,
             _ if kind == RedisKind::Cluster => return Err("A Cluster has only database 0".into()),
@@ -123,6 +115,20 @@ impl RedisSettings {
     }
 }
 
+/// The URL's own host, and one more for each `node` in its query.
+fn read_hosts(url: &Url, default_port: u16) -> Result<Vec<(String, u16)>, &'static str> {
+    let host_of = |url: &Url| {
+        let host = url.host_str().filter(|host| !host.is_empty())?.trim_matches(['[', ']']);
+        Some((host.to_owned(), url.port().unwrap_or(default_port)))
+    };
+    let mut hosts = vec![host_of(url).ok_or(BAD_SCHEME)?];
+    for (_, node) in url.query_pairs().filter(|(name, _)| name == "node") {
+        let host = Url::parse(&format!("redis://{node}")).ok().as_ref().and_then(host_of);
+        hosts.push(host.ok_or("Each node must be HOST:PORT")?);
+    }
+    Ok(hosts)
+}
+
 fn read_sentinel(url: &Url) -> Result<RedisKind, &'static str> {
     Ok(RedisKind::Sentinel {
         service: query(url, "sentinelServiceName")
@@ -141,7 +147,7 @@ fn query(url: &Url, wanted: &str) -> Option<String> {
 impl fmt::Display for RedisSettings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match Url::parse(self.url.expose()) {
-            Ok(url) => write!(f, "{}{}", super::public_part(&url), url.path()),
+            Ok(url) => write!(f, "{}{}", url_origin(&url), url.path()),
             Err(_) => f.write_str("Redis"),
         }
     }
@@ -154,8 +160,8 @@ mod tests {
     #[test]
     fn a_url_names_its_servers_and_logins() {
         let url = "rediss-sentinel://app:p%40ss@one/2?sentinelServiceName=main&node=[::1]:7&sentinelPassword=s&prefix=x:";
-        let (settings, secret) =
-            (RedisSettings::new(url), |text: &str| Some(text.to_owned().into()));
+        let settings = RedisSettings::new(url);
+        let secret = |text: &str| Some(text.to_owned().into());
         let address = settings.address().unwrap();
 
         assert_eq!(address.hosts, [("one".into(), 26379), ("::1".into(), 7)]);

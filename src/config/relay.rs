@@ -7,6 +7,9 @@ use super::fields::Fields;
 use super::rails::read_address;
 use crate::model::chains::{Asset, Chain};
 
+const DEFAULT_FREE_TIER: TierLimits = TierLimits { per_minute: 60, per_day: 1000, projects: 3 };
+const DEFAULT_PRO_TIER: TierLimits = TierLimits { per_minute: 1000, per_day: 0, projects: 100 };
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct RelaySettings {
     pub is_registration_open: bool,
@@ -14,17 +17,17 @@ pub struct RelaySettings {
     pub keys_edit_policies: bool,
     pub free: TierLimits,
     pub pro: TierLimits,
-    /// Beside USDC.
+    /// The assets that are accepted beside USDC.
     pub assets: Vec<Asset>,
     /// Each host's category.
     pub catalogue: BTreeMap<String, String>,
-    /// No score is given on fewer.
+    /// A host with fewer samples than this gets no score.
     pub min_samples: i64,
     pub timeout: Duration,
     pub reply_bytes: usize,
     pub cache_entries: u64,
     pub cache_entry_bytes: usize,
-    /// For an answer that names no lifetime of its own.
+    /// How long an answer is cached if it names no lifetime of its own.
     pub cache_life: Duration,
 }
 
@@ -37,7 +40,8 @@ pub struct TierLimits {
 }
 
 pub(super) fn read(mut fields: Fields<'_>) -> RelaySettings {
-    let (mut tiers, mut cache) = (fields.nested_or_empty("tiers"), fields.nested_or_empty("cache"));
+    let mut tiers = fields.nested_or_empty("tiers");
+    let mut cache = fields.nested_or_empty("cache");
     let mut catalogue = BTreeMap::new();
     for (host, category) in fields.entries("catalogue") {
         let path = format!("catalogue.{host}");
@@ -51,8 +55,8 @@ pub(super) fn read(mut fields: Fields<'_>) -> RelaySettings {
     RelaySettings {
         is_registration_open: fields.take("registration").unwrap_or(true),
         keys_edit_policies: fields.take("keysEditPolicies").unwrap_or(true),
-        free: read_tier(tiers.nested_or_empty("free"), [60, 1000, 3]),
-        pro: read_tier(tiers.nested_or_empty("pro"), [1000, 0, 100]),
+        free: read_tier(tiers.nested_or_empty("free"), DEFAULT_FREE_TIER),
+        pro: read_tier(tiers.nested_or_empty("pro"), DEFAULT_PRO_TIER),
         assets: fields.items("assets").into_iter().filter_map(read_asset).collect(),
         catalogue,
         min_samples: fields.number("minSamples", None, 1..=1_000_000, 10).cast_signed(),
@@ -64,21 +68,22 @@ pub(super) fn read(mut fields: Fields<'_>) -> RelaySettings {
     }
 }
 
-fn read_tier(mut fields: Fields<'_>, [per_minute, per_day, projects]: [u64; 3]) -> TierLimits {
+fn read_tier(mut fields: Fields<'_>, defaults: TierLimits) -> TierLimits {
+    let TierLimits { per_minute, per_day, projects } = defaults;
     TierLimits {
-        per_minute: fields.number("requestsPerMinute", None, 1..=10_000_000, per_minute) as u32,
-        per_day: fields.number("requestsPerDay", None, 0..=u32::MAX.into(), per_day) as u32,
-        projects: fields.number("projectsMax", None, 1..=1000, projects) as usize,
+        per_minute: fields.number("requestsPerMinute", None, 1..=10_000_000, per_minute.into())
+            as u32,
+        per_day: fields.number("requestsPerDay", None, 0..=u32::MAX.into(), per_day.into()) as u32,
+        projects: fields.number("projectsMax", None, 1..=1000, projects as u64) as usize,
     }
 }
 
 fn read_asset(mut fields: Fields<'_>) -> Option<Asset> {
-    let (chain, address) = (fields.take::<Chain>("network"), read_address(&mut fields, "asset"));
-    let (decimals, is_for_tests) = (
-        fields.number("decimals", None, 0..=18, 6) as u32,
-        fields.take("testnet").unwrap_or(false),
-    );
-    let (chain, address) =
-        fields.required("network", chain).zip(fields.required("asset", address))?;
-    Some(Asset { chain, address, decimals, is_for_tests })
+    let chain = fields.take::<Chain>("network");
+    let address = read_address(&mut fields, "asset");
+    let decimals = fields.number("decimals", None, 0..=18, 6) as u32;
+    let is_for_tests = fields.take("testnet").unwrap_or(false);
+    let chain = fields.required("network", chain);
+    let address = fields.required("asset", address);
+    Some(Asset { chain: chain?, address: address?, decimals, is_for_tests })
 }

@@ -4,7 +4,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::diagnostics::Diagnostic;
-use super::{Flags, Purpose, Settings, load};
+use super::flags::Flags;
+use super::load::{Purpose, load};
+use super::servers::{ServerSettings, Transport};
+use super::settings::Settings;
+use super::store::StoreLocation;
 use crate::model::ids::NodeId;
 use crate::model::terms::Terms;
 
@@ -51,23 +55,24 @@ pub fn reload(
         return (None, Reloaded::failed(node, "This node was started without a config file."));
     }
     let (settings, diagnostics) = load(&flags, Purpose::Reload(&running.servers));
-    let discreet = |found: Vec<Diagnostic>| found.into_iter().map(Diagnostic::discreet).collect();
+    let redact = |found: Vec<Diagnostic>| found.into_iter().map(Diagnostic::redact).collect();
     let mut report = Reloaded {
-        warnings: discreet(diagnostics.warnings()),
-        diagnostics: discreet(diagnostics.errors()),
+        warnings: redact(diagnostics.warnings()),
+        diagnostics: redact(diagnostics.errors()),
         ..Reloaded::new(node)
     };
     let Some(new) = settings else { return (None, report) };
 
-    let names = |fields: &[(&str, bool)]| {
-        fields.iter().filter(|(_, differs)| *differs).map(|(name, _)| (*name).to_owned()).collect()
-    };
-    let differs = |one: &dyn std::fmt::Debug, other: &dyn std::fmt::Debug| {
-        format!("{one:?}") != format!("{other:?}")
-    };
-    let (terms, hooks, old_hooks) = (&new.terms, &new.terms.webhooks, &old.webhooks);
     report.reloaded = true;
-    report.changed = names(&[
+    report.changed = changed_terms(&new.terms, old);
+    report.skipped = changes_that_need_a_restart(&new, running, old);
+    (Some(new.terms), report)
+}
+
+fn changed_terms(terms: &Terms, old: &Terms) -> Vec<String> {
+    let webhooks = &terms.webhooks;
+    let old_webhooks = &old.webhooks;
+    differing(&[
         ("defaultCreditsPerCall", terms.default_price != old.default_price),
         ("toolPricing", terms.tools != old.tools),
         ("routes", terms.routes != old.routes),
@@ -78,46 +83,45 @@ pub fn reload(
         ("shadowMode", terms.shadow != old.shadow),
         ("refundOnFailure", terms.refund_on_failure != old.refund_on_failure),
         ("denials", terms.denials != old.denials),
-        ("webhookUrl", hooks.url != old_hooks.url),
-        ("webhookSecret", hooks.secret != old_hooks.secret),
-        ("webhookMaxRetries", hooks.max_retries != old_hooks.max_retries),
-        ("webhookBatchSize", hooks.batch_size != old_hooks.batch_size),
-        ("webhookFlushSeconds", hooks.flush != old_hooks.flush),
-        ("webhookFilters", hooks.filters != old_hooks.filters),
+        ("webhookUrl", webhooks.url != old_webhooks.url),
+        ("webhookSecret", webhooks.secret != old_webhooks.secret),
+        ("webhookMaxRetries", webhooks.max_retries != old_webhooks.max_retries),
+        ("webhookBatchSize", webhooks.batch_size != old_webhooks.batch_size),
+        ("webhookFlushSeconds", webhooks.flush != old_webhooks.flush),
+        ("webhookFilters", webhooks.filters != old_webhooks.filters),
         ("signup", terms.signup != old.signup),
         ("alertRules", terms.alert_rules != old.alert_rules),
-    ]);
+    ])
+}
+
+fn changes_that_need_a_restart(new: &Settings, running: &Settings, old: &Terms) -> Vec<String> {
     let is_stdio = matches!(
         new.servers[..],
-        [super::ServerSettings { transport: super::Transport::Stdio { .. }, prefix: None }]
+        [ServerSettings { transport: Transport::Stdio { .. }, prefix: None }]
     );
-    let server_field = if terms.naming.is_prefixed() {
+    let server_field = if new.terms.naming.is_prefixed() {
         "servers"
     } else if is_stdio {
         "serverCommand"
     } else {
         "remoteUrl"
     };
-    let (listen, was) = (&new.listen, &running.listen);
-    report.skipped = names(&[
+    let store_field =
+        if matches!(new.store, StoreLocation::Redis(_)) { "redisUrl" } else { "stateFile" };
+    let listen = &new.listen;
+    let old_listen = &running.listen;
+    differing(&[
         (server_field, new.servers != running.servers),
-        ("toolSeparator", terms.naming.separator != old.naming.separator),
-        ("host", listen.host != was.host),
-        ("port", listen.port != was.port),
-        ("metricsPort", listen.metrics_port != was.metrics_port),
+        ("toolSeparator", new.terms.naming.separator != old.naming.separator),
+        ("host", listen.host != old_listen.host),
+        ("port", listen.port != old_listen.port),
+        ("metricsPort", listen.metrics_port != old_listen.metrics_port),
         ("outageAllowance", new.outage_allowance != running.outage_allowance),
-        ("publicUrl", listen.public_url != was.public_url),
-        ("corsOrigin", listen.cors_origins != was.cors_origins),
-        ("trustedProxies", listen.trusted_proxies != was.trusted_proxies),
+        ("publicUrl", listen.public_url != old_listen.public_url),
+        ("corsOrigin", listen.cors_origins != old_listen.cors_origins),
+        ("trustedProxies", listen.trusted_proxies != old_listen.trusted_proxies),
         ("name", new.name != running.name),
-        (
-            if matches!(new.store, super::StoreLocation::Redis(_)) {
-                "redisUrl"
-            } else {
-                "stateFile"
-            },
-            new.store != running.store,
-        ),
+        (store_field, new.store != running.store),
         ("adminKey", new.admin_key != running.admin_key),
         ("importKeys", new.import_keys != running.import_keys),
         ("workers", new.children.workers != running.children.workers),
@@ -135,6 +139,15 @@ pub fn reload(
         ("sinks", new.sinks != running.sinks),
         ("allowPrivateUrls", new.allow_private_urls != running.allow_private_urls),
         ("threads", new.threads != running.threads),
-    ]);
-    (Some(new.terms), report)
+    ])
+}
+
+/// Takes each field's name with whether it differs, and keeps the names of those that do.
+fn differing(fields: &[(&str, bool)]) -> Vec<String> {
+    fields.iter().filter(|(_, differs)| *differs).map(|(name, _)| (*name).to_owned()).collect()
+}
+
+/// Compares settings whose types have no `PartialEq`.
+fn differs(one: &dyn std::fmt::Debug, other: &dyn std::fmt::Debug) -> bool {
+    format!("{one:?}") != format!("{other:?}")
 }

@@ -1,20 +1,46 @@
 //! The settings that say which servers sit behind the gate.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use std::fmt;
+
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::fields::Fields;
-use super::text::expand_home;
-use super::{Flags, ServerSettings, Transport};
+use super::flags::Flags;
+use super::text::{expand_home, url_origin};
 use crate::model::naming::Naming;
+use crate::net::headers::basic_authorization;
 
 /// Headers that frame the exchange, and so are the gate's to set.
 const RESERVED_HEADERS: [&str; 5] =
     ["content-length", "transfer-encoding", "connection", "mcp-session-id", "accept-encoding"];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ServerSettings {
+    /// It is set when several servers are configured.
+    pub prefix: Option<String>,
+    pub transport: Transport,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Transport {
+    Stdio { program: String, args: Vec<String> },
+    Http { url: Url, headers: HeaderMap },
+}
+
+/// Arguments, paths and queries can hold credentials, so they are left out.
+impl fmt::Display for ServerSettings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(prefix) = &self.prefix {
+            write!(f, "{prefix}: ")?;
+        }
+        match &self.transport {
+            Transport::Stdio { program, .. } => write!(f, "{program} (stdio)"),
+            Transport::Http { url, .. } => f.write_str(&url_origin(url)),
+        }
+    }
+}
 
 pub fn read(file: &mut Fields<'_>, flags: &Flags) -> Vec<ServerSettings> {
     let listed = file.raw("servers");
@@ -34,7 +60,7 @@ pub fn read(file: &mut Fields<'_>, flags: &Flags) -> Vec<ServerSettings> {
 
     let mut servers: Vec<ServerSettings> = Vec::new();
     for (index, entry) in listed.iter().enumerate() {
-        let mut fields = file.within(&format!("servers[{index}]"), entry);
+        let mut fields = file.nested_at(&format!("servers[{index}]"), entry);
         let prefix: String = fields.take("prefix").unwrap_or_default();
         if !Naming::is_valid_prefix(&prefix) {
             let rule =
@@ -59,9 +85,11 @@ fn read_transport(fields: &mut Fields<'_>, flags: &Flags) -> Option<Transport> {
     let mut args: Option<Vec<String>> = fields.take("serverArgs");
     let mut url = fields.take::<String>("remoteUrl").filter(given);
     if flags.server.is_some() || flags.remote_url.is_some() {
-        (command, args, url) = (flags.server.clone(), None, flags.remote_url.clone());
+        command = flags.server.clone();
+        args = None;
+        url = flags.remote_url.clone();
     }
-    let headers = read_headers(fields, "upstreamHeaders", flags);
+    let headers = read_headers(fields, "upstreamHeaders", &flags.upstream_header);
 
     match (command, url) {
         (None, None) => None,
@@ -73,15 +101,17 @@ fn read_transport(fields: &mut Fields<'_>, flags: &Flags) -> Option<Transport> {
             if !headers.is_empty() {
                 fields.warn("upstreamHeaders", "Ignored: a stdio server gets no headers.");
             }
-            stdio(&command, args).inspect_err(|error| fields.error("serverCommand", error)).ok()
+            stdio_transport(&command, args)
+                .inspect_err(|error| fields.error("serverCommand", error))
+                .ok()
         }
         (None, Some(url)) => {
-            http(&url, headers).inspect_err(|error| fields.error("remoteUrl", error)).ok()
+            http_transport(&url, headers).inspect_err(|error| fields.error("remoteUrl", error)).ok()
         }
     }
 }
 
-fn stdio(command: &str, args: Option<Vec<String>>) -> Result<Transport, &'static str> {
+fn stdio_transport(command: &str, args: Option<Vec<String>>) -> Result<Transport, &'static str> {
     let mut words = if expand_home(command).is_file() {
         vec![command.to_owned()]
     } else {
@@ -93,26 +123,28 @@ fn stdio(command: &str, args: Option<Vec<String>>) -> Result<Transport, &'static
     Ok(Transport::Stdio { program, args: words.collect() })
 }
 
-fn http(url: &str, mut headers: HeaderMap) -> Result<Transport, String> {
+fn http_transport(url: &str, mut headers: HeaderMap) -> Result<Transport, String> {
     let url = Url::parse(url.trim()).map_err(|error| format!("Invalid URL: {error}."))?;
     if !["http", "https"].contains(&url.scheme()) {
         return Err("Must start with http:// or https://.".into());
     }
-    if !url.username().is_empty() && !headers.contains_key(AUTHORIZATION) {
-        let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-        let encoded = STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>());
-        headers
-            .extend(secret_value(&format!("Basic {encoded}")).map(|value| (AUTHORIZATION, value)));
+    if !url.username().is_empty()
+        && !headers.contains_key(AUTHORIZATION)
+        && let Some(login) = secret_value(&basic_authorization(&url))
+    {
+        headers.insert(AUTHORIZATION, login);
     }
     Ok(Transport::Http { url, headers })
 }
 
-pub fn read_headers(fields: &mut Fields<'_>, field: &'static str, flags: &Flags) -> HeaderMap {
+/// Reads an object of headers, and then the `Name: value` lines of any flags, which take
+/// precedence.
+pub fn read_headers(fields: &mut Fields<'_>, field: &'static str, flags: &[String]) -> HeaderMap {
     let mut pairs = Vec::new();
     for (name, value) in fields.entries(field) {
         pairs.extend(fields.parse::<String>(field, &value).map(|value| (name, value)));
     }
-    for line in flags.upstream_header.iter().flat_map(|flag| flag.lines()) {
+    for line in flags.iter().flat_map(|flag| flag.lines()) {
         match line.split_once(':') {
             Some((name, value)) => pairs.push((name.into(), value.into())),
             None => fields.error(field, "Write a header as \"Name: value\"."),
@@ -125,7 +157,9 @@ pub fn read_headers(fields: &mut Fields<'_>, field: &'static str, flags: &Flags)
             (Ok(name), _) if RESERVED_HEADERS.contains(&name.as_str()) => {
                 fields.error(field, format_args!("{name} is set by the gate."));
             }
-            (Ok(name), Some(value)) => drop(headers.insert(name, value)),
+            (Ok(name), Some(value)) => {
+                headers.insert(name, value);
+            }
             _ => fields.error(field, "A name or value has a character that HTTP forbids."),
         }
     }

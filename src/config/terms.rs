@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use super::events::{read_alert_rules, read_webhooks};
 use super::fields::Fields;
-use super::flags::priced_names;
-use super::rails::{read_rails, read_routes};
-use super::{Flags, ServerSettings};
+use super::flags::{Flags, names_with_credits};
+use super::rails::read_shared_pricing;
+use super::routes::read_routes;
+use super::servers::ServerSettings;
 use crate::mcp::method;
 use crate::model::account::Namespace;
 use crate::model::credits::Credits;
@@ -25,7 +27,7 @@ pub fn read(file: &mut Fields<'_>, flags: &Flags, servers: &[ServerSettings]) ->
         free_methods: file
             .list("freeMethods")
             .unwrap_or(DEFAULT_FREE_METHODS.map(Into::into).into()),
-        rate_limit: calls(file, "globalRateLimitPerMin", flags.rate_limit, 60),
+        rate_limit: read_call_limit(file, "globalRateLimitPerMin", flags.rate_limit, 60),
         quota: file.nested("globalQuota").map(read_quota),
         shadow: flags.shadow.or(file.take("shadowMode")).unwrap_or(false),
         refund_on_failure: flags
@@ -33,8 +35,8 @@ pub fn read(file: &mut Fields<'_>, flags: &Flags, servers: &[ServerSettings]) ->
             .or(file.take("refundOnFailure"))
             .unwrap_or(false),
         denials: file.take("denials").unwrap_or_default(),
-        webhooks: super::events::read_webhooks(file, flags),
-        alert_rules: super::events::read_alert_rules(file),
+        webhooks: read_webhooks(file, flags),
+        alert_rules: read_alert_rules(file),
         signup: file.nested("signup").map(read_signup).map(Into::into),
         naming,
     };
@@ -64,7 +66,12 @@ fn read_signup(mut fields: Fields<'_>) -> Signup {
     }
 }
 
-fn calls(fields: &mut Fields<'_>, name: &'static str, flag: Option<u64>, default: u64) -> u32 {
+fn read_call_limit(
+    fields: &mut Fields<'_>,
+    name: &'static str,
+    flag: Option<u64>,
+    default: u64,
+) -> u32 {
     fields.number(name, flag, 0..=u32::MAX.into(), default) as u32
 }
 
@@ -88,11 +95,11 @@ fn read_tools(
     let mut tools = BTreeMap::<_, ToolPricing>::new();
     for (name, value) in file.entries("toolPricing") {
         let path = format!("toolPricing.{name}");
-        let mut fields = file.within(&path, &value);
+        let mut fields = file.nested_at(&path, &value);
         let pricing = ToolPricing {
             credits_per_call: fields.take("creditsPerCall"),
             credits_per_kb_input: fields.take("creditsPerKbInput"),
-            ..read_rails(&mut fields)
+            ..read_shared_pricing(&mut fields)
         };
         if naming.split(&name).is_none() {
             file.warn(&path, "Starts with no server's prefix, so it prices nothing.");
@@ -103,7 +110,7 @@ fn read_tools(
             file.error(&path, "This tool is priced twice.");
         }
     }
-    for entry in priced_names(&flags.tool_price) {
+    for entry in names_with_credits(&flags.tool_price) {
         let Some((name, price)) = entry else {
             file.error(
                 "--tool-price",
@@ -114,15 +121,19 @@ fn read_tools(
         tools.entry(naming.canonical(name).into_owned()).or_default().credits_per_call =
             Some(price);
     }
+    check_tools(file, &tools, default_price);
+    tools
+}
+
+fn check_tools(file: &Fields<'_>, tools: &BTreeMap<String, ToolPricing>, default_price: Credits) {
     for (name, pricing) in tools.iter().filter(|(_, pricing)| pricing.public) {
         let base = pricing.credits_per_call.unwrap_or(default_price);
         if !base.is_zero() || !pricing.size_rate().is_zero() {
             file.error(&format!("toolPricing.{name}"), "A public tool must cost 0 credits.");
         }
     }
-    if tools.values().filter(|pricing| pricing.rate_limit_per_min > 0).count()
-        > ToolPricing::MAX_LIMITED
-    {
+    let rate_limited = tools.values().filter(|pricing| pricing.rate_limit_per_min > 0).count();
+    if rate_limited > ToolPricing::MAX_LIMITED {
         file.error(
             "toolPricing",
             format_args!(
@@ -131,7 +142,6 @@ fn read_tools(
             ),
         );
     }
-    tools
 }
 
 fn read_method_costs(file: &mut Fields<'_>) -> BTreeMap<String, Credits> {
@@ -150,8 +160,8 @@ fn read_method_costs(file: &mut Fields<'_>) -> BTreeMap<String, Credits> {
 
 fn read_quota(mut fields: Fields<'_>) -> Quota {
     Quota {
-        daily_call_limit: calls(&mut fields, "dailyCallLimit", None, 0),
-        monthly_call_limit: calls(&mut fields, "monthlyCallLimit", None, 0),
+        daily_call_limit: read_call_limit(&mut fields, "dailyCallLimit", None, 0),
+        monthly_call_limit: read_call_limit(&mut fields, "monthlyCallLimit", None, 0),
         daily_credit_limit: fields.take("dailyCreditLimit").unwrap_or_default(),
         monthly_credit_limit: fields.take("monthlyCreditLimit").unwrap_or_default(),
     }

@@ -17,8 +17,8 @@ fn every_example_loads_without_a_warning() {
     let loaded: Vec<_> = configs.map(|path| load_bytes(&std::fs::read(path).unwrap())).collect();
 
     assert!(!loaded.is_empty());
-    for (settings, said) in loaded {
-        assert!(settings.is_some() && said.is_empty(), "{said}");
+    for (settings, report) in loaded {
+        assert!(settings.is_some() && report.is_empty(), "{report}");
     }
 }
 
@@ -59,8 +59,8 @@ fn a_fault_is_named_by_its_field_or_line() {
         (b"\n\"name\": \"Caf\xe9\"", "line 2 is not valid UTF-8"),
         (b"\n\n", "is not valid JSON: key must be a string at line 3"),
     ] {
-        let (_, said) = load_bytes(&[br#"{"serverCommand": "x", "#, fields, b"}"].concat());
-        assert!(said.contains(expected), "{said}");
+        let (_, report) = load_bytes(&[br#"{"serverCommand": "x", "#, fields, b"}"].concat());
+        assert!(report.contains(expected), "{report}");
     }
 }
 

@@ -1,9 +1,10 @@
-//! Text files as people save them.
+//! Text files, paths and URLs as people write them.
 
 use std::borrow::Cow;
 use std::path::PathBuf;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use url::Url;
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. A code page is never guessed.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
@@ -32,4 +33,9 @@ pub fn expand_home(path: &str) -> PathBuf {
         Some((rest, home)) => home.join(rest),
         None => path.into(),
     }
+}
+
+/// The scheme, host and port of a URL. The rest may hold a credential.
+pub(super) fn url_origin(url: &Url) -> String {
+    format!("{}://{}", url.scheme(), &url[url::Position::BeforeHost..url::Position::AfterPort])
 }
