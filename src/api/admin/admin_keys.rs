@@ -138,7 +138,7 @@ pub async fn create(ctx: Ctx, body: CreateAdminKey) -> ApiResult<Created<ShownAd
         &secret,
         &name(Some(body.name), "")?,
         body.role.unwrap_or_default(),
-        ctx.actor(),
+        ctx.actor().name(),
     );
     (key.developer, key.expires_at) = (developer, expiry(body.expires_in, body.expires_at));
     if key.developer.is_some() {

@@ -29,6 +29,7 @@ use crate::config::Limits;
 use crate::model::secret::Digest;
 use crate::relay::Tenant;
 use crate::usage::AuditEvent;
+use crate::usage::audit::action::{Actor, AuditAction};
 
 /// What every handler is given beside its input.
 pub struct Ctx {
@@ -178,8 +179,25 @@ impl Route {
 }
 
 impl Ctx {
-    pub fn actor(&self) -> &str {
-        self.admin.as_ref().map_or("customer", |admin| &admin.mask)
+    pub fn actor(&self) -> Actor<'_> {
+        self.admin.as_ref().map_or(Actor::Customer, |admin| Actor::Admin(&admin.mask))
+    }
+
+    pub async fn audit_action(&self, action: AuditAction<'_>, message: impl Into<String>) {
+        let message = message.into() + self.audit_suffix;
+        self.app.usage.audit.record_action(self.actor(), action, message).await;
+    }
+
+    /// A repeat of a request changes nothing, so it is not recorded.
+    pub async fn audit_action_once(
+        &self,
+        idempotency: Idempotency,
+        action: AuditAction<'_>,
+        message: String,
+    ) {
+        if !idempotency.is_repeat() {
+            self.audit_action(action, message).await;
+        }
     }
 
     pub fn role(&self) -> Role {
@@ -190,7 +208,12 @@ impl Ctx {
         self.app
             .usage
             .audit
-            .record(AuditEvent::new(kind, self.actor(), message + self.audit_suffix, metadata))
+            .record(AuditEvent::new(
+                kind,
+                self.actor().name(),
+                message + self.audit_suffix,
+                metadata,
+            ))
             .await;
     }
 
