@@ -76,8 +76,7 @@ impl Outbound {
     }
 
     /// Works as [`Self::open`] does, with a body that is sent as it comes. `on_send` is called once
-    /// a
-    /// connection is open, which is when the server may begin to see the request.
+    /// a connection is open, which is when the server may begin to see the request.
     pub async fn stream(
         &self,
         request: Fetch<'_>,
