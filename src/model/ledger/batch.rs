@@ -3,7 +3,8 @@
 use bytes::Bytes;
 
 use super::funds::Funds;
-use super::op::{Op, Outcome};
+use super::op::Op;
+use super::outcome::Outcome;
 use crate::model::ids::NodeId;
 use crate::model::time::Time;
 

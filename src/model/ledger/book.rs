@@ -2,43 +2,40 @@
 
 use bytes::BufMut;
 
-use super::funds::{Funds, get_figure};
-use super::op::{
-    Charge, Counter, Credit, CreditKind, Outcome, Reference, Verdict, WindowStatus, WindowUse,
-};
-use super::window::Window;
+use super::charge::{Charge, Counter};
+use super::credit::{Credit, CreditKind};
+use super::funds::Funds;
+use super::outcome::{Outcome, Verdict};
+use super::packed::get_integer;
+use super::reference::{Reference, StoredReference};
+use super::window::{Window, WindowStatus, WindowUse};
 use crate::model::credits::Credits;
 use crate::model::time::Time;
 
-/// `free + paid + spent == funded <= Credits::MAX` always holds, so no figure can overflow.
+/// `free + paid + spent == funded <= Credits::MAX` always holds, so no field can overflow.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Book {
     /// The current version of the account's rules.
     pub rules: i64,
     pub free: i64,
-    /// Below zero it is a debt.
+    /// A negative value is a debt.
     pub paid: i64,
     /// All that the account has received.
     pub funded: i64,
     pub spent: i64,
     pub calls: i64,
-    /// Milliseconds; 0 is never.
+    /// The time of the last charge in milliseconds, or 0 if there has been none.
     pub last_used: i64,
+    /// The UTC day that the `day_` counters are for.
     pub day: i64,
     pub day_calls: i64,
     pub day_credits: i64,
     pub day_top_ups: i64,
+    /// The UTC month that the `month_` counters are for.
     pub month: i64,
     pub month_calls: i64,
     pub month_credits: i64,
     pub windows: Vec<Window>,
-}
-
-/// What is remembered of an operation that had a reference.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Receipt {
-    pub fingerprint: [u8; 8],
-    pub balance: Credits,
 }
 
 impl Book {
@@ -62,37 +59,52 @@ impl Book {
     /// Starts a new day or month and empties old buckets. Time never runs backwards for a book.
     pub fn advance(&mut self, now: Time) {
         if now.day() > self.day {
-            (self.day, self.day_calls, self.day_credits, self.day_top_ups) = (now.day(), 0, 0, 0);
+            self.day = now.day();
+            self.day_calls = 0;
+            self.day_credits = 0;
+            self.day_top_ups = 0;
             if now.month() > self.month {
-                (self.month, self.month_calls, self.month_credits) = (now.month(), 0, 0);
+                self.month = now.month();
+                self.month_calls = 0;
+                self.month_credits = 0;
             }
         }
-        let (latest, second) = (self.last_used / 1000, now.second());
+        let latest = self.last_used / 1000;
+        let second = now.second();
         if second > latest {
-            self.windows.iter_mut().for_each(|window| window.roll(latest, second));
+            for window in &mut self.windows {
+                window.roll(latest, second);
+            }
             self.windows.retain(|window| window.total > 0);
         }
     }
 
+    /// Applies the charge whole or not at all. The book must have been advanced to `now`.
     pub fn charge(&mut self, charge: &Charge, now: Time) -> Outcome {
         let second = self.second(now);
-        let verdict = self.judge(charge);
-        let (mut held, top_ups) = (None, self.day_top_ups);
+        let verdict = self.check(charge);
+        let earlier_top_ups = self.day_top_ups;
+        let mut held = None;
         if verdict == Verdict::Applied && charge.takes_anything() {
-            self.take_places(charge, now);
+            self.take_permits(charge, now);
             held = charge.opens_hold().then(|| self.take_funds(charge));
         }
         let window = match verdict {
             Verdict::WindowFull(index) => {
                 let wanted = &charge.windows[index];
-                Some(self.standing(wanted, second, self.excess(wanted)))
+                Some(self.window_status(wanted, second, self.excess(wanted)))
             }
-            _ => charge.windows.last().map(|wanted| self.standing(wanted, second, 1)),
+            _ => charge.windows.last().map(|wanted| self.window_status(wanted, second, 1)),
         };
-        Outcome { window, held, topped_up: self.day_top_ups > top_ups, ..self.outcome(verdict) }
+        Outcome {
+            window,
+            held,
+            topped_up: self.day_top_ups > earlier_top_ups,
+            ..self.outcome(verdict)
+        }
     }
 
-    /// Undoes a charge, except for its places in the windows.
+    /// Undoes a charge, except for the permits that it took from windows.
     pub fn refund(&mut self, funds: &Funds) -> Outcome {
         let amount = funds.free + funds.paid + funds.billed;
         self.funded -= funds.billed;
@@ -112,11 +124,11 @@ impl Book {
     }
 
     /// Takes what `funds` come to, free credits first, whatever the balance and the caps.
-    pub fn book(&mut self, funds: &Funds) -> Outcome {
+    pub fn force_charge(&mut self, funds: &Funds) -> Outcome {
         self.refund(&funds.negated(self.free))
     }
 
-    /// Why the figures cannot all be right, if they cannot.
+    /// Describes the invariant that the book breaks, if it breaks one.
     pub fn fault(&self) -> Option<String> {
         let Self { free, paid, funded, spent, calls, .. } = self;
         if free + paid != funded - spent {
@@ -133,44 +145,27 @@ impl Book {
         }
     }
 
-    /// The outcome of an operation whose reference has this receipt already.
-    pub fn repeat(&self, reference: &Reference, receipt: Receipt) -> Outcome {
-        if receipt.fingerprint == reference.fingerprint {
-            Outcome { balance: receipt.balance, ..self.outcome(Verdict::Repeat) }
+    /// The outcome of an operation whose reference is in the store already.
+    pub fn repeat(&self, reference: &Reference, stored: StoredReference) -> Outcome {
+        if stored.fingerprint == reference.fingerprint {
+            Outcome { balance: stored.balance, ..self.outcome(Verdict::Repeat) }
         } else {
             self.outcome(Verdict::ReferenceConflict)
         }
     }
 
     pub fn credit(&mut self, credit: &Credit) -> Outcome {
+        let amount = credit.amount.signed();
         let verdict = match credit.kind {
-            CreditKind::Withdrawal if credit.amount > self.balance() => {
-                Verdict::InsufficientCredits
-            }
-            CreditKind::Withdrawal => {
-                let (amount, free) =
-                    (credit.amount.signed(), credit.amount.signed().min(self.free));
-                (self.free, self.paid, self.funded) =
-                    (self.free - free, self.paid - (amount - free), self.funded - amount);
-                Verdict::Applied
-            }
-            CreditKind::Clawback
-                if self.paid.min(self.funded) - credit.amount.signed() < -Credits::MAX.signed() =>
-            {
-                Verdict::Overflow
-            }
-            CreditKind::Clawback => {
-                (self.paid, self.funded) =
-                    (self.paid + credit.signed(), self.funded + credit.signed());
-                Verdict::Applied
-            }
-            kind if self.fund(credit.amount, kind == CreditKind::Free) => Verdict::Applied,
-            _ => Verdict::Overflow,
+            CreditKind::Paid => self.add_paid(amount),
+            CreditKind::Free => self.add_free(amount),
+            CreditKind::Withdrawal => self.withdraw(amount),
+            CreditKind::Clawback => self.claw_back(amount),
         };
         self.outcome(verdict)
     }
 
-    /// Unless it is to overwrite, it leaves alone a book that has had money or calls.
+    /// Replaces the book. One that has had money or calls is replaced only with `overwrite`.
     pub fn restore(&mut self, imported: &Self, overwrite: bool, now: Time) -> Outcome {
         if !overwrite && (self.funded > 0 || self.last_used > 0) {
             return self.outcome(Verdict::Repeat);
@@ -184,7 +179,7 @@ impl Book {
         Outcome { verdict, balance: self.balance(), window: None, held: None, topped_up: false }
     }
 
-    fn judge(&self, charge: &Charge) -> Verdict {
+    fn check(&self, charge: &Charge) -> Verdict {
         if charge.rules.cast_signed() != self.rules {
             return Verdict::StaleRules;
         }
@@ -195,17 +190,15 @@ impl Book {
         if !charge.opens_hold() {
             return Verdict::Applied;
         }
-        let most = if charge.on_credit {
-            Credits::clamped(Credits::MAX.signed() - self.funded)
-        } else {
-            self.balance()
-        };
-        if charge.amount > most {
+        let available =
+            if charge.on_credit { Credits::clamped(self.headroom()) } else { self.balance() };
+        if charge.amount > available {
             return Verdict::InsufficientCredits;
         }
-        let (amount, calls) = (charge.amount.signed(), i64::from(charge.calls));
+        let amount = charge.amount.signed();
+        let calls = i64::from(charge.calls);
         for counter in Counter::ALL {
-            let (used, more) = match counter {
+            let (used, increase) = match counter {
                 Counter::Spent => (self.spent, amount),
                 Counter::DayCalls => (self.day_calls, calls),
                 Counter::MonthCalls => (self.month_calls, calls),
@@ -213,18 +206,18 @@ impl Book {
                 Counter::MonthCredits => (self.month_credits, amount),
             };
             let cap = charge.caps.of(counter);
-            if cap > 0 && more > 0 && more > cap - used {
+            if cap > 0 && increase > 0 && increase > cap - used {
                 return Verdict::CapReached { counter, used };
             }
         }
         Verdict::Applied
     }
 
-    fn take_places(&mut self, charge: &Charge, now: Time) {
+    fn take_permits(&mut self, charge: &Charge, now: Time) {
         self.last_used = self.last_used.max(now.millis());
         for wanted in charge.windows.iter().filter(|wanted| wanted.take > 0) {
-            let known = self.windows.iter().position(|window| window.name == wanted.name);
-            let index = known.unwrap_or_else(|| {
+            let existing = self.windows.iter().position(|window| window.name == wanted.name);
+            let index = existing.unwrap_or_else(|| {
                 self.windows.push(Window::new(wanted.name));
                 self.windows.len() - 1
             });
@@ -233,7 +226,8 @@ impl Book {
     }
 
     fn take_funds(&mut self, charge: &Charge) -> Funds {
-        let (amount, calls) = (charge.amount.signed(), i64::from(charge.calls));
+        let amount = charge.amount.signed();
+        let calls = i64::from(charge.calls);
         let billed = if charge.on_credit { amount } else { 0 };
         let free = (amount - billed).min(self.free);
         let paid = amount - billed - free;
@@ -250,23 +244,66 @@ impl Book {
         if let Some(top_up) = charge.top_up
             && self.balance() < top_up.threshold
             && (top_up.max_daily == 0 || self.day_top_ups < top_up.max_daily.into())
-            && self.fund(top_up.amount, false)
+            && self.add_paid(top_up.amount.signed()) == Verdict::Applied
         {
             self.day_top_ups += 1;
         }
-        let (day, month) = (self.day, self.month);
-        Funds { account: charge.account, free, paid, billed, calls, day, month }
-    }
 
-    fn fund(&mut self, amount: Credits, free: bool) -> bool {
-        let fits = amount.signed() <= Credits::MAX.signed() - self.funded;
-        if fits {
-            self.funded += amount.signed();
-            *(if free { &mut self.free } else { &mut self.paid }) += amount.signed();
+        Funds {
+            account: charge.account,
+            free,
+            paid,
+            billed,
+            calls,
+            day: self.day,
+            month: self.month,
         }
-        fits
     }
 
+    /// How much increase the account can receive.
+    fn headroom(&self) -> i64 {
+        Credits::MAX.signed() - self.funded
+    }
+
+    fn add_paid(&mut self, amount: i64) -> Verdict {
+        if amount > self.headroom() {
+            return Verdict::Overflow;
+        }
+        self.funded += amount;
+        self.paid += amount;
+        Verdict::Applied
+    }
+
+    fn add_free(&mut self, amount: i64) -> Verdict {
+        if amount > self.headroom() {
+            return Verdict::Overflow;
+        }
+        self.funded += amount;
+        self.free += amount;
+        Verdict::Applied
+    }
+
+    fn withdraw(&mut self, amount: i64) -> Verdict {
+        if amount > self.balance().signed() {
+            return Verdict::InsufficientCredits;
+        }
+        let from_free = amount.min(self.free);
+        self.free -= from_free;
+        self.paid -= amount - from_free;
+        self.funded -= amount;
+        Verdict::Applied
+    }
+
+    fn claw_back(&mut self, amount: i64) -> Verdict {
+        if self.paid.min(self.funded) - amount < -Credits::MAX.signed() {
+            return Verdict::Overflow;
+        }
+        self.paid -= amount;
+        self.funded -= amount;
+        Verdict::Applied
+    }
+
+    /// The current second, which for a book is never before that of its last charge.
     fn second(&self, now: Time) -> i64 {
         now.second().max(self.last_used / 1000)
     }
@@ -275,18 +312,19 @@ impl Book {
         self.windows.iter().find(|window| window.name == wanted.name)
     }
 
-    /// By how many places `wanted` would overfill its window.
+    /// By how many permits `wanted` would overfill its window.
     fn excess(&self, wanted: &WindowUse) -> i64 {
         let total = self.window(wanted).map_or(0, |window| window.total);
         total + i64::from(wanted.take) - i64::from(wanted.limit)
     }
 
-    fn standing(&self, wanted: &WindowUse, second: i64, places: i64) -> WindowStatus {
+    fn window_status(&self, wanted: &WindowUse, second: i64, permits: i64) -> WindowStatus {
         let unused = Window::new(wanted.name);
-        self.window(wanted).unwrap_or(&unused).standing(second, wanted.limit, places)
+        self.window(wanted).unwrap_or(&unused).status(second, wanted.limit, permits)
     }
 
-    fn figures(&mut self) -> [&mut i64; 14] {
+    /// The integer fields, in their stored order.
+    fn integer_fields(&mut self) -> [&mut i64; 14] {
         [
             &mut self.rules,
             &mut self.free,
@@ -305,12 +343,11 @@ impl Book {
         ]
     }
 
-    /// The figures as little-endian doubles, which Lua reads without conversion, then the
-    /// number of windows, and the windows.
+    /// Packs the integer fields, then the number of windows, then the windows.
     pub fn pack(mut self) -> Vec<u8> {
         let mut out = Vec::with_capacity(512);
-        for figure in self.figures() {
-            out.put_f64_le(*figure as f64);
+        for field in self.integer_fields() {
+            out.put_f64_le(*field as f64);
         }
         out.put_f64_le(self.windows.len() as f64);
         for window in &self.windows {
@@ -321,12 +358,107 @@ impl Book {
 
     pub fn unpack(mut bytes: &[u8]) -> Option<Self> {
         let mut book = Self::default();
-        for figure in book.figures() {
-            *figure = get_figure(&mut bytes)?;
+        for field in book.integer_fields() {
+            *field = get_integer(&mut bytes)?;
         }
-        for _ in 0..get_figure(&mut bytes)? {
+        for _ in 0..get_integer(&mut bytes)? {
             book.windows.push(Window::unpack(&mut bytes, book.last_used / 1000)?);
         }
         Some(book)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::ids::AccountId;
+    use crate::model::ledger::{Caps, WindowName};
+    use crate::model::policy::AutoTopUp;
+
+    fn now() -> Time {
+        Time::from_day(20_000)
+    }
+
+    fn book(free: i64, paid: i64) -> Book {
+        let mut book = Book { free, paid, funded: free + paid, ..Book::default() };
+        book.advance(now());
+        book
+    }
+
+    fn call(amount: u32) -> Charge {
+        Charge { amount: amount.into(), calls: 1, ..Charge::probe(AccountId::default(), 0) }
+    }
+
+    fn credit(kind: CreditKind, amount: Credits) -> Credit {
+        Credit { account: AccountId::default(), amount, kind, reference: None }
+    }
+
+    #[test]
+    fn a_refused_charge_changes_nothing() {
+        let window = WindowUse { name: WindowName::ALL_CALLS, limit: 1, take: 2 };
+        let caps = Caps::default().with(Counter::DayCredits, 4);
+        for (charge, verdict) in [
+            (Charge { rules: 1, ..call(1) }, Verdict::StaleRules),
+            (Charge { windows: vec![window], ..call(1) }, Verdict::WindowFull(0)),
+            (call(11), Verdict::InsufficientCredits),
+            (
+                Charge { caps, ..call(5) },
+                Verdict::CapReached { counter: Counter::DayCredits, used: 0 },
+            ),
+        ] {
+            let mut charged = book(3, 7);
+            assert_eq!(charged.charge(&charge, now()).verdict, verdict);
+            assert_eq!(charged, book(3, 7));
+        }
+    }
+
+    #[test]
+    fn a_refund_on_a_later_day_leaves_that_days_counters_alone() {
+        let mut book = book(3, 7);
+        let funds = book.charge(&call(5), now()).held.unwrap();
+        book.advance(now().next_day());
+
+        book.refund(&funds);
+
+        assert_eq!((book.free, book.paid, book.spent), (3, 7, 0));
+        assert_eq!((book.day_credits, book.month_credits), (0, 0));
+    }
+
+    #[test]
+    fn a_forced_charge_leaves_a_debt_that_the_next_credit_pays() {
+        let funds = book(0, 10).charge(&call(10), now()).held.unwrap();
+        let mut book = book(1, 2);
+
+        book.force_charge(&funds);
+        assert_eq!((book.free, book.debt()), (0, 7.into()));
+
+        assert_eq!(book.credit(&credit(CreditKind::Paid, 10.into())).balance, 3.into());
+        assert_eq!(book.fault(), None);
+    }
+
+    #[test]
+    fn an_auto_top_up_stops_at_its_daily_limit() {
+        let top_up = Some(AutoTopUp { threshold: 100.into(), amount: 5.into(), max_daily: 1 });
+        let charge = Charge { top_up, ..call(1) };
+        let mut book = book(0, 10);
+
+        assert!(book.charge(&charge, now()).topped_up);
+        assert!(!book.charge(&charge, now()).topped_up);
+        assert_eq!(book.balance(), 13.into());
+    }
+
+    #[test]
+    fn each_kind_of_credit_keeps_to_its_bounds() {
+        for (kind, amount, verdict, free, paid) in [
+            (CreditKind::Paid, Credits::MAX, Verdict::Overflow, 3, 7),
+            (CreditKind::Free, Credits::MAX, Verdict::Overflow, 3, 7),
+            (CreditKind::Withdrawal, 11.into(), Verdict::InsufficientCredits, 3, 7),
+            (CreditKind::Withdrawal, 4.into(), Verdict::Applied, 0, 6),
+            (CreditKind::Clawback, 11.into(), Verdict::Applied, 3, -4),
+        ] {
+            let mut book = book(3, 7);
+            assert_eq!(book.credit(&credit(kind, amount)).verdict, verdict, "{kind:?}");
+            assert_eq!((book.free, book.paid), (free, paid), "{kind:?}");
+        }
     }
 }

@@ -3,6 +3,7 @@
 use bytes::{Buf, BufMut};
 use serde::{Deserialize, Serialize};
 
+use super::packed::get_integer;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, ID_BYTES};
 
@@ -11,7 +12,7 @@ pub struct Funds {
     pub account: AccountId,
     pub free: i64,
     pub paid: i64,
-    /// Taken on credit: it came in as it went out.
+    /// Postpaid credits. They count as funded and as spent at once, so the balance stays.
     pub billed: i64,
     pub calls: i64,
     /// The periods whose counters were raised. A refund leaves later ones alone.
@@ -33,7 +34,8 @@ impl Funds {
         Credits::clamped(self.free + self.paid + self.billed)
     }
 
-    /// The share of some of the calls. Paid credits go back first, as they were spent last.
+    /// The share of these funds that `calls` of the calls took.
+    /// Paid credits go back first, as they were spent last.
     pub fn part(&self, amount: Credits, calls: u32) -> Self {
         let amount = amount.min(self.amount()).signed();
         let billed = amount.min(self.billed);
@@ -47,18 +49,20 @@ impl Funds {
         }
     }
 
-    /// The refund that takes these funds, with up to `free` of them from free credits.
+    /// The negative refund that charges these funds, up to `free` of them from free credits.
     pub fn negated(&self, free: i64) -> Self {
-        let own = self.free + self.paid;
+        let prepaid = self.free + self.paid;
+        let from_free = prepaid.min(free);
         Self {
-            free: -own.min(free),
-            paid: own.min(free) - own,
+            free: -from_free,
+            paid: from_free - prepaid,
             billed: -self.billed,
             calls: -self.calls,
             ..*self
         }
     }
 
+    /// What is left once `part` has been refunded.
     pub fn without(&self, part: &Self) -> Self {
         Self {
             free: self.free - part.free,
@@ -71,14 +75,16 @@ impl Funds {
 
     pub fn pack(&self, out: &mut Vec<u8>) {
         out.put_slice(&self.account.0);
-        for figure in [self.free, self.paid, self.billed, self.calls, self.day, self.month] {
-            out.put_f64_le(figure as f64);
+        for field in [self.free, self.paid, self.billed, self.calls, self.day, self.month] {
+            out.put_f64_le(field as f64);
         }
     }
 
     pub fn pack_all<'a>(all: impl IntoIterator<Item = &'a Self>) -> Vec<u8> {
         let mut out = Vec::new();
-        all.into_iter().for_each(|funds| funds.pack(&mut out));
+        for funds in all {
+            funds.pack(&mut out);
+        }
         out
     }
 
@@ -89,7 +95,7 @@ impl Funds {
     fn unpack(bytes: &mut &[u8]) -> Option<Self> {
         let mut account = [0; ID_BYTES];
         bytes.try_copy_to_slice(&mut account).ok()?;
-        let mut next = || get_figure(bytes);
+        let mut next = || get_integer(bytes);
         Some(Self {
             account: AccountId(account),
             free: next()?,
@@ -102,7 +108,36 @@ impl Funds {
     }
 }
 
-pub(super) fn get_figure(bytes: &mut &[u8]) -> Option<i64> {
-    let figure = bytes.try_get_f64_le().ok()?;
-    (figure.abs() <= Credits::MAX.get() as f64).then_some(figure as i64)
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn funds(free: i64, paid: i64, calls: i64) -> Funds {
+        Funds { account: AccountId::default(), free, paid, billed: 0, calls, day: 3, month: 1 }
+    }
+
+    #[test]
+    fn a_part_comes_from_paid_credits_first_and_is_never_more_than_the_whole() {
+        let whole = funds(3, 4, 2);
+
+        assert_eq!(whole.part(5.into(), 1), funds(1, 4, 1));
+        assert_eq!(whole.without(&funds(1, 4, 1)), funds(2, 0, 1));
+        assert_eq!(whole.part(100.into(), 9), whole);
+    }
+
+    #[test]
+    fn negated_funds_take_only_the_free_credits_that_there_are() {
+        assert_eq!(funds(3, 4, 1).negated(2), funds(-2, -5, -1));
+        assert_eq!(funds(3, 4, 1).negated(100), funds(-7, 0, -1));
+    }
+
+    #[test]
+    fn packed_funds_are_read_whole_or_not_at_all() {
+        let all = vec![funds(3, 4, 1), funds(0, 9, 2)];
+        let packed = Funds::pack_all(&all);
+
+        assert_eq!(packed.len(), 2 * Funds::PACKED_BYTES);
+        assert_eq!(Funds::unpack_all(&packed), Some(all));
+        assert_eq!(Funds::unpack_all(&packed[..packed.len() - 1]), None);
+    }
 }

@@ -1,18 +1,25 @@
-//! The ledger's vocabulary and arithmetic.
+//! The ledger's types and arithmetic.
 //!
-//! `lua/ledger.lua` does the same sums inside Redis, on the same packed bytes. A property test
+//! `lua/ledger.lua` does the same arithmetic inside Redis, on the same packed bytes. A property test
 //! holds the two equal, so change them together.
 
 mod batch;
 mod book;
+mod charge;
+mod credit;
 mod funds;
 mod op;
+mod outcome;
+mod packed;
+mod reference;
 mod window;
 
 pub use batch::{Applied, Batch, Progress, Purpose};
-pub use book::{Book, Receipt};
+pub use book::Book;
+pub use charge::{Caps, Charge, Counter};
+pub use credit::{Credit, CreditKind};
 pub use funds::{Funds, Payment};
-pub use op::{
-    Caps, Charge, Counter, Credit, CreditKind, Op, Outcome, Reference, Spend, Verdict, WindowName,
-    WindowStatus, WindowUse,
-};
+pub use op::{Op, Spend};
+pub use outcome::{Outcome, Verdict};
+pub use reference::{Reference, StoredReference};
+pub use window::{WindowName, WindowStatus, WindowUse};

@@ -9,7 +9,9 @@ use super::books::{self, Appended, Journal};
 use super::log;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
-use crate::model::ledger::{Batch, Book, Funds, Op, Outcome, Receipt, Reference, Spend, Verdict};
+use crate::model::ledger::{
+    Batch, Book, Funds, Op, Outcome, Reference, Spend, StoredReference, Verdict,
+};
 use crate::model::time::Time;
 use crate::store::{Log, Result, StoreError};
 
@@ -37,7 +39,7 @@ pub fn apply(
                 book.restore(imported, *overwrite, now)
             }
             Op::Refund(funds) => book.refund(funds),
-            Op::ForceCharge(funds) => book.book(funds),
+            Op::ForceCharge(funds) => book.force_charge(funds),
             Op::Credit(credit) => match &credit.reference {
                 Some(reference) => {
                     once(db, book, credit.account, reference, now, |book| book.credit(credit))?
@@ -120,10 +122,10 @@ fn once(
          WHERE account = ? AND reference = ? AND (expires_at IS NULL OR expires_at > ?)",
     )?;
     let earlier = select.query_row(params![account.0, reference.name.0, now.millis()], |row| {
-        Ok(Receipt { fingerprint: row.get(0)?, balance: Credits::clamped(row.get(1)?) })
+        Ok(StoredReference { fingerprint: row.get(0)?, balance: Credits::clamped(row.get(1)?) })
     });
-    if let Some(receipt) = earlier.optional()? {
-        return Ok(book.repeat(reference, receipt));
+    if let Some(stored) = earlier.optional()? {
+        return Ok(book.repeat(reference, stored));
     }
     let outcome = apply(book);
     if outcome.verdict == Verdict::Applied {

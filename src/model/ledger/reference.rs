@@ -1,0 +1,31 @@
+//! Idempotency of credits and of charges that open no hold.
+
+use std::time::Duration;
+
+use crate::model::credits::Credits;
+use crate::model::secret::Digest;
+
+/// Makes an operation happen once, however often it is asked for.
+#[derive(Clone, Debug)]
+pub struct Reference {
+    pub name: Digest,
+    /// A hash of the request, which tells a retry from a different request under the same name.
+    pub fingerprint: [u8; 8],
+    /// With `None`, the reference never expires.
+    pub lifetime: Option<Duration>,
+}
+
+impl Reference {
+    /// A reference that never expires, for an operation that has only one possible form.
+    pub fn permanent(name: Digest) -> Self {
+        Self { name, fingerprint: [0; 8], lifetime: None }
+    }
+}
+
+/// What the store keeps of an operation that had a reference, so that it can answer a repeat.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct StoredReference {
+    pub fingerprint: [u8; 8],
+    /// The balance after the operation was first applied.
+    pub balance: Credits,
+}
