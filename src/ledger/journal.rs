@@ -1,165 +1,228 @@
-//! What a lane's latest batches did, so that it can do it again if the store loses them, as Redis
-//! does in a failover or a restart.
+//! What a node's latest batches did in one partition, so that it can replay them if the store loses
+//! them, as Redis may in a failover or a restart.
 
 use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::lane::BATCH_ENTRIES;
+use super::queue::MAX_BATCH_ENTRIES;
 use crate::model::ledger::{Batch, Credit, CreditKind, Funds, Op, Outcome, Verdict};
 
-/// What one batch did, in a form that no limit can refuse.
-struct Effects {
-    /// Kept apart from the other operations, which are larger and far fewer.
-    booked: Vec<Funds>,
-    others: Vec<Op>,
+/// One sequence of entries, however often the store has gone back on it. A replay adds no entries,
+/// only checkpoints. A *position* counts entries from the start, the evicted ones included.
+pub struct Journal {
+    entries: VecDeque<JournalEntry>,
+    /// How many entries came before the first.
+    evicted: usize,
+    checkpoints: VecDeque<Checkpoint>,
+    /// The sum of the entries' sizes.
+    size: usize,
+    capacity: usize,
+}
+
+/// What one batch did.
+struct JournalEntry {
+    /// The holds that it opened, which are replayed as forced charges so that no limit can refuse
+    /// them. They are kept apart from the other operations, which are larger and far fewer.
+    charged: Vec<Funds>,
+    other_ops: Vec<Op>,
     events: Bytes,
     event_count: u32,
 }
 
-/// One line of history, however often the store has gone back on it.
-pub struct Journal {
-    entries: VecDeque<Effects>,
-    /// How many entries came before the first.
-    forgotten: usize,
-    /// From each of these batches on, the store had that many entries.
-    marks: VecDeque<(u64, usize)>,
-    size: usize,
-    most: usize,
+/// A store that has applied `batch` has all the entries before `position`.
+struct Checkpoint {
+    batch: u64,
+    position: usize,
 }
 
-impl Effects {
-    fn of(batch: &Batch, outcomes: &[Outcome]) -> Self {
-        let booked = outcomes.iter().filter_map(|outcome| outcome.held).collect();
-        let other = |(op, outcome): (&Op, &Outcome)| match op {
-            _ if outcome.verdict != Verdict::Applied => None,
-            Op::Charge(charge) => charge.top_up.filter(|_| outcome.topped_up).map(|top_up| {
-                Op::Credit(Credit {
-                    account: charge.account,
-                    amount: top_up.amount,
-                    kind: CreditKind::Paid,
-                    reference: None,
-                })
-            }),
-            // The other half of its transfer stands, whatever has been spent since.
-            Op::Credit(credit) if credit.kind == CreditKind::Withdrawal => {
-                Some(Op::Credit(Credit { kind: CreditKind::Clawback, ..credit.clone() }))
-            }
-            _ => Some(op.clone()),
-        };
-        let others = batch.ops.iter().zip(outcomes).filter_map(other).collect();
-        Self { booked, others, events: batch.events.clone(), event_count: batch.event_count }
+impl JournalEntry {
+    fn new(batch: &Batch, outcomes: &[Outcome]) -> Self {
+        let results = batch.ops.iter().zip(outcomes);
+        Self {
+            charged: outcomes.iter().filter_map(|outcome| outcome.held).collect(),
+            other_ops: results.filter_map(|(op, outcome)| op_to_replay(op, outcome)).collect(),
+            events: batch.events.clone(),
+            event_count: batch.event_count,
+        }
     }
 
     fn size(&self) -> usize {
-        (self.booked.len() + self.others.len()).max(self.event_count as usize)
+        (self.charged.len() + self.other_ops.len()).max(self.event_count as usize)
+    }
+}
+
+/// The operation that repeats what `op` did, apart from any hold that it opened.
+fn op_to_replay(op: &Op, outcome: &Outcome) -> Option<Op> {
+    if outcome.verdict != Verdict::Applied {
+        return None;
+    }
+    match op {
+        Op::Charge(charge) => {
+            let top_up = charge.top_up.filter(|_| outcome.topped_up)?;
+            Some(Op::Credit(Credit {
+                account: charge.account,
+                amount: top_up.amount,
+                kind: CreditKind::Paid,
+                reference: None,
+            }))
+        }
+        // The other half of its transfer stands, whatever has been spent since.
+        Op::Credit(credit) if credit.kind == CreditKind::Withdrawal => {
+            Some(Op::Credit(Credit { kind: CreditKind::Clawback, ..credit.clone() }))
+        }
+        _ => Some(op.clone()),
     }
 }
 
 impl Journal {
-    /// It remembers about `most` operations.
-    pub fn new(most: usize) -> Self {
-        Self { entries: VecDeque::new(), forgotten: 0, marks: VecDeque::new(), size: 0, most }
+    /// A journal that remembers about `capacity` operations.
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            entries: VecDeque::new(),
+            evicted: 0,
+            checkpoints: VecDeque::new(),
+            size: 0,
+            capacity,
+        }
     }
 
+    /// The position after the last entry.
     pub fn end(&self) -> usize {
-        self.forgotten + self.entries.len()
+        self.evicted + self.entries.len()
     }
 
     pub fn record(&mut self, batch: &Batch, outcomes: &[Outcome]) {
-        let Some(effects) = (self.most > 0)
-            .then(|| Effects::of(batch, outcomes))
-            .filter(|effects| effects.size() > 0)
-        else {
+        if self.capacity == 0 {
             return;
-        };
-        self.size += effects.size();
-        self.entries.push_back(effects);
-        self.mark(batch.number, self.end());
-        while self.size > self.most
-            && let Some(oldest) = self.entries.pop_front()
-        {
-            (self.size, self.forgotten) = (self.size - oldest.size(), self.forgotten + 1);
         }
-        while self.marks.pop_front_if(|(_, position)| *position < self.forgotten).is_some() {}
+        let entry = JournalEntry::new(batch, outcomes);
+        if entry.size() == 0 {
+            return;
+        }
+        self.size += entry.size();
+        self.entries.push_back(entry);
+        self.add_checkpoint(batch.number, self.end());
+        self.evict();
     }
 
-    pub fn mark(&mut self, batch: u64, position: usize) {
-        self.marks.push_back((batch, position));
+    pub fn add_checkpoint(&mut self, batch: u64, position: usize) {
+        self.checkpoints.push_back(Checkpoint { batch, position });
     }
 
-    /// How many entries a store has whose last batch is this one, as far as can be made good.
+    /// The position to replay from, for a store whose last batch is `last_batch`.
     pub fn position_at(&self, last_batch: u64) -> usize {
-        let known = self
-            .marks
-            .iter()
-            .rfind(|(batch, _)| *batch <= last_batch)
-            .map_or(0, |(_, position)| *position);
-        if known >= self.forgotten {
-            return known;
+        let checkpoint = self.checkpoints.iter().rfind(|checkpoint| checkpoint.batch <= last_batch);
+        let position = checkpoint.map_or(0, |checkpoint| checkpoint.position);
+        if position >= self.evicted {
+            return position;
         }
         tracing::error!("the store has lost more than this node remembers");
-        // With no trace of a long-serving node, it may be only that trace which was deleted.
-        if last_batch == 0 { self.end() } else { self.forgotten }
+        // If the store has no record of a node that has served this long, perhaps only that record
+        // was deleted. A replay would then charge everything twice.
+        if last_batch == 0 { self.end() } else { self.evicted }
     }
 
-    /// Adds the entries from `position` to the batch, as many as fit, and says where they end.
+    /// Adds the entries from `position` to the batch, as many as fit, and returns where they end.
     pub fn replay_into(&self, batch: &mut Batch, mut position: usize) -> usize {
-        let (mut events, mut size) = (Vec::new(), batch.ops.len());
-        while size < BATCH_ENTRIES
-            && let Some(effects) = self.entries.get(position - self.forgotten)
+        let mut events = Vec::new();
+        let mut size = batch.ops.len();
+        while size < MAX_BATCH_ENTRIES
+            && let Some(entry) = self.entries.get(position - self.evicted)
         {
-            batch.ops.extend(
-                effects
-                    .others
-                    .iter()
-                    .cloned()
-                    .chain(effects.booked.iter().copied().map(Op::ForceCharge)),
-            );
-            events.extend_from_slice(&effects.events);
-            batch.event_count += effects.event_count;
-            (size, position) = (size + effects.size(), position + 1);
+            batch.ops.extend_from_slice(&entry.other_ops);
+            batch.ops.extend(entry.charged.iter().copied().map(Op::ForceCharge));
+            events.extend_from_slice(&entry.events);
+            batch.event_count += entry.event_count;
+            size += entry.size();
+            position += 1;
         }
         batch.events = events.into();
         position
+    }
+
+    fn evict(&mut self) {
+        while self.size > self.capacity
+            && let Some(oldest) = self.entries.pop_front()
+        {
+            self.size -= oldest.size();
+            self.evicted += 1;
+        }
+        while self.checkpoints.front().is_some_and(|oldest| oldest.position < self.evicted) {
+            self.checkpoints.pop_front();
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::ids::NodeId;
+    use crate::model::ids::{AccountId, NodeId};
+    use crate::model::ledger::{Book, Charge};
+    use crate::model::time::Time;
+
+    fn empty_batch() -> Batch {
+        Batch::empty(NodeId::random())
+    }
+
+    fn record_event(journal: &mut Journal, number: u64, event: &'static str) {
+        let batch = Batch { number, events: event.into(), event_count: 1, ..empty_batch() };
+        journal.record(&batch, &[]);
+    }
+
+    fn replay_after(journal: &Journal, last_batch: u64) -> Batch {
+        let mut batch = empty_batch();
+        journal.replay_into(&mut batch, journal.position_at(last_batch));
+        batch
+    }
 
     #[test]
     fn a_store_is_sent_only_what_it_lacks_whichever_server_answers() {
-        let (mut journal, empty) = (Journal::new(100), Batch::of(NodeId::random()));
-        let log = |journal: &mut Journal, number, event| {
-            journal.record(
-                &Batch {
-                    number,
-                    events: Bytes::from_static(event),
-                    event_count: 1,
-                    ..empty.clone()
-                },
-                &[],
-            );
-        };
-        let lacks = |journal: &Journal, last_batch| {
-            let mut batch = empty.clone();
-            journal.replay_into(&mut batch, journal.position_at(last_batch));
-            batch.events
-        };
-        log(&mut journal, 1, b"a");
-        log(&mut journal, 2, b"b");
-        assert_eq!(lacks(&journal, 1), "b");
+        let mut journal = Journal::new(100);
+        record_event(&mut journal, 1, "a");
+        record_event(&mut journal, 2, "b");
+        assert_eq!(replay_after(&journal, 1).events, "b");
 
         // The server that lacked "b" is sent it as batch 4, and then something new.
-        journal.mark(4, 2);
-        log(&mut journal, 5, b"c");
+        journal.add_checkpoint(4, 2);
+        record_event(&mut journal, 5, "c");
 
-        assert_eq!(
-            [0, 1, 2, 4, 5].map(|last_batch| lacks(&journal, last_batch)),
-            ["abc", "bc", "c", "c", ""]
-        );
+        let replayed = [0, 1, 2, 4, 5].map(|last_batch| replay_after(&journal, last_batch).events);
+        assert_eq!(replayed, ["abc", "bc", "c", "c", ""]);
+    }
+
+    #[test]
+    fn a_full_journal_replays_what_it_has_unless_the_store_has_forgotten_the_node() {
+        let mut journal = Journal::new(2);
+        for (number, event) in (1..).zip(["a", "b", "c", "d"]) {
+            record_event(&mut journal, number, event);
+        }
+
+        let replayed = [0, 1, 2, 3].map(|last_batch| replay_after(&journal, last_batch).events);
+        assert_eq!(replayed, ["", "cd", "cd", "d"]);
+    }
+
+    #[test]
+    fn charges_and_withdrawals_are_replayed_by_force_and_refusals_not_at_all() {
+        let account = AccountId::random();
+        let charge = Charge { amount: 6.into(), calls: 1, ..Charge::probe(account, 0) };
+        let withdrawal =
+            Credit { account, amount: 1.into(), kind: CreditKind::Withdrawal, reference: None };
+        let mut book = Book { paid: 10, funded: 10, ..Book::default() };
+        let now = Time::default();
+        let outcomes =
+            [book.charge(&charge, now), book.charge(&charge, now), book.credit(&withdrawal)];
+        let ops = vec![Op::Charge(charge.clone()), Op::Charge(charge), Op::Credit(withdrawal)];
+        let mut journal = Journal::new(100);
+
+        journal.record(&Batch { ops, ..empty_batch() }, &outcomes);
+
+        assert!(matches!(
+            replay_after(&journal, 0).ops[..],
+            [
+                Op::Credit(Credit { kind: CreditKind::Clawback, .. }),
+                Op::ForceCharge(Funds { paid: 6, .. })
+            ]
+        ));
     }
 }

@@ -1,72 +1,139 @@
-//! The node's side of the ledger: it gathers operations into batches and owns their holds.
+//! The node's side of the ledger: it gathers operations into batches, and owns their holds.
+//!
+//! `docs/ledger.md` has diagrams, and follows one paid call and one crash through these functions.
+//!
+//! # Parts
+//!
+//! Each partition has one [`PartitionQueue`], which callers add operations to, and one [`Batcher`]
+//! task, which sends them to the store. An accepted charge comes back as a [`Hold`]. Keeping,
+//! refunding or dropping the hold queues its settlement, which goes with a later batch.
+//!
+//! # States of a batcher
+//!
+//! - **Idle.** It sends as soon as a caller is waiting. Work that nobody waits for is held back
+//!   for 2 ms, or up to 20 ms under steady traffic, in case a charge comes that it can go with.
+//! - **Sending.** One batch is in flight. After an error it is sent again under the same number.
+//! - **Failed.** The batch has been failing for 500 ms. It is still sent again, but its callers and
+//!   all new ones get an error at once. The state ends when the batch is applied.
+//! - **Reconciling.** The store has answered with a `Divergence`. The batcher repairs that, and
+//!   then sends the batch under a new number.
+//!
+//! # Invariants
+//!
+//! 1. A node has at most one batch in flight for each partition, and their numbers only rise.
+//! 2. A batch whose outcome is unknown keeps its number and its contents. The store keeps the reply
+//!    to a node's last batch, answers a repeat from it, and rejects a lower number.
+//! 3. Each batch states the node's last applied batch, and how many of the node's holds have been
+//!    swept since. The store applies it only if both are right.
+//! 4. A hold is opened in the same atomic step as its charge, and ended in the same step as its
+//!    refund and its usage event. So the store always knows what to refund if the node dies.
+//! 5. A [`Hold`] ends exactly once, and its settlement stays queued however long the store is down.
+//!
+//! Only Redis checks the order of batches (2 and 3). SQLite has one node, and cannot go back while
+//! that node runs, so it needs only to recognise a repeat.
+//!
+//! # A lost reply
+//!
+//! The batch is sent again, and is applied at most once (2). If a caller has left or been given an
+//! error by then, nobody receives its [`Hold`], which is dropped and so refunded.
+//!
+//! # A crash, and the sweep
+//!
+//! Each node renews a lease every 2 s. A node that has been able to reach the store for 15 s, and
+//! sees a lease that old, *sweeps* its owner: it refunds the open holds in batches under the dead
+//! node's name. Those are conditional like any other (3), so only one sweeper succeeds, and none
+//! does if the owner has sent a batch meanwhile. A lone node sweeps at start, and SQLite refunds
+//! all holds when it is opened. A call whose settlement was still queued is refunded too.
+//!
+//! The store keeps a list of what was swept. If the node was only paused, its next batch diverges
+//! and brings that list back. The node charges those holds again, and each then ends as usual.
+//!
+//! # A store that goes back
+//!
+//! After a failover or a restart, Redis may lack batches that it had confirmed. The next batch then
+//! diverges (3). The node replays the missing ones from its `Journal`, with charges in a form that
+//! no limit can refuse, and lists its open holds afresh. What is older than the journal, or was in
+//! that of a node that has died, is lost. So a credit, a spend or a commit is confirmed to its
+//! caller only once a replica has it, if a replica is online.
+//!
+//! # An outage
+//!
+//! While a queue is failed, [`Ledger::charge_in_outage`] judges charges locally, against the last
+//! known balance and the [`OutageAllowance`]. The store knows nothing of such a hold. When it ends,
+//! the part that is kept is queued as a forced charge, which is booked once the store is back and
+//! may leave a debt. It is lost if the node dies first.
+//!
+//! # A damaged book
+//!
+//! A book that cannot be read fails the whole batch, before anything is written. The batcher takes
+//! out the operations on that account, and sends the rest under a new number.
 
-mod hold;
+mod aggregator;
+mod batcher;
+mod flush_timer;
 mod journal;
-mod lane;
 mod leases;
-mod linger;
+mod metrics;
+mod open_holds;
 mod outage;
-mod sender;
-mod tally;
+mod queue;
+mod reconciliation;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use metrics::{Counter, Histogram};
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
-pub use self::hold::Hold;
-use self::lane::{Lane, Work};
+use self::aggregator::EventAggregator;
+use self::batcher::Batcher;
 pub use self::leases::LEASE;
-use self::outage::Outage;
-use self::sender::Sender;
-use self::tally::Tally;
+pub use self::metrics::LedgerMetrics;
+use self::outage::OutageAllowance;
+pub use self::outage::OutageCap;
+use self::queue::PartitionQueue;
+pub use self::queue::{Hold, OpReply};
+use crate::model::clock::Clock;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{
     Book, Charge, Credit, Funds, Op, Outcome, Payment, Reference, Spend, Verdict, WindowStatus,
     WindowUse,
 };
-use crate::model::time::Time;
 use crate::model::usage::UsageEvent;
 use crate::store::{Home, Result, Store, StoreError};
 
-const TALLY_INTERVAL: Duration = Duration::from_millis(500);
+const AGGREGATOR_FLUSH_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How long a stopping node waits for the store to take its last settlements.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Accounts whose last balance a node remembers, for an outage.
-const KNOWN_ACCOUNTS: usize = 200_000;
+/// How many accounts' last balances a node remembers, for an outage.
+const MAX_CACHED_BALANCES: usize = 200_000;
 
-#[derive(Clone)]
-pub struct LedgerMetrics {
-    pub store_seconds: Histogram,
-    pub batch_size: Histogram,
-    pub outage_credits: Counter,
-    pub swept_calls: Counter,
+/// What [`Ledger::restore`] does with a book that has had money or calls.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RestoreMode {
+    KeepExisting,
+    Overwrite,
 }
 
-impl Default for LedgerMetrics {
-    fn default() -> Self {
-        Self {
-            store_seconds: Histogram::noop(),
-            batch_size: Histogram::noop(),
-            outage_credits: Counter::noop(),
-            swept_calls: Counter::noop(),
-        }
+impl From<bool> for RestoreMode {
+    fn from(overwrite: bool) -> Self {
+        if overwrite { Self::Overwrite } else { Self::KeepExisting }
     }
 }
 
 pub struct Ledger {
     store: Arc<dyn Store>,
     node: NodeId,
-    /// One for each partition.
-    lanes: Vec<Arc<Lane>>,
-    tally: Mutex<Tally>,
-    senders: TaskTracker,
-    meters: LedgerMetrics,
+    /// The queue of each partition, by its index.
+    queues: Vec<Arc<PartitionQueue>>,
+    aggregator: Mutex<EventAggregator>,
+    batchers: TaskTracker,
+    metrics: LedgerMetrics,
+    clock: Clock,
 }
 
 impl Ledger {
@@ -74,167 +141,194 @@ impl Ledger {
         store: Arc<dyn Store>,
         node: NodeId,
         outage_allowance: Credits,
-        meters: LedgerMetrics,
+        metrics: LedgerMetrics,
+    ) -> Arc<Self> {
+        Self::start_with_clock(store, node, outage_allowance, metrics, Clock::System)
+    }
+
+    /// Spawns a batcher for each partition. `clock` serves for reading books and for outages; the
+    /// store applies operations on its own.
+    pub fn start_with_clock(
+        store: Arc<dyn Store>,
+        node: NodeId,
+        outage_allowance: Credits,
+        metrics: LedgerMetrics,
+        clock: Clock,
     ) -> Arc<Self> {
         // A local file that fails is not expected back.
         let allowance = if store.is_shared() { outage_allowance } else { Credits::ZERO };
-        let (senders, partitions) = (TaskTracker::new(), store.partitions());
-        let lane = |_| {
-            Arc::new(Lane::new(Outage::new(allowance, KNOWN_ACCOUNTS / partitions, meters.clone())))
-        };
-        let lanes: Vec<_> = (0..partitions).map(lane).collect();
-        for (partition, lane) in lanes.iter().enumerate() {
-            senders.spawn(
-                Sender::new(lane.clone(), store.clone(), node, partition, meters.clone()).run(),
-            );
+        let partitions = store.partitions();
+        let batchers = TaskTracker::new();
+        let mut queues = Vec::with_capacity(partitions);
+        for partition in 0..partitions {
+            let outage =
+                OutageAllowance::new(allowance, MAX_CACHED_BALANCES / partitions, metrics.clone());
+            let queue = Arc::new(PartitionQueue::new(outage));
+            let batcher =
+                Batcher::new(queue.clone(), store.clone(), node, partition, metrics.clone());
+            batchers.spawn(batcher.run());
+            queues.push(queue);
         }
-        let ledger =
-            Arc::new(Self { store, node, lanes, senders, meters, tally: Mutex::default() });
-
-        let weak = Arc::downgrade(&ledger);
-        tokio::spawn(async move {
-            while let Some(()) = weak.upgrade().map(|ledger| ledger.flush_tally()) {
-                tokio::time::sleep(TALLY_INTERVAL).await;
-            }
-        });
+        let aggregator = Mutex::default();
+        let ledger = Arc::new(Self { store, node, queues, aggregator, batchers, metrics, clock });
+        tokio::spawn(flush_aggregator_periodically(Arc::downgrade(&ledger)));
         ledger
     }
 
-    /// If the caller goes away before the answer, whatever was taken is given back.
+    /// If the caller goes away before the reply, whatever was taken is given back.
     pub async fn charge(&self, charge: Charge) -> Result<(Outcome, Option<Hold>)> {
-        self.lane(charge.account).ask(Op::Charge(charge), Vec::new()).await
+        let OpReply { outcome, hold } =
+            self.queue(charge.account).submit(Op::Charge(charge)).wait().await?;
+        Ok((outcome, hold))
     }
 
-    /// For a book that has no rules, and only counts requests. The inner error is a full window.
+    /// Counts a request in a book that has no rules and no money. The inner `Err` is a refusal: the
+    /// window is full.
     pub async fn take_place(
         &self,
         book: AccountId,
         window: WindowUse,
     ) -> Result<std::result::Result<WindowStatus, WindowStatus>> {
-        let (outcome, _) =
-            self.charge(Charge { windows: vec![window], ..Charge::probe(book, 0) }).await?;
-        let standing = outcome.window.unwrap_or(WindowStatus::new(window.limit, 0, 0));
-        Ok(if outcome.verdict == Verdict::Applied { Ok(standing) } else { Err(standing) })
+        let charge = Charge { windows: vec![window], ..Charge::probe(book, 0) };
+        let outcome = self.apply(Op::Charge(charge)).await?;
+        let status = outcome.window.unwrap_or(WindowStatus::new(window.limit, 0, 0));
+        Ok(if outcome.verdict == Verdict::Applied { Ok(status) } else { Err(status) })
     }
 
     /// Stands in for a charge that has just failed with `error`, if the outage allowance covers it.
-    /// A team's share is not capped, since its members' own are.
+    /// Otherwise it returns that error.
     pub fn charge_in_outage(
         &self,
         charge: Charge,
-        is_capped: bool,
+        cap: impl Into<OutageCap>,
         error: StoreError,
     ) -> Result<(Outcome, Option<Hold>)> {
-        let lane = self.lane(charge.account);
-        let outcome = self.rides_out(charge.account).then(|| lane.outage.charge(charge, is_capped));
-        let outcome = outcome.flatten().ok_or(error)?;
-        Ok((outcome, outcome.held.map(|funds| Hold::unbooked(lane, funds))))
+        if !self.rides_out(charge.account) {
+            return Err(error);
+        }
+        let queue = self.queue(charge.account);
+        let outcome = queue.outage.charge(charge, cap.into(), self.clock.now()).ok_or(error)?;
+        let hold = outcome.held.map(|funds| Hold::unbooked(queue, funds));
+        Ok((outcome, hold))
     }
 
     /// Whether the account's partition is down, and calls are served from what this node knows.
     pub fn rides_out(&self, account: AccountId) -> bool {
-        self.lane(account).outage.is_allowed() && self.lane(account).can_ride_out()
+        let queue = self.queue(account);
+        queue.outage.is_enabled() && queue.accepts_outage_charges()
     }
 
     pub fn has_outage_allowance(&self) -> bool {
-        self.lanes[0].outage.is_allowed()
+        self.queues[0].outage.is_enabled()
     }
 
-    /// Rises whenever the store turns out to have gone back in time.
+    /// A count that rises whenever the store turns out to have lost batches or swept this node.
     pub fn mendings(&self) -> u64 {
-        self.lanes.iter().map(|lane| lane.mendings()).sum()
+        self.queues.iter().map(|queue| queue.reconciliation_count()).sum()
     }
 
     pub fn is_store_up(&self) -> bool {
-        !self.lanes.iter().any(|lane| lane.has_failed())
+        !self.queues.iter().any(|queue| queue.has_failed())
     }
 
     /// Credits that were served in an outage, and that the store does not know of yet.
     pub fn unbooked(&self) -> u64 {
-        self.lanes.iter().map(|lane| lane.outage.unbooked()).sum()
+        self.queues.iter().map(|queue| queue.outage.unbooked_credits()).sum()
     }
 
-    /// The changes that other nodes should know of, should they lose the store.
+    /// The balances that have fallen below the outage allowance since the last call. Other nodes
+    /// need them in case they lose the store.
     pub fn take_balance_news(&self) -> Vec<(AccountId, Credits)> {
-        self.lanes.iter().flat_map(|lane| lane.outage.take_news()).collect()
+        self.queues.iter().flat_map(|queue| queue.outage.take_low_balances()).collect()
     }
 
+    /// Takes in a low balance that another node has published.
     pub fn hear_balance(&self, account: AccountId, balance: Credits) {
-        self.lane(account).outage.hear(account, balance);
+        self.queue(account).outage.lower_balance(account, balance);
     }
 
-    /// After an error the credit may still be applied. A reference makes it safe to ask again.
+    /// After an error the credit may still be applied. A reference makes it safe to retry.
     pub async fn credit(&self, credit: Credit) -> Result<Outcome> {
-        let (account, funded) = (credit.account, credit.signed());
-        let mendings = self.lane(account).mendings();
-        let (outcome, _) = self.lane(account).ask(Op::Credit(credit), Vec::new()).await?;
+        let account = credit.account;
+        let funded = credit.signed();
+        let reconciliations = self.queue(account).reconciliation_count();
+        let outcome = self.apply(Op::Credit(credit)).await?;
         if outcome.verdict == Verdict::Applied {
             self.report_money(account, funded, 0);
         }
         if funded != 0 && matches!(outcome.verdict, Verdict::Applied | Verdict::Repeat) {
-            self.wait_for_replica(account, mendings).await?;
+            self.wait_for_replica(account, reconciliations).await?;
         }
         Ok(outcome)
     }
 
-    /// As with a credit, it may still be applied after an error, and it is safe to ask again.
+    /// Charges for work that is done, and logs `event` in the same step. As with a credit, it may
+    /// still be applied after an error, and it is safe to retry.
     pub async fn spend(
         &self,
         charge: Charge,
         reference: Reference,
-        logged: &UsageEvent,
+        event: &UsageEvent,
     ) -> Result<Outcome> {
-        let (account, mut event) = (charge.account, Vec::new());
-        logged.pack(&mut event);
-        let (lane, spend) = (self.lane(account), Spend { charge, reference, event });
-        let mendings = lane.mendings();
-        let (outcome, _) = lane.ask(Op::Spend(spend.into()), Vec::new()).await?;
+        let account = charge.account;
+        let mut packed_event = Vec::new();
+        event.pack(&mut packed_event);
+        let spend = Box::new(Spend { charge, reference, event: packed_event });
+        let reconciliations = self.queue(account).reconciliation_count();
+        let outcome = self.apply(Op::Spend(spend)).await?;
         if matches!(outcome.verdict, Verdict::Applied | Verdict::Repeat) {
-            self.wait_for_replica(account, mendings).await?;
+            self.wait_for_replica(account, reconciliations).await?;
         }
         Ok(outcome)
     }
 
     /// Keeps a hold, and returns once no crash or failover could refund it.
     pub async fn commit(&self, hold: Hold) -> Result<Funds> {
-        let (funds, lane) = (hold.funds, self.lane(hold.funds.account));
-        let mendings = lane.mendings();
+        let funds = hold.funds;
+        let queue = self.queue(funds.account);
+        let reconciliations = queue.reconciliation_count();
         hold.keep(Vec::new());
-        lane.barrier().await?;
-        self.wait_for_replica(funds.account, mendings).await.map(|()| funds)
+        queue.barrier().wait().await?;
+        self.wait_for_replica(funds.account, reconciliations).await?;
+        Ok(funds)
     }
 
     /// Gives back what was committed. The caller must see that this happens once.
     pub async fn undo(&self, funds: Funds) -> Result<()> {
-        self.lane(funds.account).ask(Op::Refund(funds), Vec::new()).await.map(drop)
-    }
-
-    /// The server that confirms may have taken over without the credit. The lane then finds that
-    /// out and sends it again, so it has to be confirmed again.
-    async fn wait_for_replica(&self, account: AccountId, mut mendings: u64) -> Result<()> {
-        let (partition, lane) =
-            (Home::from(account).partition(self.lanes.len()), self.lane(account));
-        while self.store.has_replica(partition) {
-            self.store.replicate(partition).await?;
-            lane.barrier().await?;
-            if std::mem::replace(&mut mendings, lane.mendings()) == mendings {
-                break;
-            }
-        }
+        self.apply(Op::Refund(funds)).await?;
         Ok(())
     }
 
-    /// Returns whether the book was put in place.
-    pub async fn restore(&self, account: AccountId, book: Book, overwrite: bool) -> Result<bool> {
-        let restoring = self
-            .lane(account)
-            .ask(Op::Restore { account, book: Box::new(book), overwrite }, Vec::new());
-        Ok(restoring.await?.0.verdict == Verdict::Applied)
+    /// Gives back a charge whose hold has ended, and logs `event` as its refund. The caller must
+    /// see that this happens once.
+    pub async fn reverse(&self, payment: Payment, mut event: UsageEvent) -> Result<Outcome> {
+        let Payment { own, team } = payment;
+        if let Some(share) = team {
+            // Only the account's own refund is waited for.
+            self.queue(share.account).submit(Op::Refund(share));
+        }
+        event.extra.count = Some(0);
+        event.extra.refunded = Some(own.amount());
+        event.extra.postpaid = own.billed > 0;
+        let reply = self.queue(own.account).refund(own, None, vec![event]).wait().await?;
+        Ok(reply.outcome)
     }
 
-    /// Tells the rollups of money that no call's event accounts for.
+    /// Returns whether the book was put in place.
+    pub async fn restore(
+        &self,
+        account: AccountId,
+        book: Book,
+        mode: impl Into<RestoreMode>,
+    ) -> Result<bool> {
+        let overwrite = mode.into() == RestoreMode::Overwrite;
+        let outcome = self.apply(Op::Restore { account, book: Box::new(book), overwrite }).await?;
+        Ok(outcome.verdict == Verdict::Applied)
+    }
+
+    /// Logs, for the rollups, a movement of money that no call's event accounts for.
     pub fn report_money(&self, account: AccountId, funded: i64, spent: i64) {
-        if (funded, spent) != (0, 0) {
+        if funded != 0 || spent != 0 {
             self.log(vec![UsageEvent::money_moved(account, funded, spent)]);
         }
     }
@@ -242,43 +336,35 @@ impl Ledger {
     /// Logs events of one account as they are.
     pub fn log(&self, events: Vec<UsageEvent>) {
         if let Some(first) = events.first() {
-            self.lane_of(first).push(Work::Nothing, events);
+            self.queue_for_event(first).log(events);
         }
-    }
-
-    /// Returns once all that this node has settled or noted so far is in the store.
-    pub async fn flush(&self) -> Result<()> {
-        self.flush_tally();
-        let barriers = self.lanes.iter().map(|lane| lane.barrier());
-        futures_util::future::try_join_all(barriers).await.map(drop)
-    }
-
-    /// Gives back a charge whose hold has ended. The caller must see that this happens once.
-    pub async fn reverse(
-        &self,
-        Payment { own: funds, team }: Payment,
-        mut event: UsageEvent,
-    ) -> Result<Outcome> {
-        if let Some(share) = team {
-            drop(self.lane(share.account).ask(Op::Refund(share), Vec::new()));
-        }
-        (event.extra.count, event.extra.refunded) = (Some(0), Some(funds.amount()));
-        event.extra.postpaid = funds.billed > 0;
-        Ok(self.lane(funds.account).ask(Op::Refund(funds), vec![event]).await?.0)
     }
 
     /// Logs a call that took no money. A flood of them is counted exactly but logged in bulk.
     pub fn note(&self, event: UsageEvent) {
-        let is_busy = self.lane_of(&event).is_backed_up();
-        let single = self.tally.lock().offer(event, is_busy);
+        if self.queue_for_event(&event).is_backed_up() {
+            self.aggregator.lock().aggregate(event);
+            return;
+        }
+        let single = self.aggregator.lock().offer(event);
         if let Some(event) = single {
             self.log(vec![event]);
         }
     }
 
+    /// Returns once all that this node has settled or logged so far is in the store.
+    pub async fn flush(&self) -> Result<()> {
+        self.flush_aggregator();
+        try_join_all(self.queues.iter().map(|queue| queue.barrier().wait())).await?;
+        Ok(())
+    }
+
     pub async fn books(&self, accounts: &[AccountId]) -> Result<Vec<Book>> {
         let mut books = self.store.books(accounts).await?;
-        books.iter_mut().for_each(|book| book.advance(Time::now()));
+        let now = self.clock.now();
+        for book in &mut books {
+            book.advance(now);
+        }
         Ok(books)
     }
 
@@ -286,21 +372,23 @@ impl Ledger {
         Ok(self.books(&[account]).await?.pop().unwrap_or_default())
     }
 
-    /// From now on, a call that is dropped was cut off by us.
+    /// From now on, a call that is dropped was cut off by the shutdown, and not by its caller.
     pub fn begin_closing(&self) {
-        self.senders.close();
+        self.batchers.close();
     }
 
     pub fn is_closing(&self) -> bool {
-        self.senders.is_closed()
+        self.batchers.is_closed()
     }
 
     /// Sends what is queued, then takes no more.
     pub async fn close(&self) {
-        self.flush_tally();
-        self.lanes.iter().for_each(|lane| lane.close());
+        self.flush_aggregator();
+        for queue in &self.queues {
+            queue.close();
+        }
         self.begin_closing();
-        if tokio::time::timeout(CLOSE_TIMEOUT, self.senders.wait()).await.is_err() {
+        if tokio::time::timeout(CLOSE_TIMEOUT, self.batchers.wait()).await.is_err() {
             tracing::error!(
                 unbooked_credits = self.unbooked(),
                 "the store did not take the last settlements"
@@ -310,21 +398,62 @@ impl Ledger {
         }
     }
 
-    fn flush_tally(&self) {
-        if self.lanes.iter().any(|lane| lane.is_backed_up()) {
+    /// Applies an operation that opens no hold.
+    async fn apply(&self, op: Op) -> Result<Outcome> {
+        let reply = self.queue(op.account()).submit(op).wait().await?;
+        Ok(reply.outcome)
+    }
+
+    /// Waits until a replica has what was applied since the queue's count was `reconciliations`.
+    ///
+    /// The server that confirms may have taken over without it. The barrier then finds that out,
+    /// and the batcher replays the operation, so it has to be confirmed again.
+    async fn wait_for_replica(&self, account: AccountId, mut reconciliations: u64) -> Result<()> {
+        let partition = self.partition(account);
+        let queue = &self.queues[partition];
+        while self.store.has_replica(partition) {
+            self.store.replicate(partition).await?;
+            queue.barrier().wait().await?;
+            let latest = queue.reconciliation_count();
+            if latest == reconciliations {
+                break;
+            }
+            reconciliations = latest;
+        }
+        Ok(())
+    }
+
+    /// While a queue is backed up, the counts stay in the aggregator, where they take no more room.
+    fn flush_aggregator(&self) {
+        if self.queues.iter().any(|queue| queue.is_backed_up()) {
             return;
         }
-        let events = self.tally.lock().take();
+        let events = self.aggregator.lock().take();
         for event in events {
             self.log(vec![event]);
         }
     }
 
-    fn lane(&self, account: AccountId) -> &Arc<Lane> {
-        &self.lanes[Home::from(account).partition(self.lanes.len())]
+    fn partition(&self, account: AccountId) -> usize {
+        Home::from(account).partition(self.queues.len())
     }
 
-    fn lane_of(&self, event: &UsageEvent) -> &Arc<Lane> {
-        event.payer.map_or(&self.lanes[0], |payer| self.lane(payer.0))
+    fn queue(&self, account: AccountId) -> &Arc<PartitionQueue> {
+        &self.queues[self.partition(account)]
+    }
+
+    fn queue_for_event(&self, event: &UsageEvent) -> &Arc<PartitionQueue> {
+        event.payer.map_or(&self.queues[0], |payer| self.queue(payer.0))
+    }
+}
+
+/// Runs until the ledger is dropped.
+async fn flush_aggregator_periodically(ledger: Weak<Ledger>) {
+    loop {
+        match ledger.upgrade() {
+            Some(ledger) => ledger.flush_aggregator(),
+            None => return,
+        }
+        tokio::time::sleep(AGGREGATOR_FLUSH_INTERVAL).await;
     }
 }

@@ -26,7 +26,7 @@ pub use self::retry::{Attempted, retry_on_conflict};
 pub use self::totals::{Addition, Leaders, Row, Table};
 use crate::config::StoreLocation;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Applied, Batch, Book, Funds, Progress, Reference};
+use crate::model::ledger::{Batch, BatchReply, Book, Funds, NodeProgress, Reference};
 use crate::model::secret::Digest;
 
 #[cfg(test)]
@@ -99,7 +99,7 @@ pub trait Store: Send + Sync {
 
     async fn count(&self, index: &str) -> Result<u64>;
 
-    async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<Applied>;
+    async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<BatchReply>;
 
     fn has_replica(&self, _partition: usize) -> bool {
         false
@@ -188,9 +188,15 @@ pub struct Lease {
 
 #[derive(Debug, Default)]
 pub struct Holdings {
-    pub progress: Progress,
-    /// By the batch that opened them.
+    pub progress: NodeProgress,
+    /// The node's holds, each list with the number of the batch that opened it.
     pub open: Vec<(u64, Vec<Funds>)>,
+}
+
+impl Holdings {
+    pub fn funds(&self) -> impl Iterator<Item = &Funds> {
+        self.open.iter().flat_map(|(_, holds)| holds)
+    }
 }
 
 /// Decides the partition of a book or record. It is part of the stored format.

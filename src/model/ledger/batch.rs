@@ -12,25 +12,31 @@ use crate::model::time::Time;
 #[derive(Clone, Debug)]
 pub struct Batch {
     pub node: NodeId,
-    /// Rises by node and partition. A repeat gets the same answer and changes nothing.
+    /// Numbers rise by node and partition. A repeat gets the same reply and changes nothing.
     pub number: u64,
-    /// The batch is applied only if the store agrees.
-    pub after: Progress,
-    pub purpose: Purpose,
-    /// Stands in for the store's clock.
+    /// Where the sender believes the node to be. The batch is applied only if the store agrees.
+    pub after: NodeProgress,
+    pub purpose: BatchPurpose,
+    /// A time to use in place of the store's clock, which lets a test set that of Redis.
     pub at: Option<Time>,
     pub ops: Vec<Op>,
-    /// The store keeps a node's holds by the batch that opened them. For each earlier batch that
-    /// has had one end, these are the ones still open.
-    pub holds: Vec<(u64, Vec<Funds>)>,
+    /// What is still open of each earlier batch that has had a hold end.
+    pub holds: Vec<BatchHolds>,
     /// Packed usage events, for the log.
     pub events: Bytes,
     pub event_count: u32,
 }
 
+/// The open holds of one batch. The store keeps a node's holds by the batch that opened them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct BatchHolds {
+    pub batch: u64,
+    pub open: Vec<Funds>,
+}
+
 /// How far a node has got in one partition.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Progress {
+pub struct NodeProgress {
     pub last_batch: u64,
     /// How many of its holds other nodes have refunded since, taking it for dead.
     pub swept: usize,
@@ -38,30 +44,40 @@ pub struct Progress {
 
 /// `lua/ledger.lua` knows these by their order.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Purpose {
-    Work,
-    /// The first batch after one that was not applied. The node's holds are listed afresh.
-    Mend,
-    /// Sent by another node, to refund this one's holds. It does not count as its last batch.
+pub enum BatchPurpose {
+    Normal,
+    /// The first batch after a [`Divergence`]. The store forgets its list of the node's holds, and
+    /// the node sends the list afresh.
+    Reconcile,
+    /// Another node sends this one to refund the node's holds. It does not count as a last batch.
     Sweep,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Applied {
-    /// One outcome for each operation.
-    Whole(Vec<Outcome>),
-    /// The store has lost the batches after `last_batch`, or has `swept` holds, or both.
-    Not { last_batch: u64, swept: Vec<Funds> },
+pub enum BatchReply {
+    /// The batch was applied, with one outcome for each operation.
+    Applied(Vec<Outcome>),
+    /// Nothing was applied, because the store disagrees with [`Batch::after`].
+    Diverged(Divergence),
+}
+
+/// The store's view of a node, when that differs from the node's own.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Divergence {
+    /// The store has lost any batches that came after this one.
+    pub last_batch: u64,
+    /// The holds that other nodes have refunded since that batch.
+    pub swept: Vec<Funds>,
 }
 
 impl Batch {
     /// An empty first batch.
-    pub fn of(node: NodeId) -> Self {
+    pub fn empty(node: NodeId) -> Self {
         Self {
             node,
             number: 1,
-            after: Progress::default(),
-            purpose: Purpose::Work,
+            after: NodeProgress::default(),
+            purpose: BatchPurpose::Normal,
             at: None,
             ops: Vec::new(),
             holds: Vec::new(),

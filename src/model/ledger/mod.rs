@@ -14,7 +14,7 @@ mod packed;
 mod reference;
 mod window;
 
-pub use batch::{Applied, Batch, Progress, Purpose};
+pub use batch::{Batch, BatchHolds, BatchPurpose, BatchReply, Divergence, NodeProgress};
 pub use book::Book;
 pub use charge::{Caps, Charge, Counter};
 pub use credit::{Credit, CreditKind};

@@ -6,7 +6,8 @@ use super::*;
 use crate::model::account::Account;
 use crate::model::credits::Credits;
 use crate::model::ledger::{
-    Caps, Charge, Counter, Credit, CreditKind, Purpose, Reference, Verdict, WindowName, WindowUse,
+    BatchHolds, BatchPurpose, Caps, Charge, Counter, Credit, CreditKind, Divergence, Reference,
+    Verdict, WindowName, WindowUse,
 };
 use crate::model::secret::Digest;
 
@@ -128,12 +129,16 @@ async fn a_sweep_is_applied_once_and_its_node_is_told() {
     assert_eq!(holdings.open, [(1, vec![funds])]);
     let next =
         Batch { after: holdings.progress, ..bench.batch(Time::now(), vec![Op::Refund(funds)]) };
-    let sweep = Batch { purpose: Purpose::Sweep, holds: vec![(1, Vec::new())], ..next.clone() };
+    let sweep = Batch {
+        purpose: BatchPurpose::Sweep,
+        holds: vec![BatchHolds { batch: 1, open: Vec::new() }],
+        ..next.clone()
+    };
     let apply = async |batch: &Batch| bench.store.apply(0, Arc::new(batch.clone())).await.unwrap();
 
-    assert!(matches!(apply(&sweep).await, Applied::Whole(_)));
+    assert!(matches!(apply(&sweep).await, BatchReply::Applied(_)));
 
-    let told = Applied::Not { last_batch: 1, swept: vec![funds] };
+    let told = BatchReply::Diverged(Divergence { last_batch: 1, swept: vec![funds] });
     assert_eq!([apply(&sweep).await, apply(&next).await], [told.clone(), told]);
     assert_eq!(
         (bench.book(account).await.balance(), bench.store.leases(0, None).await.unwrap().len()),
@@ -159,5 +164,5 @@ async fn a_redis_that_has_lost_a_batch_says_so() {
         }
         tokio::time::sleep(Duration::from_millis(50)).await;
     };
-    assert_eq!(answer, Applied::Not { last_batch: 1, swept: Vec::new() });
+    assert_eq!(answer, BatchReply::Diverged(Divergence { last_batch: 1, swept: Vec::new() }));
 }

@@ -25,7 +25,7 @@ pub use self::redis_server::RedisServer;
 use super::{Documents, Home, Log, Store};
 use crate::config::{RedisSettings, StoreLocation};
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Applied, Batch, Book, Op, Outcome};
+use crate::model::ledger::{Batch, BatchReply, Book, Op, Outcome};
 use crate::model::time::Time;
 
 /// A store, and one node that talks to it.
@@ -64,7 +64,7 @@ impl Bench {
 
     fn batch(&self, at: Time, ops: Vec<Op>) -> Batch {
         let number = self.batches.fetch_add(1, Ordering::Relaxed);
-        Batch { number, at: Some(at), ops, ..Batch::of(self.node) }
+        Batch { number, at: Some(at), ops, ..Batch::empty(self.node) }
     }
 
     fn partition(&self, account: AccountId) -> usize {
@@ -76,7 +76,7 @@ impl Bench {
         let after = self.store.holdings(partition, batch.node).await.unwrap().progress;
         match self.store.apply(partition, Arc::new(Batch { after, ..batch.clone() })).await.unwrap()
         {
-            Applied::Whole(outcomes) => outcomes,
+            BatchReply::Applied(outcomes) => outcomes,
             refused => panic!("{refused:?}"),
         }
     }

@@ -8,8 +8,8 @@ use super::layout::Partition;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, ID_BYTES};
 use crate::model::ledger::{
-    Applied, Batch, Caps, Charge, Counter, Funds, Op, Outcome, Purpose, Reference, Verdict,
-    WindowName, WindowStatus, WindowUse,
+    Batch, BatchHolds, BatchPurpose, BatchReply, Caps, Charge, Counter, Divergence, Funds, Op,
+    Outcome, Reference, Verdict, WindowName, WindowStatus, WindowUse,
 };
 use crate::model::time::Time;
 use crate::store::Log;
@@ -101,12 +101,12 @@ pub fn pack(batch: &Batch, partition: &Partition) -> (Vec<Key>, Vec<Value>) {
     }
 
     let logged = match batch.purpose {
-        Purpose::Sweep => Funds::pack_all(batch.ops.iter().filter_map(Op::refunded)).into(),
-        Purpose::Work | Purpose::Mend => batch.events.clone(),
+        BatchPurpose::Sweep => Funds::pack_all(batch.ops.iter().filter_map(Op::refunded)).into(),
+        BatchPurpose::Normal | BatchPurpose::Reconcile => batch.events.clone(),
     };
     let mut args = vec![Value::Bytes(out.into()), logged.into(), batch.node.to_string().into()];
     args.push(batch.number.to_string().into());
-    for (number, open) in &batch.holds {
+    for BatchHolds { batch: number, open } in &batch.holds {
         args.extend([number.to_string().into(), Value::Bytes(pack_holds(*number, open).into())]);
     }
     (keys, args)
@@ -151,17 +151,20 @@ fn put_reference(out: &mut Vec<u8>, reference: Option<(&Reference, u16)>) {
 }
 
 /// `None` unless the reply is provably this batch's.
-pub fn unpack(batch: &Batch, mut reply: &[u8]) -> Option<Applied> {
+pub fn unpack(batch: &Batch, mut reply: &[u8]) -> Option<BatchReply> {
     let echo = reply.try_get_f64_le().ok()?;
     if echo.abs() != batch.number as f64 {
         return None;
     }
     if echo < 0.0 {
         let last_batch = reply.try_get_f64_le().ok()? as u64;
-        return Some(Applied::Not { last_batch, swept: Funds::unpack_all(reply)? });
+        return Some(BatchReply::Diverged(Divergence {
+            last_batch,
+            swept: Funds::unpack_all(reply)?,
+        }));
     }
     let outcomes = batch.ops.iter().map(|op| get_outcome(op, &mut reply)).collect::<Option<_>>()?;
-    reply.is_empty().then_some(Applied::Whole(outcomes))
+    reply.is_empty().then_some(BatchReply::Applied(outcomes))
 }
 
 pub fn unpack_holds(mut reply: &[u8]) -> Option<Vec<Funds>> {

@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 use super::layout::Partition;
 use super::{RedisStore, batch};
 use crate::model::ids::NodeId;
-use crate::model::ledger::{Funds, Progress};
+use crate::model::ledger::{Funds, NodeProgress};
 use crate::store::{Holdings, Lease, Result, StoreError};
 
 impl RedisStore {
@@ -46,7 +46,7 @@ impl RedisStore {
                 .into_iter()
                 .map(|(number, packed)| Some((number, batch::unpack_holds(&packed)?)));
             Some(Holdings {
-                progress: Progress { last_batch, swept },
+                progress: NodeProgress { last_batch, swept },
                 open: open.collect::<Option<_>>()?,
             })
         };

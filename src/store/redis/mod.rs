@@ -38,7 +38,7 @@ use super::{
 };
 use crate::config::{RedisKind, RedisSettings};
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Applied, Batch, Book};
+use crate::model::ledger::{Batch, BatchReply, Book};
 
 const CLUSTER_PARTITIONS: usize = 16;
 
@@ -222,7 +222,7 @@ impl Store for RedisStore {
         Ok(try_join_all(sizes).await?.into_iter().sum())
     }
 
-    async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<Applied> {
+    async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<BatchReply> {
         let (keys, args) = batch::pack(&batch, &self.layout.all()[partition]);
         let reply: Bytes = self.servers.run(&self.ledger, keys, args).await?;
         batch::unpack(&batch, &reply).ok_or_else(crossed_reply)

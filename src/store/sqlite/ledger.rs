@@ -68,8 +68,8 @@ pub fn apply(
 
     let changed = books.into_iter().filter(|(_, (_, changed))| *changed);
     let appended = Journal::append(db, changed.map(|(account, (book, _))| (account, book)))?;
-    for (number, open) in &batch.holds {
-        set_holds(db, *number, &Funds::pack_all(open))?;
+    for holds in &batch.holds {
+        set_holds(db, holds.batch, &Funds::pack_all(&holds.open))?;
     }
     set_holds(
         db,

@@ -24,7 +24,7 @@ use super::{
     RecordKey, Result, Row, Store, StoreError, Write,
 };
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Applied, Batch, Book};
+use crate::model::ledger::{Batch, BatchReply, Book};
 
 const QUEUED_JOBS: usize = 1024;
 
@@ -104,8 +104,8 @@ impl Store for SqliteStore {
         self.run(move |database| records::count(&database.connection, &index)).await
     }
 
-    async fn apply(&self, _partition: usize, batch: Arc<Batch>) -> Result<Applied> {
-        self.run(move |database| database.apply(&batch).map(Applied::Whole)).await
+    async fn apply(&self, _partition: usize, batch: Arc<Batch>) -> Result<BatchReply> {
+        self.run(move |database| database.apply(&batch).map(BatchReply::Applied)).await
     }
 
     async fn books(&self, accounts: &[AccountId]) -> Result<Vec<Book>> {

@@ -1,0 +1,86 @@
+//! Merges a flood of calls that took no money into a few events with counts.
+
+use std::collections::HashMap;
+
+use crate::model::usage::{Payer, Status, UsageEvent};
+
+/// How many events are logged one by one between two flushes.
+const MAX_SINGLE_EVENTS: usize = 100;
+
+/// How many groups are counted apart between two flushes. The rest lose their payer and operation.
+const MAX_GROUPS: usize = 1000;
+
+/// Events that agree in all of this are counted as one.
+#[derive(PartialEq, Eq, Hash)]
+struct GroupKey {
+    payer: Option<Payer>,
+    operation: String,
+    status: Status,
+    reason: Option<String>,
+}
+
+impl GroupKey {
+    fn of(event: &UsageEvent) -> Self {
+        Self {
+            payer: event.payer,
+            operation: event.operation.clone(),
+            status: event.status,
+            reason: event.extra.reason.clone(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct EventAggregator {
+    single_events: usize,
+    groups: HashMap<GroupKey, UsageEvent>,
+}
+
+impl EventAggregator {
+    /// Hands the event back if it should be logged on its own, and otherwise counts it.
+    pub fn offer(&mut self, event: UsageEvent) -> Option<UsageEvent> {
+        if event.payer.is_some() && self.single_events < MAX_SINGLE_EVENTS {
+            self.single_events += 1;
+            return Some(event);
+        }
+        self.aggregate(event);
+        None
+    }
+
+    pub fn aggregate(&mut self, mut event: UsageEvent) {
+        event.extra.reason = event.short_reason().map(Into::into);
+        if self.groups.len() >= MAX_GROUPS && !self.groups.contains_key(&GroupKey::of(&event)) {
+            event.payer = None;
+            event.operation = UsageEvent::OTHER.into();
+        }
+        self.groups
+            .entry(GroupKey::of(&event))
+            .and_modify(|earlier| earlier.extra.count = Some(earlier.count() + 1))
+            .or_insert(event);
+    }
+
+    /// Returns one event for each group, and starts over.
+    pub fn take(&mut self) -> Vec<UsageEvent> {
+        self.single_events = 0;
+        self.groups.drain().map(|(_, event)| event).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::ids::{AccountId, KeyId};
+
+    #[test]
+    fn a_flood_is_counted_exactly_in_bounded_space() {
+        let payer = Some(Payer(AccountId::random(), KeyId::random()));
+        let refusal = |n| UsageEvent::new(payer, &format!("tool{n}"), Status::Denied);
+        let mut aggregator = EventAggregator::default();
+
+        let mut logged: Vec<_> = (0..5000).filter_map(|n| aggregator.offer(refusal(n))).collect();
+        logged.extend(aggregator.take());
+
+        assert_eq!(logged.iter().map(UsageEvent::count).sum::<u64>(), 5000);
+        assert_eq!(logged.len(), MAX_SINGLE_EVENTS + MAX_GROUPS + 1);
+    }
+}
