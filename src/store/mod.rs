@@ -1,74 +1,60 @@
 //! The only code that knows a database: records, the ledger, its log and a bus.
 //!
-//! Of features it knows only the names of their logs, so each feature is written once for both back ends.
+//! Of features it knows only the names of their logs, so each feature is written once for both
+//! back ends.
 
+mod bus;
 #[cfg(test)]
 mod contract;
 mod documents;
+mod dump;
+mod error;
+mod leases;
+mod log;
 mod paging;
+mod partition;
+mod record;
 mod redis;
 mod retry;
 mod sqlite;
 mod totals;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
+use self::bus::BUS_BACKLOG;
+pub use self::bus::{Audience, Delivery};
 pub(crate) use self::documents::stores;
 pub use self::documents::{ATTEMPTS, Document, Documents, Updated, Versioned};
+pub use self::dump::Dumped;
+pub use self::error::{Result, StoreError};
+pub use self::leases::{Holdings, Lease};
+pub use self::log::{Log, LogEntry};
 pub use self::paging::{Page, cursor_at};
+pub use self::partition::Home;
+pub use self::record::{IndexEntry, Record, RecordKey, Write};
+use self::redis::RedisStore;
 pub use self::redis::{PredecessorData, read_predecessor};
 pub use self::retry::{Attempted, retry_on_conflict};
+use self::sqlite::SqliteStore;
 pub use self::totals::{Addition, Leaders, Row, Table};
 use crate::config::StoreLocation;
+use crate::model::clock::Clock;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Batch, BatchReply, Book, Funds, NodeProgress, Reference};
-use crate::model::secret::Digest;
+use crate::model::ledger::{Batch, BatchReply, Book};
 
 #[cfg(test)]
 pub use self::{contract::RedisServer, documents::Kind};
 
-/// Raised, with a migration, whenever stored data changes shape.
+/// This is raised, with a migration, whenever stored data changes shape.
 const FORMAT: u32 = 1;
-
-/// Bus messages that may wait for a subscriber before it is told of a gap.
-const BUS_BACKLOG: usize = 4096;
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum StoreError {
-    /// Worth trying again. A write that failed this way may or may not have been applied.
-    #[error("the store is unavailable: {0}")]
-    Unavailable(String),
-    /// Trying again will not help.
-    #[error("{0}")]
-    Unusable(String),
-}
-
-impl StoreError {
-    pub fn contended() -> Self {
-        Self::Unavailable("a record is being changed too often".into())
-    }
-
-    fn corrupt(what: impl std::fmt::Display) -> Self {
-        Self::Unusable(format!("the store holds an unreadable {what}"))
-    }
-
-    fn unknown_format(found: impl std::fmt::Display) -> Self {
-        Self::Unusable(format!(
-            "the store has format {found}, and this paygate reads format {FORMAT}: upgrade paygate"
-        ))
-    }
-}
-
-pub type Result<T> = std::result::Result<T, StoreError>;
 
 #[async_trait]
 pub trait Store: Send + Sync {
-    /// How many partitions the accounts are spread over. Fixed when the store is made.
+    /// How many partitions the accounts are spread over. This is fixed when the store is made.
     fn partitions(&self) -> usize;
 
     /// The state of the connections, for a store that has any.
@@ -99,6 +85,7 @@ pub trait Store: Send + Sync {
 
     async fn count(&self, index: &str) -> Result<u64>;
 
+    /// Applies a batch in one atomic step. [`crate::ledger`] describes the protocol.
     async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<BatchReply>;
 
     fn has_replica(&self, _partition: usize) -> bool {
@@ -125,7 +112,8 @@ pub trait Store: Send + Sync {
     /// Forgets a node that will send no more batches, unless it still has holds.
     async fn retire(&self, node: NodeId) -> Result<()>;
 
-    /// Adds an entry of `count` events to a log that is not written by batches, and keeps only about its last `keep`.
+    /// Adds an entry of `count` events to a log that is not written by batches, and trims the log
+    /// to about its last `keep` events.
     async fn append(&self, log: Log, events: Bytes, count: u32, keep: u64) -> Result<()>;
 
     /// The number of events ever written to a log.
@@ -137,21 +125,22 @@ pub trait Store: Send + Sync {
     /// Drops the entries that end at or before event number `through`.
     async fn trim_log(&self, log: Log, through: u64) -> Result<()>;
 
-    /// Empty until something has been added.
+    /// How far the partition's usage log has been added to the totals. It is empty at first.
     async fn totals_cursor(&self, partition: usize) -> Result<String>;
 
     /// Returns `false` if the cursor is somewhere else.
     async fn add_totals(&self, partition: usize, addition: Addition) -> Result<bool>;
 
-    /// A name may come once from each partition.
+    /// The rows of a table. Each partition has its own share, so a name may come once from each.
     async fn totals(&self, table: &str) -> Result<Vec<(String, Row)>>;
 
+    /// The names of the `limit` highest rows of a ranking.
     async fn leaders(&self, ranking: &str, limit: usize) -> Result<Leaders>;
 
-    /// Sends every record, receipt and table. It may hold up all other use of the store.
+    /// Sends every record, reference and table. It may hold up all other use of the store.
     async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()>;
 
-    /// Says how many were listening.
+    /// Returns how many subscribers got the message.
     async fn publish(&self, audience: Audience, message: Bytes) -> Result<usize>;
 
     /// Every message for `node` or the fleet from now on, its own included.
@@ -161,184 +150,25 @@ pub trait Store: Send + Sync {
 }
 
 pub async fn open(location: &StoreLocation) -> Result<Arc<dyn Store>> {
+    open_with_clock(location, Clock::System).await
+}
+
+/// SQLite takes the time from `clock`. Redis has its own clock, which all nodes share.
+pub async fn open_with_clock(location: &StoreLocation, clock: Clock) -> Result<Arc<dyn Store>> {
     Ok(match location {
-        StoreLocation::Memory => Arc::new(sqlite::SqliteStore::open(None)?),
-        StoreLocation::File(path) => Arc::new(sqlite::SqliteStore::open(Some(path))?),
-        StoreLocation::Redis(settings) => Arc::new(redis::RedisStore::open(settings, true).await?),
+        StoreLocation::Memory => Arc::new(SqliteStore::open(None, clock)?),
+        StoreLocation::File(path) => Arc::new(SqliteStore::open(Some(path), clock)?),
+        StoreLocation::Redis(settings) => Arc::new(RedisStore::open_or_create(settings).await?),
     })
 }
 
 /// As [`open`], but it makes no store where there is none.
 pub async fn open_existing(location: &StoreLocation) -> Result<Arc<dyn Store>> {
     match location {
-        StoreLocation::Redis(settings) => {
-            Ok(Arc::new(redis::RedisStore::open(settings, false).await?))
-        }
+        StoreLocation::Redis(settings) => Ok(Arc::new(RedisStore::open_existing(settings).await?)),
         StoreLocation::File(path) if path.is_file() => open(location).await,
         _ => Err(StoreError::Unusable(format!("there is no store at {location}"))),
     }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Lease {
-    pub node: NodeId,
-    /// Since it was last renewed, on the store's clock.
-    pub age: Duration,
-}
-
-#[derive(Debug, Default)]
-pub struct Holdings {
-    pub progress: NodeProgress,
-    /// The node's holds, each list with the number of the batch that opened it.
-    pub open: Vec<(u64, Vec<Funds>)>,
-}
-
-impl Holdings {
-    pub fn funds(&self) -> impl Iterator<Item = &Funds> {
-        self.open.iter().flat_map(|(_, holds)| holds)
-    }
-}
-
-/// Decides the partition of a book or record. It is part of the stored format.
-#[derive(Clone, Copy, Debug)]
-pub struct Home(u16);
-
-impl Home {
-    pub fn partition(self, partitions: usize) -> usize {
-        usize::from(self.0) % partitions
-    }
-}
-
-impl From<AccountId> for Home {
-    fn from(account: AccountId) -> Self {
-        Self(u16::from_be_bytes([account.0[0], account.0[1]]))
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct RecordKey {
-    kind: std::borrow::Cow<'static, str>,
-    id: String,
-    /// The account whose rules this record holds. A write raises their version in its book.
-    rules_of: Option<AccountId>,
-}
-
-impl RecordKey {
-    fn home(&self) -> Home {
-        self.rules_of.map(Home::from).unwrap_or_else(|| {
-            let [first, second, ..] = Digest::of(self.id.as_bytes()).0;
-            Home(u16::from_be_bytes([first, second]))
-        })
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Record {
-    /// 1 when created, and one more with each write.
-    pub version: u64,
-    pub body: Bytes,
-}
-
-#[derive(Clone, Debug)]
-pub struct Write {
-    key: RecordKey,
-    /// 0 if the record must not exist, which makes the write a unique claim.
-    expected: u64,
-    /// `None` deletes the record.
-    body: Option<Bytes>,
-    lifetime: Option<Duration>,
-    /// Whether a store that can choose must wait for the disk.
-    is_durable: bool,
-    unindex: Vec<IndexEntry>,
-    index: Vec<IndexEntry>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct IndexEntry {
-    pub index: String,
-    /// Sorts by its bytes, and says which record it stands for.
-    pub entry: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Log {
-    /// Written with the batches of one partition.
-    Usage(usize),
-    Audit,
-    /// Failed sign-ins, kept apart so that they cannot push anything out of the audit log.
-    SignIns,
-    /// What traffic sets off, such as auto top-ups and alerts, kept apart for the same reason.
-    Automatic,
-    /// The events that webhooks are sent beside calls.
-    Announcements,
-    /// Those that `/alerts` hands out.
-    Alerts,
-    /// Attempts to deliver a webhook.
-    Deliveries,
-}
-
-impl Log {
-    pub const AUDITED: [Self; 3] = [Self::Audit, Self::SignIns, Self::Automatic];
-
-    pub fn all_usage(store: &dyn Store) -> Vec<Self> {
-        (0..store.partitions()).map(Self::Usage).collect()
-    }
-
-    /// Within its partition.
-    fn name(self) -> &'static str {
-        match self {
-            Self::Usage(_) => "usage",
-            Self::Audit => "audit",
-            Self::SignIns => "sign-ins",
-            Self::Automatic => "automatic",
-            Self::Announcements => "announcements",
-            Self::Alerts => "alerts",
-            Self::Deliveries => "deliveries",
-        }
-    }
-}
-
-impl std::fmt::Display for Log {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Usage(partition) => write!(f, "{}.{partition}", self.name()),
-            _ => f.write_str(self.name()),
-        }
-    }
-}
-
-#[derive(Debug)]
-pub enum Dumped {
-    Record {
-        kind: String,
-        id: String,
-        body: Bytes,
-        lifetime: Option<Duration>,
-    },
-    Receipt(AccountId, Reference),
-    /// Some of a table's rows.
-    Table(Table),
-}
-
-/// The events that were written together.
-#[derive(Clone, Debug, PartialEq)]
-pub struct LogEntry {
-    /// The number of the last of them, counted from the start of the partition's log.
-    pub end: u64,
-    pub events: Bytes,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Audience {
-    Fleet,
-    Node(NodeId),
-}
-
-#[derive(Debug, PartialEq)]
-pub enum Delivery {
-    Message(Audience, Bytes),
-    /// Messages may have been missed.
-    Gap,
 }
 
 #[derive(Clone, Copy, Debug, serde::Serialize, schemars::JsonSchema)]

@@ -2,22 +2,34 @@
 
 use std::time::Duration;
 
-/// Rows in one table. Whatever else is added goes to [`OVERFLOW_ROW`].
+/// The most rows in one table. Whatever else is added goes to [`OVERFLOW_ROW`].
 pub const MAX_ROWS: usize = 2000;
 pub const OVERFLOW_ROW: &str = "other";
 
+/// Three columns of sums. The store does not know what they mean, so whoever owns a table converts
+/// its rows to and from a struct with named fields.
 pub type Row = [i64; 3];
+
+/// A row of a ranking has only a score, which is in its first column.
+pub fn ranking_row(score: i64) -> Row {
+    [score, 0, 0]
+}
+
+pub fn ranking_score([score, ..]: Row) -> i64 {
+    score
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Table {
     pub name: String,
-    /// A ranking has any number of rows, ordered by their first figure, and keeps no other.
+    /// A ranking has any number of rows, ordered by their score. See [`ranking_row`].
     pub is_ranking: bool,
     pub lifetime: Option<Duration>,
     pub rows: Vec<(String, Row)>,
 }
 
-/// Applied whole, and only if the partition's cursor is still `from`. So nothing is added twice.
+/// This is applied whole, and only if the partition's cursor is still `from`, so that nothing is
+/// added twice.
 #[derive(Clone, Debug)]
 pub struct Addition {
     pub from: String,
@@ -25,9 +37,10 @@ pub struct Addition {
     pub tables: Vec<Table>,
 }
 
-/// The best rows of a ranking.
+/// The highest rows of a ranking.
 #[derive(Clone, Debug, Default)]
 pub struct Leaders {
     pub names: Vec<String>,
+    /// How many rows the ranking has in all.
     pub out_of: u64,
 }

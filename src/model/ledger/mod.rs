@@ -1,7 +1,7 @@
 //! The ledger's types and arithmetic.
 //!
-//! `lua/ledger.lua` does the same arithmetic inside Redis, on the same packed bytes. A property test
-//! holds the two equal, so change them together.
+//! `lua/ledger.lua` does the same arithmetic inside Redis, on the same packed bytes. A property
+//! test holds the two equal, so change them together.
 
 mod batch;
 mod book;

@@ -16,31 +16,31 @@ use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::connection::Connection;
-use super::link::Link;
-use super::servers::Servers;
+use super::router::Router;
+use super::server_client::ServerClient;
 use crate::model::ids::NodeId;
 use crate::store::{Audience, BUS_BACKLOG, Delivery, Result};
 
-const PROBE_EVERY: Duration = Duration::from_millis(500);
-const REDIAL_PAUSE: Duration = Duration::from_millis(100);
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+const RECONNECT_DELAY: Duration = Duration::from_millis(100);
 
-pub struct Listener {
-    pub servers: Arc<Servers>,
+pub struct Subscriber {
+    pub router: Arc<Router>,
     pub slot: u16,
     pub node: NodeId,
-    /// The fleet's, then the node's own.
-    pub channels: [String; 2],
-    pub is_up: Arc<AtomicBool>,
+    pub fleet_channel: String,
+    pub node_channel: String,
+    pub is_subscribed: Arc<AtomicBool>,
 }
 
-struct Subscription {
-    link: Arc<Link>,
+struct SubscribedConnection {
+    primary: Arc<ServerClient>,
     connection: Connection,
     /// fred's own listeners end for good when they lag, so the raw receiver is used.
     messages: Receiver<Message>,
 }
 
-impl Listener {
+impl Subscriber {
     pub async fn start(self) -> Result<mpsc::Receiver<Delivery>> {
         let first = self.subscribe().await?;
         let (sender, receiver) = mpsc::channel(BUS_BACKLOG);
@@ -53,44 +53,54 @@ impl Listener {
         Ok(receiver)
     }
 
-    async fn listen(&self, mut subscription: Subscription, sender: &mpsc::Sender<Delivery>) {
+    async fn listen(
+        &self,
+        mut subscription: SubscribedConnection,
+        sender: &mpsc::Sender<Delivery>,
+    ) {
         loop {
-            self.pass_on(&mut subscription, sender).await;
-            self.is_up.store(false, Ordering::Relaxed);
+            self.forward_messages(&mut subscription, sender).await;
+            self.is_subscribed.store(false, Ordering::Relaxed);
             subscription = loop {
                 match self.subscribe().await {
                     Ok(subscription) => break subscription,
-                    Err(_) => sleep(REDIAL_PAUSE).await,
+                    Err(_) => sleep(RECONNECT_DELAY).await,
                 }
             };
             let _ = sender.send(Delivery::Gap).await;
         }
     }
 
-    async fn subscribe(&self) -> std::result::Result<Subscription, Error> {
-        let attempt = |link: Arc<Link>| async move {
-            let connection = Connection::open(&link.config).await?;
+    async fn subscribe(&self) -> std::result::Result<SubscribedConnection, Error> {
+        let attempt = |primary: Arc<ServerClient>| async move {
+            let connection = Connection::open(&primary.config).await?;
             let messages = connection.client.message_rx();
-            connection.client.subscribe(self.channels.to_vec()).await?;
+            let channels = vec![self.fleet_channel.clone(), self.node_channel.clone()];
+            connection.client.subscribe(channels).await?;
             // Its reply comes after the subscription has been taken, or refused.
             connection.send("PING", Vec::new()).await?;
-            Ok(Subscription { link, connection, messages })
+            Ok(SubscribedConnection { primary, connection, messages })
         };
-        let subscription = self.servers.persist(self.slot, attempt).await?;
-        self.is_up.store(true, Ordering::Relaxed);
+        let subscription = self.router.with_retries(self.slot, attempt).await?;
+        self.is_subscribed.store(true, Ordering::Relaxed);
         Ok(subscription)
     }
 
     /// Returns when the connection breaks or hangs, or the slot has moved.
-    async fn pass_on(&self, subscription: &mut Subscription, sender: &mpsc::Sender<Delivery>) {
-        let Subscription { link, connection, messages } = subscription;
+    async fn forward_messages(
+        &self,
+        subscription: &mut SubscribedConnection,
+        sender: &mpsc::Sender<Delivery>,
+    ) {
+        let SubscribedConnection { primary, connection, messages } = subscription;
         let deliver = async {
             loop {
                 let delivery = match messages.recv().await {
                     Ok(message) => {
-                        let for_all = *message.channel == self.channels[0];
-                        let to = if for_all { Audience::Fleet } else { Audience::Node(self.node) };
-                        Delivery::Message(to, message.value.into_bytes().unwrap_or_default())
+                        let is_for_fleet = *message.channel == self.fleet_channel;
+                        let audience =
+                            if is_for_fleet { Audience::Fleet } else { Audience::Node(self.node) };
+                        Delivery::Message(audience, message.value.into_bytes().unwrap_or_default())
                     }
                     Err(RecvError::Lagged(_)) => Delivery::Gap,
                     Err(RecvError::Closed) => return,
@@ -99,10 +109,13 @@ impl Listener {
             }
         };
         let probe = async {
-            let mut tick = interval(PROBE_EVERY);
+            let mut tick = interval(PROBE_INTERVAL);
             tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
             let is_primary = || {
-                self.servers.topology.primary(self.slot).is_ok_and(|now| now.server == link.server)
+                self.router
+                    .topology
+                    .primary(self.slot)
+                    .is_ok_and(|current| current.server == primary.server)
             };
             while is_primary() && connection.send("PING", Vec::new()).await.is_ok() {
                 tick.tick().await;

@@ -8,7 +8,7 @@ use fred::types::{ClusterHash, CustomCommand, Value};
 use tokio_util::sync::CancellationToken;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
-const QUEUED_COMMANDS: usize = 50_000;
+const MAX_QUEUED_COMMANDS: usize = 50_000;
 
 pub struct Connection {
     pub client: Client,
@@ -26,16 +26,17 @@ impl Connection {
                 connection.connection_timeout = TIMEOUT;
                 connection.internal_command_timeout = TIMEOUT;
                 connection.max_command_attempts = 1;
-                connection.max_command_buffer_len = QUEUED_COMMANDS;
+                connection.max_command_buffer_len = MAX_QUEUED_COMMANDS;
                 connection.tcp.nodelay = Some(true);
             })
             .build()?;
-        let (mut driver, closed) = (client.init().await?, CancellationToken::new());
-        let ending = closed.clone();
+        let mut driver = client.init().await?;
+        let closed = CancellationToken::new();
+        let driver_closed = closed.clone();
         tokio::spawn(async move {
-            ending.run_until_cancelled(&mut driver).await;
+            driver_closed.run_until_cancelled(&mut driver).await;
             driver.abort();
-            ending.cancel();
+            driver_closed.cancel();
         });
         Ok(Self { client, closed })
     }
@@ -44,9 +45,11 @@ impl Connection {
     pub async fn send(&self, command: &'static str, args: Vec<Value>) -> Result<Value, Error> {
         let command = CustomCommand::new_static(command, ClusterHash::Random, false);
         let reply = self.closed.run_until_cancelled(self.client.custom(command, args)).await;
-        let reply = reply.unwrap_or_else(|| Err(lost()));
+        let reply = reply.unwrap_or_else(|| Err(connection_lost()));
         // A primary that has been demoted may be found again under the same name.
-        if reply.as_ref().is_err_and(|error| is_broken(error) || says(error, &["READONLY"])) {
+        if let Err(error) = &reply
+            && (is_connection_error(error) || has_error_code(error, &["READONLY"]))
+        {
             self.closed.cancel();
         }
         reply
@@ -67,16 +70,16 @@ impl Drop for Connection {
     }
 }
 
-pub fn lost() -> Error {
+pub fn connection_lost() -> Error {
     Error::new(ErrorKind::IO, "the connection was lost")
 }
 
-pub fn is_broken(error: &Error) -> bool {
+pub fn is_connection_error(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::IO | ErrorKind::Timeout | ErrorKind::Canceled)
 }
 
 /// Whether it is an error reply with one of these codes.
-pub fn says(error: &Error, codes: &[&str]) -> bool {
+pub fn has_error_code(error: &Error, codes: &[&str]) -> bool {
     error.details().split(' ').next().is_some_and(|code| codes.contains(&code))
 }
 

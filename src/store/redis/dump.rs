@@ -8,26 +8,27 @@ use tokio::sync::mpsc;
 
 use super::RedisStore;
 use crate::model::ledger::Reference;
+use crate::store::totals::ranking_row;
 use crate::store::{Dumped, Result, Table};
 
-const PAGE: u32 = 500;
+const PAGE_SIZE: u32 = 500;
 
 impl RedisStore {
     pub(super) async fn dump_all(&self, sink: mpsc::Sender<Dumped>) -> Result<()> {
         for partition in self.layout.all() {
             // SCAN may return a key twice, and totals must not be added twice.
-            let (mut cursor, mut seen) = ("0".to_owned(), HashSet::new());
+            let mut seen = HashSet::new();
+            let mut cursor = "0".to_owned();
             loop {
                 let args = [
                     cursor.into(),
                     "MATCH".into(),
                     partition.pattern().into(),
                     "COUNT".into(),
-                    PAGE.into(),
+                    PAGE_SIZE.into(),
                 ];
-                let keys: Vec<String>;
-                (cursor, keys) =
-                    self.servers.send(partition.slot, "SCAN", &args).await?.convert()?;
+                let (next_cursor, keys): (String, Vec<String>) =
+                    self.router.send(partition.slot, "SCAN", &args).await?.convert()?;
                 for key in keys.into_iter().filter(|key| seen.insert(key.clone())) {
                     for dumped in self.dump_key(&key).await? {
                         if sink.send(dumped).await.is_err() {
@@ -35,63 +36,66 @@ impl RedisStore {
                         }
                     }
                 }
-                if cursor == "0" {
+                if next_cursor == "0" {
                     break;
                 }
+                cursor = next_cursor;
             }
         }
         Ok(())
     }
 
     async fn dump_key(&self, key: &str) -> Result<Vec<Dumped>> {
-        let Some((sort, name)) = key.split_once("}:").and_then(|(_, rest)| rest.split_once(':'))
-        else {
+        let after_hash_tag = key.split_once("}:").map(|(_, rest)| rest);
+        let Some((key_type, name)) = after_hash_tag.and_then(|rest| rest.split_once(':')) else {
             return Ok(Vec::new());
         };
-        if !["record", "ref", "table", "ranking"].contains(&sort) {
+        if !["record", "ref", "table", "ranking"].contains(&key_type) {
             return Ok(Vec::new());
         }
-        let lifetime = u64::try_from(self.servers.ask::<i64>("PTTL", key.into(), []).await?)
-            .ok()
-            .map(|ms| Duration::from_millis(ms.max(1)));
-        let table = |rows| {
-            Dumped::Table(Table {
-                name: name.into(),
-                is_ranking: sort == "ranking",
-                lifetime,
-                rows,
-            })
-        };
-        Ok(match (sort, name.split_once(':')) {
+        let lifetime = self.remaining_lifetime(key).await?;
+        let is_ranking = key_type == "ranking";
+        let table = |rows| Dumped::Table(Table { name: name.into(), is_ranking, lifetime, rows });
+        Ok(match (key_type, name.split_once(':')) {
             ("record", Some((kind, id))) => {
                 let body: Option<Bytes> =
-                    self.servers.ask("HGET", key.into(), ["body".into()]).await?;
-                Vec::from_iter(body.map(|body| Dumped::Record {
-                    kind: kind.into(),
-                    id: id.into(),
-                    body,
-                    lifetime,
-                }))
+                    self.router.query("HGET", key.into(), ["body".into()]).await?;
+                let record =
+                    |body| Dumped::Record { kind: kind.into(), id: id.into(), body, lifetime };
+                Vec::from_iter(body.map(record))
             }
             ("ref", Some((account, name))) => {
-                let receipt: Option<Bytes> = self.servers.ask("GET", key.into(), []).await?;
-                let read = || {
-                    let reference = Reference {
-                        name: name.parse().ok()?,
-                        fingerprint: *receipt?.first_chunk()?,
-                        lifetime,
-                    };
-                    Some(Dumped::Receipt(account.parse().ok()?, reference))
-                };
-                Vec::from_iter(read())
+                let stored: Option<Bytes> = self.router.query("GET", key.into(), []).await?;
+                Vec::from_iter(
+                    stored.and_then(|stored| read_reference(account, name, &stored, lifetime)),
+                )
             }
-            ("table", _) => vec![table(self.rows(key.into()).await?)],
+            ("table", _) => vec![table(self.read_table(key.into()).await?)],
             _ => {
-                let ranked = self.ranked(key.into(), -1).await?;
-                let rows: Vec<_> =
-                    ranked.into_iter().map(|(name, score)| (name, [score as i64, 0, 0])).collect();
-                rows.chunks(PAGE as usize).map(|rows| table(rows.into())).collect()
+                let scores = self.read_ranking(key.into(), -1).await?;
+                let rows: Vec<_> = scores
+                    .into_iter()
+                    .map(|(name, score)| (name, ranking_row(score as i64)))
+                    .collect();
+                rows.chunks(PAGE_SIZE as usize).map(|rows| table(rows.into())).collect()
             }
         })
     }
+
+    async fn remaining_lifetime(&self, key: &str) -> Result<Option<Duration>> {
+        // Redis answers with a negative number for a key that does not expire.
+        let millis: i64 = self.router.query("PTTL", key.into(), []).await?;
+        Ok(u64::try_from(millis).ok().map(|millis| Duration::from_millis(millis.max(1))))
+    }
+}
+
+fn read_reference(
+    account: &str,
+    name: &str,
+    stored: &[u8],
+    lifetime: Option<Duration>,
+) -> Option<Dumped> {
+    let reference =
+        Reference { name: name.parse().ok()?, fingerprint: *stored.first_chunk()?, lifetime };
+    Some(Dumped::Receipt(account.parse().ok()?, reference))
 }

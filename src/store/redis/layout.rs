@@ -11,10 +11,9 @@ use crate::store::{Audience, Home, Log, RecordKey};
 const SLOTS: usize = 16384;
 
 /// The names that belong to no partition.
-pub struct Shared {
+pub struct GlobalNames {
     pub meta: Key,
-    /// Of the channels.
-    prefix: String,
+    channel_prefix: String,
 }
 
 pub struct Layout(Vec<Partition>);
@@ -24,17 +23,17 @@ pub struct Partition {
     pub slot: u16,
 }
 
-impl Shared {
+impl GlobalNames {
     /// Channels are common to all of a server's databases, so the number goes into their names.
     pub fn new(prefix: &str, database: Option<u8>) -> Self {
         let database = database.map(|number| format!("db{number}:")).unwrap_or_default();
-        Self { meta: format!("{prefix}meta").into(), prefix: format!("{prefix}{database}") }
+        Self { meta: format!("{prefix}meta").into(), channel_prefix: format!("{prefix}{database}") }
     }
 
     pub fn channel(&self, audience: Audience) -> String {
         match audience {
-            Audience::Fleet => format!("{}events", self.prefix),
-            Audience::Node(node) => format!("{}node:{node}", self.prefix),
+            Audience::Fleet => format!("{}events", self.channel_prefix),
+            Audience::Node(node) => format!("{}node:{node}", self.channel_prefix),
         }
     }
 }
@@ -42,7 +41,7 @@ impl Shared {
 impl Layout {
     pub fn new(prefix: &str, partitions: usize) -> Self {
         let partition = |index| {
-            let prefix = format!("{prefix}{{{}}}:", tag(index, partitions));
+            let prefix = format!("{prefix}{{{}}}:", hash_tag(index, partitions));
             Partition { slot: redis_keyslot(prefix.as_bytes()), prefix }
         };
         Self((0..partitions).map(partition).collect())
@@ -53,11 +52,14 @@ impl Layout {
     }
 
     pub fn of_log(&self, log: Log) -> &Partition {
-        &self.0[if let Log::Usage(partition) = log { partition } else { 0 }]
+        match log {
+            Log::Usage(partition) => &self.0[partition],
+            _ => &self.0[0],
+        }
     }
 
-    pub fn of(&self, home: Home) -> &Partition {
-        &self.0[home.partition(self.0.len())]
+    pub fn of(&self, key: Home) -> &Partition {
+        &self.0[key.partition(self.0.len())]
     }
 }
 
@@ -112,7 +114,8 @@ impl Partition {
         self.key(format_args!("log:{}:length", log.name()))
     }
 
-    pub fn mark(&self, write: uuid::Uuid) -> Key {
+    /// Shows that an append has been applied, so that a repeat is not.
+    pub fn append_marker(&self, write: uuid::Uuid) -> Key {
         self.key(format_args!("mark:{write}"))
     }
 
@@ -120,8 +123,12 @@ impl Partition {
         self.key(format_args!("cursor"))
     }
 
-    pub fn table(&self, name: &str, is_ranking: bool) -> Key {
-        self.key(format_args!("{}:{name}", if is_ranking { "ranking" } else { "table" }))
+    pub fn table(&self, name: &str) -> Key {
+        self.key(format_args!("table:{name}"))
+    }
+
+    pub fn ranking(&self, name: &str) -> Key {
+        self.key(format_args!("ranking:{name}"))
     }
 
     fn key(&self, name: std::fmt::Arguments<'_>) -> Key {
@@ -134,11 +141,11 @@ impl Partition {
 }
 
 /// The first number that hashes to the middle of the partition's share of the slots.
-fn tag(index: usize, partitions: usize) -> u32 {
+fn hash_tag(index: usize, partitions: usize) -> u32 {
     let middle = (2 * index + 1) * SLOTS / (2 * partitions);
-    let lands =
+    let is_near_middle =
         |tag: &u32| usize::from(redis_keyslot(tag.to_string().as_bytes())).abs_diff(middle) < 8;
-    (0..u32::MAX).find(lands).unwrap_or_default()
+    (0..u32::MAX).find(is_near_middle).unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -18,8 +18,10 @@ impl RedisStore {
         renew: Option<NodeId>,
     ) -> Result<Vec<Lease>> {
         let node = renew.map(|node| node.to_string()).unwrap_or_default();
-        let ages: Vec<(String, u64)> =
-            self.servers.run(&self.leases, vec![partition.nodes()], vec![node.into()]).await?;
+        let ages: Vec<(String, u64)> = self
+            .router
+            .eval(&self.scripts.leases, vec![partition.nodes()], vec![node.into()])
+            .await?;
         let read = |(node, age): (String, u64)| {
             Some(Lease { node: node.parse().ok()?, age: Duration::from_millis(age) })
         };
@@ -27,18 +29,18 @@ impl RedisStore {
     }
 
     /// The progress is read first. If the holds change after that, so does it, and a sweep that
-    /// names it is refused.
+    /// names it is not applied.
     pub(super) async fn read_holdings(
         &self,
         partition: &Partition,
         node: NodeId,
     ) -> Result<Holdings> {
         let (reply, swept): (Option<Bytes>, Option<Bytes>) = self
-            .servers
-            .ask("MGET", partition.last_reply(node), [partition.swept(node).into()])
+            .router
+            .query("MGET", partition.last_reply(node), [partition.swept(node).into()])
             .await?;
         let holds: HashMap<u64, Bytes> =
-            self.servers.ask("HGETALL", partition.holds(node), []).await?;
+            self.router.query("HGETALL", partition.holds(node), []).await?;
         let read = || {
             let last_batch = reply.map_or(Ok(0.0), |mut reply| reply.try_get_f64_le()).ok()? as u64;
             let swept = Funds::unpack_all(&swept.unwrap_or_default())?.len();

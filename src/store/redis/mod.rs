@@ -2,17 +2,17 @@
 //!
 //! A command may be sent twice, and an error may mean "applied", so every write is idempotent.
 
-mod advice;
 mod batch;
 mod bus;
+mod config_check;
 mod connection;
 mod dump;
 mod layout;
 mod leases;
-mod link;
 mod predecessor;
+mod router;
 mod script;
-mod servers;
+mod server_client;
 mod topology;
 mod totals;
 
@@ -28,10 +28,12 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use uuid::Uuid;
 
-use self::layout::{Layout, Shared};
+use self::batch::ScriptInput;
+use self::layout::{GlobalNames, Layout};
 pub use self::predecessor::{PredecessorData, read_predecessor};
-use self::script::Script;
-use self::servers::Servers;
+use self::router::Router;
+use self::script::Scripts;
+use self::server_client::ServerClient;
 use super::{
     Addition, Audience, Delivery, Dumped, FORMAT, Holdings, Leaders, Lease, Links, Log, LogEntry,
     Record, RecordKey, Result, Row, Store, StoreError, Write,
@@ -41,20 +43,17 @@ use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{Batch, BatchReply, Book};
 
 const CLUSTER_PARTITIONS: usize = 16;
+const MAX_PARTITIONS: usize = 256;
 
 pub struct RedisStore {
-    servers: Arc<Servers>,
+    router: Arc<Router>,
     is_subscribed: Arc<AtomicBool>,
-    shared: Shared,
+    globals: GlobalNames,
     layout: Layout,
-    ledger: Script,
-    leases: Script,
-    write_record: Script,
-    append: Script,
-    add_totals: Script,
+    scripts: Scripts,
 }
 
-/// Written by the first node to start, and obeyed by all the others.
+/// The first node to start writes this, and all the others obey it.
 #[derive(Serialize, Deserialize)]
 struct Meta {
     format: u32,
@@ -63,25 +62,28 @@ struct Meta {
 }
 
 impl RedisStore {
-    /// Unless it may `create` one, a Redis that holds no store is refused.
-    pub async fn open(settings: &RedisSettings, create: bool) -> Result<Self> {
-        let (servers, shared) = connect(settings).await?;
-        if create {
-            let is_cluster = servers.topology.kind == RedisKind::Cluster;
-            let usual = if is_cluster { CLUSTER_PARTITIONS } else { 1 };
-            propose(&servers, &shared, settings.partitions.unwrap_or(usual)).await?;
-        }
-        let partitions = read_partitions(&servers, &shared, settings).await?;
+    pub async fn open_or_create(settings: &RedisSettings) -> Result<Self> {
+        let (router, globals) = connect(settings).await?;
+        let is_cluster = router.topology.kind == RedisKind::Cluster;
+        let default_partitions = if is_cluster { CLUSTER_PARTITIONS } else { 1 };
+        create_meta(&router, &globals, settings.partitions.unwrap_or(default_partitions)).await?;
+        Self::load(router, globals, settings).await
+    }
+
+    /// Fails if the Redis holds no store.
+    pub async fn open_existing(settings: &RedisSettings) -> Result<Self> {
+        let (router, globals) = connect(settings).await?;
+        Self::load(router, globals, settings).await
+    }
+
+    async fn load(router: Router, globals: GlobalNames, settings: &RedisSettings) -> Result<Self> {
+        let partitions = read_partitions(&router, &globals, settings).await?;
         Ok(Self {
-            servers: Arc::new(servers),
+            router: Arc::new(router),
             is_subscribed: Arc::default(),
-            shared,
+            globals,
             layout: Layout::new(&settings.prefix, partitions),
-            append: script::compile(include_str!("../../../lua/append.lua")),
-            add_totals: script::compile(include_str!("../../../lua/add_totals.lua")),
-            ledger: script::compile(include_str!("../../../lua/ledger.lua")),
-            leases: script::compile(include_str!("../../../lua/leases.lua")),
-            write_record: script::compile(include_str!("../../../lua/write_record.lua")),
+            scripts: Scripts::compile(),
         })
     }
 
@@ -90,35 +92,36 @@ impl RedisStore {
     }
 }
 
-async fn connect(settings: &RedisSettings) -> Result<(Servers, Shared)> {
+async fn connect(settings: &RedisSettings) -> Result<(Router, GlobalNames)> {
     let address =
         settings.address().map_err(|why| StoreError::Unusable(format!("bad Redis URL: {why}")))?;
-    let shared = Shared::new(&settings.prefix, address.database);
-    Ok((Servers::connect(settings, &shared.meta).await?, shared))
+    let globals = GlobalNames::new(&settings.prefix, address.database);
+    Ok((Router::connect(settings, &globals.meta).await?, globals))
 }
 
-async fn propose(servers: &Servers, shared: &Shared, partitions: usize) -> Result<()> {
+/// Does nothing if another node was first.
+async fn create_meta(router: &Router, globals: &GlobalNames, partitions: usize) -> Result<()> {
     let ours = serde_json::json!(Meta { format: FORMAT, partitions }).to_string();
-    servers.ask("SETNX", shared.meta.clone(), [ours.into()]).await
+    router.query("SETNX", globals.meta.clone(), [ours.into()]).await
 }
 
 async fn read_partitions(
-    servers: &Servers,
-    shared: &Shared,
+    router: &Router,
+    globals: &GlobalNames,
     settings: &RedisSettings,
 ) -> Result<usize> {
-    let stored: Option<String> = servers.ask("GET", shared.meta.clone(), []).await?;
+    let stored: Option<String> = router.query("GET", globals.meta.clone(), []).await?;
     let absent = || {
         StoreError::Unusable(format!(
             "{settings} holds no store with the prefix {}",
             settings.prefix
         ))
     };
-    let corrupt = || StoreError::corrupt(shared.meta.as_str_lossy());
+    let corrupt = || StoreError::corrupt(globals.meta.as_str_lossy());
     let meta: Meta = serde_json::from_str(&stored.ok_or_else(absent)?).map_err(|_| corrupt())?;
     match settings.partitions {
         _ if meta.format != FORMAT => Err(StoreError::unknown_format(meta.format)),
-        _ if !(1..=256).contains(&meta.partitions) => Err(corrupt()),
+        _ if !(1..=MAX_PARTITIONS).contains(&meta.partitions) => Err(corrupt()),
         Some(wanted) if wanted != meta.partitions => Err(StoreError::Unusable(format!(
             "redisPartitions is {wanted}, but this Redis was set up with {}, which cannot change",
             meta.partitions
@@ -127,7 +130,7 @@ async fn read_partitions(
     }
 }
 
-fn crossed_reply() -> StoreError {
+fn mismatched_reply() -> StoreError {
     StoreError::Unavailable("Redis sent the reply to another command".into())
 }
 
@@ -138,8 +141,9 @@ impl Store for RedisStore {
     }
 
     fn links(&self) -> Option<Links> {
-        let is_up =
-            |slot| self.servers.topology.primary(slot).is_ok_and(|link| link.down_for().is_none());
+        let is_up = |slot| {
+            self.router.topology.primary(slot).is_ok_and(|client| client.down_for().is_none())
+        };
         Some(Links {
             connected: self.layout.all().iter().all(|partition| is_up(partition.slot)),
             pubsub: self.is_subscribed.load(Ordering::Relaxed),
@@ -149,25 +153,29 @@ impl Store for RedisStore {
     async fn risks(&self) -> Vec<String> {
         let mut risks = BTreeSet::new();
         for partition in self.layout.all() {
-            match self.servers.send(partition.slot, "INFO", &[]).await {
-                Ok(info) => risks.extend(advice::warnings(&info.as_str().unwrap_or_default())),
-                Err(error) => risks.extend([format!(
-                    "cannot learn Redis's eviction policy, persistence or replicas: {}",
-                    error.details()
-                )]),
+            match self.router.send(partition.slot, "INFO", &[]).await {
+                Ok(info) => {
+                    risks.extend(config_check::warnings(&info.as_str().unwrap_or_default()))
+                }
+                Err(error) => {
+                    risks.insert(format!(
+                        "cannot learn Redis's eviction policy, persistence or replicas: {}",
+                        error.details()
+                    ));
+                }
             }
         }
         risks.into_iter().collect()
     }
 
     async fn reinstate(&self) -> Result<()> {
-        propose(&self.servers, &self.shared, self.partitions()).await
+        create_meta(&self.router, &self.globals, self.partitions()).await
     }
 
     async fn read(&self, key: &RecordKey) -> Result<Option<Record>> {
         let key = self.layout.of(key.home()).record(key);
         let (version, body): (Option<u64>, Option<Bytes>) =
-            self.servers.ask("HMGET", key, ["version".into(), "body".into()]).await?;
+            self.router.query("HMGET", key, ["version".into(), "body".into()]).await?;
         Ok(version.zip(body).map(|(version, body)| Record { version, body }))
     }
 
@@ -189,9 +197,10 @@ impl Store for RedisStore {
                 args.push(format!("{sign}{}", entry.entry).into());
             }
         }
+        // The script echoes the id, which proves that the reply is to this write.
         let (echo, applied): (String, bool) =
-            self.servers.run(&self.write_record, keys, args).await?;
-        (echo == write_id).then_some(applied).ok_or_else(crossed_reply)
+            self.router.eval(&self.scripts.write_record, keys, args).await?;
+        (echo == write_id).then_some(applied).ok_or_else(mismatched_reply)
     }
 
     async fn list(&self, index: &str, after: &str, limit: usize) -> Result<Vec<String>> {
@@ -203,7 +212,7 @@ impl Store for RedisStore {
                 0.into(),
                 (limit as i64).into(),
             ];
-            self.servers.ask("ZRANGEBYLEX", partition.index(index), range)
+            self.router.query("ZRANGEBYLEX", partition.index(index), range)
         });
         let pages: Vec<Vec<String>> = try_join_all(pages).await?;
         let mut entries = pages.concat();
@@ -218,20 +227,20 @@ impl Store for RedisStore {
             .layout
             .all()
             .iter()
-            .map(|partition| self.servers.ask::<u64>("ZCARD", partition.index(index), []));
+            .map(|partition| self.router.query::<u64>("ZCARD", partition.index(index), []));
         Ok(try_join_all(sizes).await?.into_iter().sum())
     }
 
     async fn apply(&self, partition: usize, batch: Arc<Batch>) -> Result<BatchReply> {
-        let (keys, args) = batch::pack(&batch, &self.layout.all()[partition]);
-        let reply: Bytes = self.servers.run(&self.ledger, keys, args).await?;
-        batch::unpack(&batch, &reply).ok_or_else(crossed_reply)
+        let ScriptInput { keys, args } = batch::pack(&batch, &self.layout.all()[partition]);
+        let reply: Bytes = self.router.eval(&self.scripts.ledger, keys, args).await?;
+        batch::unpack(&batch, &reply).ok_or_else(mismatched_reply)
     }
 
     async fn books(&self, accounts: &[AccountId]) -> Result<Vec<Book>> {
         try_join_all(accounts.iter().map(|account| async move {
             let key = self.layout.of((*account).into()).book(*account);
-            let packed: Option<Bytes> = self.servers.ask("GET", key, []).await?;
+            let packed: Option<Bytes> = self.router.query("GET", key, []).await?;
             let book = packed.map_or_else(|| Some(Book::default()), |packed| Book::unpack(&packed));
             book.ok_or_else(|| StoreError::corrupt(format_args!("book for {account}")))
         }))
@@ -239,22 +248,22 @@ impl Store for RedisStore {
     }
 
     fn has_replica(&self, partition: usize) -> bool {
-        self.servers
+        self.router
             .topology
             .primary(self.layout.all()[partition].slot)
-            .is_ok_and(|link| link.has_replica())
+            .is_ok_and(|client| client.has_replica())
     }
 
     async fn replicate(&self, partition: usize) -> Result<()> {
         let partition = &self.layout.all()[partition];
-        let wait = |link: Arc<link::Link>| async move {
-            if link.has_replica() {
-                link.replicate(partition.replication_marker()).await
+        let wait = |client: Arc<ServerClient>| async move {
+            if client.has_replica() {
+                client.replicate(partition.replication_marker()).await
             } else {
                 Ok(())
             }
         };
-        Ok(self.servers.persist(partition.slot, wait).await?)
+        Ok(self.router.with_retries(partition.slot, wait).await?)
     }
 
     async fn leases(&self, partition: usize, renew: Option<NodeId>) -> Result<Vec<Lease>> {
@@ -267,13 +276,12 @@ impl Store for RedisStore {
 
     async fn retire(&self, node: NodeId) -> Result<()> {
         for partition in self.layout.all() {
-            if !self.servers.ask::<bool>("EXISTS", partition.holds(node), []).await? {
-                let () = self
-                    .servers
-                    .ask("DEL", partition.last_reply(node), [partition.swept(node).into()])
+            if !self.router.query::<bool>("EXISTS", partition.holds(node), []).await? {
+                let swept = partition.swept(node).into();
+                self.router.query::<()>("DEL", partition.last_reply(node), [swept]).await?;
+                self.router
+                    .query::<()>("ZREM", partition.nodes(), [node.to_string().into()])
                     .await?;
-                let () =
-                    self.servers.ask("ZREM", partition.nodes(), [node.to_string().into()]).await?;
             }
         }
         Ok(())
@@ -281,22 +289,26 @@ impl Store for RedisStore {
 
     async fn append(&self, log: Log, events: Bytes, count: u32, keep: u64) -> Result<()> {
         let partition = self.layout.of_log(log);
-        let keys =
-            vec![partition.log(log), partition.log_length(log), partition.mark(Uuid::new_v4())];
+        let keys = vec![
+            partition.log(log),
+            partition.log_length(log),
+            partition.append_marker(Uuid::new_v4()),
+        ];
         let args = vec![Value::Bytes(events), count.into(), keep.to_string().into()];
-        self.servers.run(&self.append, keys, args).await
+        self.router.eval(&self.scripts.append, keys, args).await
     }
 
     async fn log_length(&self, log: Log) -> Result<u64> {
         let length: Option<u64> =
-            self.servers.ask("GET", self.layout.of_log(log).log_length(log), []).await?;
+            self.router.query("GET", self.layout.of_log(log).log_length(log), []).await?;
         Ok(length.unwrap_or(0))
     }
 
     async fn read_log(&self, log: Log, after: u64, limit: usize) -> Result<Vec<LogEntry>> {
-        let (log, first) = (self.layout.of_log(log).log(log), (after + 1).to_string());
+        let key = self.layout.of_log(log).log(log);
+        let first = (after + 1).to_string();
         let range = [first.into(), "+".into(), "COUNT".into(), (limit as i64).into()];
-        let entries = self.servers.ask::<Value>("XRANGE", log, range).await?.into_array();
+        let entries = self.router.query::<Value>("XRANGE", key, range).await?.into_array();
         let read = |entry: Value| {
             let (id, (_, events)): (String, (String, Bytes)) = entry.convert().ok()?;
             Some(LogEntry { end: id.split('-').next()?.parse().ok()?, events })
@@ -307,55 +319,50 @@ impl Store for RedisStore {
 
     async fn trim_log(&self, log: Log, through: u64) -> Result<()> {
         let log = self.layout.of_log(log).log(log);
-        self.servers.ask("XTRIM", log, ["MINID".into(), (through + 1).to_string().into()]).await
+        self.router.query("XTRIM", log, ["MINID".into(), (through + 1).to_string().into()]).await
     }
 
     async fn totals_cursor(&self, partition: usize) -> Result<String> {
         let cursor: Option<String> =
-            self.servers.ask("GET", self.layout.all()[partition].totals_cursor(), []).await?;
+            self.router.query("GET", self.layout.all()[partition].totals_cursor(), []).await?;
         Ok(cursor.unwrap_or_default())
     }
 
     async fn add_totals(&self, partition: usize, addition: Addition) -> Result<bool> {
-        self.add(partition, addition).await
+        self.write_totals(partition, addition).await
     }
 
     async fn totals(&self, table: &str) -> Result<Vec<(String, Row)>> {
         let shares =
-            self.layout.all().iter().map(|partition| self.rows(partition.table(table, false)));
+            self.layout.all().iter().map(|partition| self.read_table(partition.table(table)));
         Ok(try_join_all(shares).await?.concat())
     }
 
     async fn leaders(&self, ranking: &str, limit: usize) -> Result<Leaders> {
-        self.best(ranking, limit).await
+        self.read_leaders(ranking, limit).await
     }
 
     async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()> {
         self.dump_all(sink).await
     }
 
-    /// Sent once at most: a message for a child process may be a call.
+    /// This is never retried, since a message for a child process may be a call.
     async fn publish(&self, audience: Audience, message: Bytes) -> Result<usize> {
-        let args = vec![self.shared.channel(audience).into(), Value::Bytes(message)];
-        Ok(self
-            .servers
-            .topology
-            .primary(self.bus_slot())?
-            .send("PUBLISH", args)
-            .await?
-            .convert()?)
+        let args = vec![self.globals.channel(audience).into(), Value::Bytes(message)];
+        let primary = self.router.topology.primary(self.bus_slot())?;
+        Ok(primary.send("PUBLISH", args).await?.convert()?)
     }
 
     async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>> {
-        let listener = bus::Listener {
-            servers: self.servers.clone(),
+        let subscriber = bus::Subscriber {
+            router: self.router.clone(),
             slot: self.bus_slot(),
-            channels: [Audience::Fleet, Audience::Node(node)]
-                .map(|audience| self.shared.channel(audience)),
-            is_up: self.is_subscribed.clone(),
+            fleet_channel: self.globals.channel(Audience::Fleet),
+            node_channel: self.globals.channel(Audience::Node(node)),
+            is_subscribed: self.is_subscribed.clone(),
             node,
         };
-        listener.start().await
+        subscriber.start().await
     }
 
     /// The connections close when they are dropped.

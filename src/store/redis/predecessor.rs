@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::servers::Servers;
+use super::router::Router;
 use crate::config::RedisSettings;
 use crate::store::Result;
 
@@ -13,30 +13,31 @@ pub struct PredecessorData {
     pub is_beside_ours: bool,
     pub keys: Vec<Fields>,
     pub groups: Vec<Fields>,
-    /// From a key to its group.
+    /// The group of each key.
     pub assignments: Fields,
 }
 
 pub async fn read_predecessor(settings: &RedisSettings) -> Result<PredecessorData> {
-    let (servers, shared) = super::connect(settings).await?;
+    let (router, globals) = super::connect(settings).await?;
     Ok(PredecessorData {
-        is_beside_ours: servers.ask("EXISTS", shared.meta, []).await?,
-        keys: members(&servers, "pg:keys", "pg:key:", "key").await?,
-        groups: members(&servers, "pg:groups", "pg:group:", "id").await?,
-        assignments: servers.ask("HGETALL", "pg:group_assignments".into(), []).await?,
+        is_beside_ours: router.query("EXISTS", globals.meta, []).await?,
+        keys: read_hashes(&router, "pg:keys", "pg:key:", "key").await?,
+        groups: read_hashes(&router, "pg:groups", "pg:group:", "id").await?,
+        assignments: router.query("HGETALL", "pg:group_assignments".into(), []).await?,
     })
 }
 
 /// Only a hash that the set names is real: a top-up to an unknown key left a stray one.
-async fn members(
-    servers: &Servers,
+async fn read_hashes(
+    router: &Router,
     set: &str,
     prefix: &str,
     id_field: &str,
 ) -> Result<Vec<Fields>> {
     let mut all = Vec::new();
-    for id in servers.ask::<Vec<String>>("SMEMBERS", set.into(), []).await? {
-        let mut fields: Fields = servers.ask("HGETALL", format!("{prefix}{id}").into(), []).await?;
+    for id in router.query::<Vec<String>>("SMEMBERS", set.into(), []).await? {
+        let mut fields: Fields =
+            router.query("HGETALL", format!("{prefix}{id}").into(), []).await?;
         if !fields.is_empty() {
             fields.insert(id_field.into(), id);
             all.push(fields);

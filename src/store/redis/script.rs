@@ -10,18 +10,39 @@ pub struct Script {
     pub hash: Value,
 }
 
-/// Writes the value of each whole-number constant (`local A, B = 1, 2`) in place of its name.
-///
-/// Lua 5.1 has no constants. A named one is a variable that each function must capture on every
-/// run and fetch on every use, which was a tenth of the ledger's time.
-pub fn compile(source: &str) -> Script {
+pub struct Scripts {
+    pub add_totals: Script,
+    pub append: Script,
+    pub leases: Script,
+    pub ledger: Script,
+    pub write_record: Script,
+}
+
+impl Scripts {
+    pub fn compile() -> Self {
+        Self {
+            add_totals: compile(include_str!("../../../lua/add_totals.lua")),
+            append: compile(include_str!("../../../lua/append.lua")),
+            leases: compile(include_str!("../../../lua/leases.lua")),
+            ledger: compile(include_str!("../../../lua/ledger.lua")),
+            write_record: compile(include_str!("../../../lua/write_record.lua")),
+        }
+    }
+}
+
+fn compile(source: &str) -> Script {
     let source = inline_constants(source);
     Script { hash: sha1_hash(&source).into(), source: source.into() }
 }
 
+/// Writes the value of each whole-number constant (`local A, B = 1, 2`) in place of its name.
+///
+/// Lua 5.1 has no constants. A named one is a variable that each function must capture on every
+/// run and fetch on every use, which was a tenth of the ledger's time.
 fn inline_constants(source: &str) -> String {
     let is_word = |character: char| character.is_ascii_alphanumeric() || character == '_';
-    let (mut constants, mut out) = (HashMap::new(), String::new());
+    let mut constants = HashMap::new();
+    let mut out = String::new();
     for line in source.lines() {
         if let Some(declared) = declared_constants(line) {
             constants.extend(declared);

@@ -1,4 +1,5 @@
-//! Finds out which server is the primary for each slot: by the URL, from Sentinel, or from a Cluster.
+//! Finds out which server is the primary for each slot: by the URL, from Sentinel, or from a
+//! Cluster.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -12,21 +13,32 @@ use fred::types::config::Server;
 use futures_util::future::join_all;
 use parking_lot::RwLock;
 
-use super::connection::{is_broken, lost};
-use super::link::Link;
+use super::connection::{connection_lost, is_connection_error};
+use super::server_client::ServerClient;
 use crate::config::{RedisAddress, RedisKind, RedisSettings};
 
 const ALL_SLOTS: RangeInclusive<u16> = 0..=16383;
 
-type Owners = Vec<(RangeInclusive<u16>, Server)>;
+/// A range of slots, and the primary that has them.
+struct SlotRange<P> {
+    slots: RangeInclusive<u16>,
+    primary: P,
+}
+
+/// What one Sentinel says.
+struct SentinelView {
+    /// The number of the failover that chose `primary`.
+    epoch: u64,
+    primary: Server,
+}
 
 pub struct Topology {
     pub kind: RedisKind,
-    /// For the servers that hold data.
+    /// The settings for the servers that hold data, as opposed to Sentinels.
     config: Config,
     /// The servers that the URL names.
-    seeds: Vec<Arc<Link>>,
-    routes: RwLock<Vec<(RangeInclusive<u16>, Arc<Link>)>>,
+    seeds: Vec<Arc<ServerClient>>,
+    routes: RwLock<Vec<SlotRange<Arc<ServerClient>>>>,
 }
 
 impl Topology {
@@ -44,62 +56,71 @@ impl Topology {
             ..Config::default()
         };
         let config = config_for(&login, database);
-        let for_seeds = match &kind {
+        let seed_config = match &kind {
             RedisKind::Sentinel { login, .. } => config_for(login, None),
             RedisKind::Single | RedisKind::Cluster => config.clone(),
         };
-        let link = |(host, port)| Link::new(Server::new(host, port), &for_seeds).map(Arc::new);
-        let seeds = hosts.into_iter().map(link).collect::<Result<_, _>>()?;
+        let client =
+            |(host, port)| ServerClient::new(Server::new(host, port), &seed_config).map(Arc::new);
+        let seeds = hosts.into_iter().map(client).collect::<Result<_, _>>()?;
         Ok(Self { kind, config, seeds, routes: RwLock::default() })
     }
 
-    pub fn primary(&self, slot: u16) -> Result<Arc<Link>, Error> {
+    pub fn primary(&self, slot: u16) -> Result<Arc<ServerClient>, Error> {
         let routes = self.routes.read();
-        let route = routes.iter().find(|(slots, _)| slots.contains(&slot));
+        let route = routes.iter().find(|range| range.slots.contains(&slot));
         let unserved = || Error::new(ErrorKind::Cluster, "CLUSTERDOWN a slot has no server");
-        route.map(|(_, link)| link.clone()).ok_or_else(unserved)
+        route.map(|range| range.primary.clone()).ok_or_else(unserved)
     }
 
-    pub async fn refresh(&self, turn: usize) -> Result<(), Error> {
-        let old = self.routes.read().clone();
-        let mut known: Vec<_> = old.iter().map(|(_, link)| link.clone()).collect();
-        let owners = match &self.kind {
-            RedisKind::Sentinel { service, .. } => self.ask_sentinels(service).await?,
+    /// Reads the routes afresh, and keeps the connections to the servers that are still in use.
+    pub async fn refresh(&self, round: usize) -> Result<(), Error> {
+        let mut known: Vec<_> =
+            self.routes.read().iter().map(|range| range.primary.clone()).collect();
+        let ranges = match &self.kind {
+            RedisKind::Sentinel { service, .. } => {
+                vec![SlotRange { slots: ALL_SLOTS, primary: self.query_sentinels(service).await? }]
+            }
             RedisKind::Single => {
                 known.clone_from(&self.seeds);
-                self.seeds.iter().map(|link| (ALL_SLOTS, link.server.clone())).collect()
+                self.seeds
+                    .iter()
+                    .map(|client| SlotRange { slots: ALL_SLOTS, primary: client.server.clone() })
+                    .collect()
             }
             RedisKind::Cluster => {
                 known.extend(self.seeds.iter().cloned());
-                ask_cluster(&known, turn).await?
+                query_cluster(&known, round).await?
             }
         };
         let mut routes = Vec::new();
-        for (slots, server) in owners {
-            let link = match known.iter().find(|link| link.server == server) {
-                Some(link) => link.clone(),
-                None => Arc::new(Link::new(self.certified(server), &self.config)?),
+        for SlotRange { slots, primary: server } in ranges {
+            let client = match known.iter().find(|client| client.server == server) {
+                Some(client) => client.clone(),
+                None => Arc::new(ServerClient::new(self.with_tls_name(server), &self.config)?),
             };
-            known.push(link.clone());
-            routes.push((slots, link));
+            known.push(client.clone());
+            routes.push(SlotRange { slots, primary: client });
         }
         *self.routes.write() = routes;
         Ok(())
     }
 
-    /// While they disagree, the one that has seen the latest failover is right.
-    async fn ask_sentinels(&self, service: &str) -> Result<Owners, Error> {
-        let answers =
-            join_all(self.seeds.iter().map(|sentinel| ask_sentinel(sentinel, service))).await;
-        let is_settled = |error: &Error| !is_broken(error);
-        let best = answers.into_iter().max_by_key(|answer| {
-            (answer.as_ref().ok().map(|(epoch, _)| *epoch), answer.as_ref().is_err_and(is_settled))
+    /// While they disagree, the one that has seen the latest failover is right. If all fail, an
+    /// error reply says more than a lost connection.
+    async fn query_sentinels(&self, service: &str) -> Result<Server, Error> {
+        let replies =
+            join_all(self.seeds.iter().map(|sentinel| query_sentinel(sentinel, service))).await;
+        let is_permanent = |error: &Error| !is_connection_error(error);
+        let best = replies.into_iter().max_by_key(|reply| {
+            let epoch = reply.as_ref().ok().map(|view| view.epoch);
+            (epoch, reply.as_ref().is_err_and(is_permanent))
         });
-        Ok(vec![(ALL_SLOTS, best.ok_or_else(lost)??.1)])
+        Ok(best.ok_or_else(connection_lost)??.primary)
     }
 
-    /// Servers are mostly announced by address, while certificates are made out to a name.
-    fn certified(&self, mut server: Server) -> Server {
+    /// Router are mostly announced by address, while certificates are made out to a name.
+    fn with_tls_name(&self, mut server: Server) -> Server {
         let is_address = |server: &Server| server.host.parse::<IpAddr>().is_ok();
         if let Some(seed) = self.seeds.first().filter(|seed| !is_address(&seed.server))
             && is_address(&server)
@@ -110,8 +131,7 @@ impl Topology {
     }
 }
 
-/// The primary, after the number of the failover that made it so.
-async fn ask_sentinel(sentinel: &Link, service: &str) -> Result<(u64, Server), Error> {
+async fn query_sentinel(sentinel: &ServerClient, service: &str) -> Result<SentinelView, Error> {
     let state = sentinel.send("SENTINEL", vec!["master".into(), service.into()]).await;
     let address =
         sentinel.send("SENTINEL", vec!["get-master-addr-by-name".into(), service.into()]).await?;
@@ -121,29 +141,31 @@ async fn ask_sentinel(sentinel: &Link, service: &str) -> Result<(u64, Server), E
             format!("Sentinel knows no service named {service}"),
         ));
     }
-    let ((host, port), state): ((String, u16), HashMap<String, String>) =
-        (address.convert()?, state?.convert()?);
-    Ok((
-        state.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0),
-        Server::new(host, port),
-    ))
+    let (host, port): (String, u16) = address.convert()?;
+    let state: HashMap<String, String> = state?.convert()?;
+    let epoch = state.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0);
+    Ok(SentinelView { epoch, primary: Server::new(host, port) })
 }
 
 /// The servers take turns, so that one with an old view cannot keep us on it. One that has been
 /// taken out of the Cluster knows no slots.
-async fn ask_cluster(servers: &[Arc<Link>], turn: usize) -> Result<Owners, Error> {
+async fn query_cluster(
+    servers: &[Arc<ServerClient>],
+    round: usize,
+) -> Result<Vec<SlotRange<Server>>, Error> {
     let mut failure =
         Error::new(ErrorKind::Cluster, "CLUSTERDOWN no server knows who has the slots");
-    for adviser in servers.iter().cycle().skip(turn % servers.len().max(1)).take(servers.len()) {
-        match adviser.send("CLUSTER", vec!["SLOTS".into()]).await {
-            Ok(ranges) => {
-                let owners: Owners = ranges
+    for source in servers.iter().cycle().skip(round % servers.len().max(1)).take(servers.len()) {
+        match source.send("CLUSTER", vec!["SLOTS".into()]).await {
+            Ok(reply) => {
+                let ranges: Vec<_> = reply
                     .into_array()
                     .into_iter()
-                    .filter_map(|range| read_range(range, &adviser.server))
+                    .filter_map(|range| read_range(range, &source.server))
                     .collect();
-                if owners.iter().map(|(slots, _)| slots.len()).sum::<usize>() == ALL_SLOTS.len() {
-                    return Ok(owners);
+                let covered: usize = ranges.iter().map(|range| range.slots.len()).sum();
+                if covered == ALL_SLOTS.len() {
+                    return Ok(ranges);
                 }
             }
             Err(error) => failure = error,
@@ -152,12 +174,15 @@ async fn ask_cluster(servers: &[Arc<Link>], turn: usize) -> Result<Owners, Error
     Err(failure)
 }
 
-/// The first slot, the last, and the primary's host and port. No host means the adviser's own.
-fn read_range(range: Value, adviser: &Server) -> Option<(RangeInclusive<u16>, Server)> {
+/// Reads one entry of `CLUSTER SLOTS`. An entry with no host is about `source`, which sent it.
+fn read_range(range: Value, source: &Server) -> Option<SlotRange<Server>> {
     let number = |value: &Value| u16::try_from(value.as_u64()?).ok();
     let [first, last, Value::Array(primary), ..] = &range.into_array()[..] else { return None };
     let [host, port, ..] = &primary[..] else { return None };
     let host = host.as_string().filter(|host| !["", "?"].contains(&host.as_str()));
-    let host = host.map_or_else(|| adviser.host.clone(), Into::into);
-    Some((number(first)?..=number(last)?, Server::new(host, number(port)?)))
+    let host = host.map_or_else(|| source.host.clone(), Into::into);
+    Some(SlotRange {
+        slots: number(first)?..=number(last)?,
+        primary: Server::new(host, number(port)?),
+    })
 }

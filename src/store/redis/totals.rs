@@ -7,11 +7,11 @@ use fred::types::{Key, Value};
 use futures_util::future::try_join_all;
 
 use super::RedisStore;
-use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW};
+use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW, ranking_score};
 use crate::store::{Addition, Leaders, Result, Row, StoreError};
 
 impl RedisStore {
-    pub(super) async fn add(&self, partition: usize, addition: Addition) -> Result<bool> {
+    pub(super) async fn write_totals(&self, partition: usize, addition: Addition) -> Result<bool> {
         let partition = &self.layout.all()[partition];
         let mut keys = vec![partition.totals_cursor()];
         let mut args: Vec<Value> = vec![
@@ -21,55 +21,60 @@ impl RedisStore {
             OVERFLOW_ROW.into(),
         ];
         for table in addition.tables {
-            keys.push(partition.table(&table.name, table.is_ranking));
+            let (key, type_code) = if table.is_ranking {
+                (partition.ranking(&table.name), "r")
+            } else {
+                (partition.table(&table.name), "t")
+            };
             let lifetime = table.lifetime.unwrap_or_default().as_millis() as i64;
-            args.extend([
-                if table.is_ranking { "r" } else { "t" }.into(),
-                lifetime.into(),
-                (table.rows.len() as i64).into(),
-            ]);
+            keys.push(key);
+            args.extend([type_code.into(), lifetime.into(), (table.rows.len() as i64).into()]);
             for (name, row) in table.rows {
-                let packed =
-                    || row.iter().flat_map(|figure| (*figure as f64).to_le_bytes()).collect();
-                args.extend([
-                    name.into(),
-                    if table.is_ranking { row[0].into() } else { Value::Bytes(packed()) },
-                ]);
+                let value = if table.is_ranking {
+                    ranking_score(row).into()
+                } else {
+                    Value::Bytes(pack_row(row))
+                };
+                args.extend([name.into(), value]);
             }
         }
-        let cursor: String = self.servers.run(&self.add_totals, keys, args).await?;
+        let cursor: String = self.router.eval(&self.scripts.add_totals, keys, args).await?;
         Ok(cursor == addition.to)
     }
 
-    pub(super) async fn rows(&self, key: Key) -> Result<Vec<(String, Row)>> {
-        let rows: HashMap<String, Bytes> = self.servers.ask("HGETALL", key, []).await?;
-        let read = |(name, mut packed): (String, Bytes)| {
-            let mut next = || Some(packed.try_get_f64_le().ok()? as i64);
-            Some((name, [next()?, next()?, next()?]))
-        };
-        rows.into_iter()
-            .map(read)
-            .collect::<Option<_>>()
-            .ok_or_else(|| StoreError::corrupt("table of totals"))
+    pub(super) async fn read_table(&self, key: Key) -> Result<Vec<(String, Row)>> {
+        let packed: HashMap<String, Bytes> = self.router.query("HGETALL", key, []).await?;
+        let rows = packed.into_iter().map(|(name, row)| Some((name, unpack_row(row)?)));
+        rows.collect::<Option<_>>().ok_or_else(|| StoreError::corrupt("table of totals"))
     }
 
-    /// From the best down to the place `last`, which counts from the end if it is below zero.
-    pub(super) async fn ranked(&self, key: Key, last: i64) -> Result<Vec<(String, f64)>> {
-        self.servers.ask("ZREVRANGE", key, [0.into(), last.into(), "WITHSCORES".into()]).await
+    /// The names and scores from the highest down to index `last`. An index of -1 is the lowest.
+    pub(super) async fn read_ranking(&self, key: Key, last: i64) -> Result<Vec<(String, f64)>> {
+        self.router.query("ZREVRANGE", key, [0.into(), last.into(), "WITHSCORES".into()]).await
     }
 
-    pub(super) async fn best(&self, ranking: &str, limit: usize) -> Result<Leaders> {
+    pub(super) async fn read_leaders(&self, ranking: &str, limit: usize) -> Result<Leaders> {
         let shares = try_join_all(self.layout.all().iter().map(|partition| async move {
-            let key = partition.table(ranking, true);
+            let key = partition.ranking(ranking);
             tokio::try_join!(
-                self.ranked(key.clone(), limit as i64 - 1),
-                self.servers.ask::<u64>("ZCARD", key, [])
+                self.read_ranking(key.clone(), limit as i64 - 1),
+                self.router.query::<u64>("ZCARD", key, [])
             )
         }));
         let shares = shares.await?;
         let out_of = shares.iter().map(|(_, size)| size).sum();
-        let mut best: Vec<_> = shares.into_iter().flat_map(|(best, _)| best).collect();
-        best.sort_by(|one, other| other.1.total_cmp(&one.1));
-        Ok(Leaders { names: best.into_iter().take(limit).map(|(name, _)| name).collect(), out_of })
+        let mut rows: Vec<_> = shares.into_iter().flat_map(|(rows, _)| rows).collect();
+        rows.sort_by(|(_, score), (_, other)| other.total_cmp(score));
+        let names = rows.into_iter().take(limit).map(|(name, _)| name).collect();
+        Ok(Leaders { names, out_of })
     }
+}
+
+fn pack_row(row: Row) -> Bytes {
+    row.iter().flat_map(|sum| (*sum as f64).to_le_bytes()).collect()
+}
+
+fn unpack_row(mut packed: Bytes) -> Option<Row> {
+    let mut next = || Some(packed.try_get_f64_le().ok()? as i64);
+    Some([next()?, next()?, next()?])
 }

@@ -4,33 +4,44 @@ use std::path::Path;
 
 use rusqlite::Connection;
 
-use super::books::Journal;
+use super::books::PendingBooks;
+use super::ledger::AppliedBatch;
 use super::{file, ledger, records};
+use crate::model::clock::Clock;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{Batch, Book, Op, Outcome};
 use crate::store::{Result, Write};
 
 pub struct Database {
     pub connection: Connection,
-    journal: Journal,
-    last_batch: Option<(NodeId, u64, Vec<Outcome>)>,
+    pub clock: Clock,
+    pending: PendingBooks,
+    last_reply: Option<LastReply>,
 }
 
-/// What a commit survives.
+/// This is kept so that a batch that is sent again is not applied again.
+struct LastReply {
+    node: NodeId,
+    batch: u64,
+    outcomes: Vec<Outcome>,
+}
+
 #[derive(Clone, Copy, PartialEq)]
-pub enum Survives {
-    /// The write is with the kernel. Waiting for the disk on each call would cost too much.
-    ProcessCrash,
-    PowerLoss,
+pub enum Durability {
+    /// The kernel has the write, so it survives a crash of the process. Waiting for the disk on
+    /// each call would cost too much.
+    Buffered,
+    /// The disk has the write, so it survives a power cut too.
+    Synced,
 }
 
 impl Database {
-    pub fn open(path: Option<&Path>) -> Result<Self> {
+    pub fn open(path: Option<&Path>, clock: Clock) -> Result<Self> {
         let connection = file::open(path)?;
-        let mut database =
-            Self { journal: Journal::read(&connection)?, connection, last_batch: None };
-        database.fold()?;
-        let refunded = database.commit(Survives::PowerLoss, ledger::refund_open_holds)?;
+        let pending = PendingBooks::read(&connection)?;
+        let mut database = Self { connection, clock, pending, last_reply: None };
+        database.compact()?;
+        let refunded = database.commit(Durability::Synced, ledger::refund_open_holds)?;
         if refunded > 0 {
             tracing::warn!(calls = refunded, "refunded the calls that a crash cut off");
         }
@@ -39,60 +50,65 @@ impl Database {
 
     pub fn commit<T>(
         &mut self,
-        survives: Survives,
+        durability: Durability,
         work: impl FnOnce(&Connection) -> Result<T>,
     ) -> Result<T> {
-        commit(&mut self.connection, survives, work)
+        commit(&mut self.connection, durability, work)
     }
 
     pub fn book(&self, account: AccountId) -> Result<Book> {
-        self.journal.load(&self.connection, account)
+        self.pending.load(&self.connection, account)
     }
 
     pub fn write(&mut self, write: &Write) -> Result<bool> {
-        if write.key.rules_of.is_some_and(|account| self.journal.has(account)) {
-            self.fold()?;
+        if write.key.rules_of.is_some_and(|account| self.pending.contains(account)) {
+            self.compact()?;
         }
-        let survives = if write.is_durable { Survives::PowerLoss } else { Survives::ProcessCrash };
-        self.commit(survives, |db| records::write(db, write))
+        let durability = if write.is_durable { Durability::Synced } else { Durability::Buffered };
+        let now = self.clock.now();
+        self.commit(durability, |db| records::write(db, write, now))
     }
 
     pub fn apply(&mut self, batch: &Batch) -> Result<Vec<Outcome>> {
-        if let Some((node, number, outcomes)) = &self.last_batch
-            && (*node, *number) == (batch.node, batch.number)
+        if let Some(last) = &self.last_reply
+            && last.node == batch.node
+            && last.batch == batch.number
         {
-            return Ok(outcomes.clone());
+            return Ok(last.outcomes.clone());
         }
-        if self.journal.is_due() {
-            self.fold()?;
+        if self.pending.needs_compaction() {
+            self.compact()?;
         }
         let brings_money =
             batch.ops.iter().any(|op| matches!(op, Op::Credit(_) | Op::Restore { .. }));
-        let survives = if brings_money { Survives::PowerLoss } else { Survives::ProcessCrash };
-        let (outcomes, appended) =
-            commit(&mut self.connection, survives, |db| ledger::apply(db, &self.journal, batch))?;
-        self.journal.confirm(appended);
-        self.last_batch = Some((batch.node, batch.number, outcomes.clone()));
+        let durability = if brings_money { Durability::Synced } else { Durability::Buffered };
+        let now = self.clock.now();
+        let AppliedBatch { outcomes, row } = commit(&mut self.connection, durability, |db| {
+            ledger::apply(db, &self.pending, batch, now)
+        })?;
+        self.pending.confirm(row);
+        self.last_reply =
+            Some(LastReply { node: batch.node, batch: batch.number, outcomes: outcomes.clone() });
         Ok(outcomes)
     }
 
-    pub fn forget_last_batch(&mut self) {
-        self.last_batch = None;
+    pub fn forget_last_reply(&mut self) {
+        self.last_reply = None;
     }
 
-    pub fn fold(&mut self) -> Result<()> {
-        commit(&mut self.connection, Survives::ProcessCrash, |db| self.journal.fold(db))?;
-        self.journal = Journal::default();
+    pub fn compact(&mut self) -> Result<()> {
+        commit(&mut self.connection, Durability::Buffered, |db| self.pending.compact(db))?;
+        self.pending = PendingBooks::default();
         Ok(())
     }
 }
 
 fn commit<T>(
     connection: &mut Connection,
-    survives: Survives,
+    durability: Durability,
     work: impl FnOnce(&Connection) -> Result<T>,
 ) -> Result<T> {
-    let synchronous = survives == Survives::PowerLoss;
+    let synchronous = durability == Durability::Synced;
     if synchronous {
         connection.pragma_update(None, "synchronous", "FULL")?;
     }

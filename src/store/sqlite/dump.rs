@@ -11,10 +11,10 @@ use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::store::{Dumped, Result, Table};
 
-type Reader = fn(&rusqlite::Row<'_>, Option<Duration>) -> rusqlite::Result<Dumped>;
+type RowReader = fn(&rusqlite::Row<'_>, Option<Duration>) -> rusqlite::Result<Dumped>;
 
-pub fn dump(db: &Connection, sink: &mpsc::Sender<Dumped>) -> Result<()> {
-    let sources: [(&str, Reader); 3] = [
+pub fn dump(db: &Connection, sink: &mpsc::Sender<Dumped>, now: Time) -> Result<()> {
+    let sources: [(&str, RowReader); 3] = [
         ("kind, id, body FROM records", |row, lifetime| {
             Ok(Dumped::Record {
                 kind: row.get(1)?,
@@ -34,7 +34,7 @@ pub fn dump(db: &Connection, sink: &mpsc::Sender<Dumped>) -> Result<()> {
             Ok(Dumped::Table(Table { name: row.get(1)?, is_ranking: row.get(2)?, lifetime, rows }))
         }),
     ];
-    let now = Time::now();
+
     for (source, read) in sources {
         let mut select = db.prepare(&format!(
             "SELECT expires_at, {source} WHERE expires_at IS NULL OR expires_at > ?"

@@ -13,7 +13,7 @@ use crate::store::{FORMAT, Result, StoreError};
 const APPLICATION_ID: u32 = 0x5061_7947;
 
 /// How long a node that is still shutting down is given to let go of the file.
-const LOCK_WAIT: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn open(path: Option<&Path>) -> Result<Connection> {
     let Some(path) = path else { return prepare(Connection::open_in_memory()?) };
@@ -30,11 +30,12 @@ fn create_private(path: &Path) -> std::io::Result<()> {
     if let Some(parent) = path.parent() {
         DirBuilder::new().recursive(true).mode(0o700).create(parent)?;
     }
-    OpenOptions::new().create(true).append(true).mode(0o600).open(path).map(drop)
+    OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
+    Ok(())
 }
 
 fn prepare(mut connection: Connection) -> Result<Connection> {
-    connection.busy_timeout(LOCK_WAIT)?;
+    connection.busy_timeout(LOCK_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(64);
     connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
 

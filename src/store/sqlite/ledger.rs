@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 use foldhash::{HashMap, HashMapExt};
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::books::{self, Appended, Journal};
+use super::books::{self, PendingBooks, PendingRow};
 use super::log;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
@@ -15,82 +15,103 @@ use crate::model::ledger::{
 use crate::model::time::Time;
 use crate::store::{Log, Result, StoreError};
 
+pub struct AppliedBatch {
+    pub outcomes: Vec<Outcome>,
+    pub row: PendingRow,
+}
+
+struct LoadedBook {
+    book: Book,
+    is_changed: bool,
+}
+
+#[derive(Clone, Copy)]
+struct BatchTime {
+    /// The time at which the operations happen, which the batch may set.
+    now: Time,
+    /// The store's own time. As in Redis, only this decides when an expired reference is deleted.
+    clock: Time,
+}
+
 pub fn apply(
     db: &Connection,
-    journal: &Journal,
+    pending: &PendingBooks,
     batch: &Batch,
-) -> Result<(Vec<Outcome>, Appended)> {
-    let now = batch.at.unwrap_or_else(Time::now);
+    clock: Time,
+) -> Result<AppliedBatch> {
+    let time = BatchTime { now: batch.at.unwrap_or(clock), clock };
     let mut books = HashMap::with_capacity(batch.ops.len());
     let mut outcomes = Vec::with_capacity(batch.ops.len());
-
     for op in &batch.ops {
-        let (book, changed) = match books.entry(op.account()) {
+        let loaded = match books.entry(op.account()) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
-                let mut book = journal.load(db, op.account())?;
-                book.advance(now);
-                entry.insert((book, false))
+                let mut book = pending.load(db, op.account())?;
+                book.advance(time.now);
+                entry.insert(LoadedBook { book, is_changed: false })
             }
         };
-        let outcome = match op {
-            Op::Charge(charge) => book.charge(charge, now),
-            Op::Restore { book: imported, overwrite, .. } => {
-                book.restore(imported, *overwrite, now)
-            }
-            Op::Refund(funds) => book.refund(funds),
-            Op::ForceCharge(funds) => book.force_charge(funds),
-            Op::Credit(credit) => match &credit.reference {
-                Some(reference) => {
-                    once(db, book, credit.account, reference, now, |book| book.credit(credit))?
-                }
-                None => book.credit(credit),
-            },
-            Op::Spend(spend) => {
-                let Spend { charge, reference, event } = &**spend;
-                let outcome = once(db, book, charge.account, reference, now, |book| {
-                    book.charge(charge, now)
-                })?;
-                if outcome.verdict == Verdict::Applied {
-                    log::append(db, Log::Usage(0), event, 1)?;
-                }
-                Outcome { held: None, window: None, ..outcome }
-            }
-        };
-        let is_look = match op {
-            Op::Charge(charge) => !charge.takes_anything(),
-            Op::Spend(spend) => !spend.charge.takes_anything(),
-            _ => false,
-        };
-        *changed |= outcome.verdict == Verdict::Applied && !is_look;
+        let outcome = apply_op(db, &mut loaded.book, op, time)?;
+        loaded.is_changed |= outcome.verdict == Verdict::Applied && !is_read_only(op);
         outcomes.push(outcome);
     }
 
-    let changed = books.into_iter().filter(|(_, (_, changed))| *changed);
-    let appended = Journal::append(db, changed.map(|(account, (book, _))| (account, book)))?;
+    let changed = books.into_iter().filter(|(_, loaded)| loaded.is_changed);
+    let row = PendingBooks::append(db, changed.map(|(account, loaded)| (account, loaded.book)))?;
     for holds in &batch.holds {
         set_holds(db, holds.batch, &Funds::pack_all(&holds.open))?;
     }
-    set_holds(
-        db,
-        batch.number,
-        &Funds::pack_all(outcomes.iter().filter_map(|outcome| outcome.held.as_ref())),
-    )?;
+    let opened = outcomes.iter().filter_map(|outcome| outcome.held.as_ref());
+    set_holds(db, batch.number, &Funds::pack_all(opened))?;
     if batch.event_count > 0 {
         log::append(db, Log::Usage(0), &batch.events, batch.event_count)?;
     }
-    Ok((outcomes, appended))
+    Ok(AppliedBatch { outcomes, row })
+}
+
+fn apply_op(db: &Connection, book: &mut Book, op: &Op, time: BatchTime) -> Result<Outcome> {
+    let now = time.now;
+    Ok(match op {
+        Op::Charge(charge) => book.charge(charge, now),
+        Op::Restore { book: imported, overwrite, .. } => book.restore(imported, *overwrite, now),
+        Op::Refund(funds) => book.refund(funds),
+        Op::ForceCharge(funds) => book.force_charge(funds),
+        Op::Credit(credit) => match &credit.reference {
+            Some(reference) => {
+                apply_once(db, book, credit.account, reference, time, |book| book.credit(credit))?
+            }
+            None => book.credit(credit),
+        },
+        Op::Spend(spend) => {
+            let Spend { charge, reference, event } = &**spend;
+            let outcome = apply_once(db, book, charge.account, reference, time, |book| {
+                book.charge(charge, now)
+            })?;
+            if outcome.verdict == Verdict::Applied {
+                log::append(db, Log::Usage(0), event, 1)?;
+            }
+            Outcome { held: None, window: None, ..outcome }
+        }
+    })
+}
+
+fn is_read_only(op: &Op) -> bool {
+    match op {
+        Op::Charge(charge) => !charge.takes_anything(),
+        Op::Spend(spend) => !spend.charge.takes_anything(),
+        _ => false,
+    }
 }
 
 /// Refunds the calls that the last process was cut off from, and says how many there were.
-/// The journal must have been folded.
+/// The pending books must have been compacted.
 pub fn refund_open_holds(db: &Connection) -> Result<usize> {
     let mut delete = db.prepare("DELETE FROM holds RETURNING funds")?;
     let batches = delete.query_map([], |row| Ok(Funds::unpack_all(row.get_ref(0)?.as_blob()?)))?;
     let batches = batches.collect::<rusqlite::Result<Option<Vec<_>>>>()?;
     let holds = batches.ok_or_else(|| StoreError::corrupt("hold"))?.concat();
     for funds in &holds {
-        books::change_folded(db, funds.account, |book| {
+        books::update_compacted(db, funds.account, |book| {
             book.refund(funds);
         })?;
     }
@@ -98,23 +119,22 @@ pub fn refund_open_holds(db: &Connection) -> Result<usize> {
 }
 
 fn set_holds(db: &Connection, batch: u64, open: &[u8]) -> Result<()> {
-    match open {
-        [] => db
-            .prepare_cached("DELETE FROM holds WHERE batch = ?")?
-            .execute([batch.cast_signed()])?,
-        _ => db
-            .prepare_cached("INSERT OR REPLACE INTO holds VALUES (?, ?)")?
-            .execute(params![batch.cast_signed(), open])?,
-    };
+    if open.is_empty() {
+        db.prepare_cached("DELETE FROM holds WHERE batch = ?")?.execute([batch.cast_signed()])?;
+    } else {
+        db.prepare_cached("INSERT OR REPLACE INTO holds VALUES (?, ?)")?
+            .execute(params![batch.cast_signed(), open])?;
+    }
     Ok(())
 }
 
-fn once(
+/// Runs `apply` unless the reference is known, and stores the reference if it succeeds.
+fn apply_once(
     db: &Connection,
     book: &mut Book,
     account: AccountId,
     reference: &Reference,
-    now: Time,
+    BatchTime { now, clock }: BatchTime,
     apply: impl FnOnce(&mut Book) -> Outcome,
 ) -> Result<Outcome> {
     let mut select = db.prepare_cached(
@@ -131,7 +151,7 @@ fn once(
     if outcome.verdict == Verdict::Applied {
         let expiry = reference.lifetime.map(|lifetime| now.after(lifetime).millis());
         db.prepare_cached("DELETE FROM receipts WHERE expires_at <= ?")?
-            .execute([Time::now().millis()])?;
+            .execute([clock.millis()])?;
         db.prepare_cached("INSERT OR REPLACE INTO receipts VALUES (?, ?, ?, ?, ?)")?.execute(
             params![
                 account.0,

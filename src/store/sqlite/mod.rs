@@ -18,28 +18,30 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot};
 
-use self::database::{Database, Survives};
+use self::database::{Database, Durability};
 use super::{
     Addition, Audience, BUS_BACKLOG, Delivery, Dumped, Leaders, Links, Log, LogEntry, Record,
     RecordKey, Result, Row, Store, StoreError, Write,
 };
+use crate::model::clock::Clock;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{Batch, BatchReply, Book};
 
-const QUEUED_JOBS: usize = 1024;
+const MAX_QUEUED_JOBS: usize = 1024;
 
-type Job = Box<dyn FnOnce(&mut Option<Database>) + Send>;
+/// The database is `None` once it has been closed.
+type DatabaseJob = Box<dyn FnOnce(&mut Option<Database>) + Send>;
 
 pub struct SqliteStore {
-    jobs: mpsc::Sender<Job>,
+    jobs: mpsc::Sender<DatabaseJob>,
     subscribers: Mutex<Vec<(NodeId, mpsc::Sender<Delivery>)>>,
 }
 
 impl SqliteStore {
-    /// With no path, nothing is kept.
-    pub fn open(path: Option<&Path>) -> Result<Self> {
-        let database = Database::open(path)?;
-        let (jobs, mut queue) = mpsc::channel::<Job>(QUEUED_JOBS);
+    /// With no path, the database is in memory.
+    pub fn open(path: Option<&Path>, clock: Clock) -> Result<Self> {
+        let database = Database::open(path, clock)?;
+        let (jobs, mut queue) = mpsc::channel::<DatabaseJob>(MAX_QUEUED_JOBS);
         let serve = move || {
             let mut database = Some(database);
             while let Some(job) = queue.blocking_recv() {
@@ -58,7 +60,10 @@ impl SqliteStore {
         job: impl FnOnce(&mut Option<Database>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (sender, receiver) = oneshot::channel();
-        let job: Job = Box::new(move |database| drop(sender.send(job(database))));
+        let job: DatabaseJob = Box::new(move |database| {
+            // The caller may have stopped waiting.
+            let _ = sender.send(job(database));
+        });
         self.jobs.send(job).await.map_err(|_| closed())?;
         receiver.await.map_err(|_| closed())?
     }
@@ -87,7 +92,8 @@ impl Store for SqliteStore {
 
     async fn read(&self, key: &RecordKey) -> Result<Option<Record>> {
         let key = key.clone();
-        self.run(move |database| records::read(&database.connection, &key)).await
+        self.run(move |database| records::read(&database.connection, &key, database.clock.now()))
+            .await
     }
 
     async fn write(&self, write: Write) -> Result<bool> {
@@ -95,7 +101,8 @@ impl Store for SqliteStore {
     }
 
     async fn list(&self, index: &str, after: &str, limit: usize) -> Result<Vec<String>> {
-        let (index, after) = (index.to_owned(), after.to_owned());
+        let index = index.to_owned();
+        let after = after.to_owned();
         self.run(move |database| records::list(&database.connection, &index, &after, limit)).await
     }
 
@@ -116,7 +123,7 @@ impl Store for SqliteStore {
 
     async fn retire(&self, _node: NodeId) -> Result<()> {
         self.run(|database| {
-            database.forget_last_batch();
+            database.forget_last_reply();
             Ok(())
         })
         .await
@@ -124,9 +131,10 @@ impl Store for SqliteStore {
 
     async fn append(&self, name: Log, events: Bytes, count: u32, keep: u64) -> Result<()> {
         let append = move |db: &Connection| {
-            log::trim(db, name, log::append(db, name, &events, count)?.saturating_sub(keep))
+            let length = log::append(db, name, &events, count)?;
+            log::trim(db, name, length.saturating_sub(keep))
         };
-        self.run(move |database| database.commit(Survives::ProcessCrash, append)).await
+        self.run(move |database| database.commit(Durability::Buffered, append)).await
     }
 
     async fn log_length(&self, name: Log) -> Result<u64> {
@@ -139,7 +147,7 @@ impl Store for SqliteStore {
 
     async fn trim_log(&self, name: Log, through: u64) -> Result<()> {
         self.run(move |database| {
-            database.commit(Survives::ProcessCrash, |db| log::trim(db, name, through))
+            database.commit(Durability::Buffered, |db| log::trim(db, name, through))
         })
         .await
     }
@@ -150,7 +158,8 @@ impl Store for SqliteStore {
 
     async fn add_totals(&self, _partition: usize, addition: Addition) -> Result<bool> {
         self.run(move |database| {
-            database.commit(Survives::ProcessCrash, |db| totals::add(db, &addition))
+            let now = database.clock.now();
+            database.commit(Durability::Buffered, |db| totals::add(db, &addition, now))
         })
         .await
     }
@@ -166,20 +175,22 @@ impl Store for SqliteStore {
     }
 
     async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()> {
-        self.run(move |database| dump::dump(&database.connection, &sink)).await
+        self.run(move |database| dump::dump(&database.connection, &sink, database.clock.now()))
+            .await
     }
 
     async fn publish(&self, audience: Audience, message: Bytes) -> Result<usize> {
         let subscribers = self.subscribers.lock().clone();
-        let mut heard = 0;
+        let mut delivered = 0;
         for (node, subscriber) in subscribers {
-            if [Audience::Fleet, Audience::Node(node)].contains(&audience) {
-                heard += usize::from(
-                    subscriber.send(Delivery::Message(audience, message.clone())).await.is_ok(),
-                );
+            let is_addressed = audience == Audience::Fleet || audience == Audience::Node(node);
+            if is_addressed
+                && subscriber.send(Delivery::Message(audience, message.clone())).await.is_ok()
+            {
+                delivered += 1;
             }
         }
-        Ok(heard)
+        Ok(delivered)
     }
 
     async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>> {
@@ -190,7 +201,8 @@ impl Store for SqliteStore {
 
     async fn close(&self) {
         // Closing also moves the write-ahead log into the file, and releases the lock.
-        let _ =
-            self.on_thread(|database| database.take().map_or(Ok(()), |mut open| open.fold())).await;
+        let _ = self
+            .on_thread(|database| database.take().map_or(Ok(()), |mut open| open.compact()))
+            .await;
     }
 }

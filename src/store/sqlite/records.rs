@@ -6,30 +6,30 @@ use super::books;
 use crate::model::time::Time;
 use crate::store::{Record, RecordKey, Result, Write};
 
-pub fn read(db: &Connection, key: &RecordKey) -> Result<Option<Record>> {
+pub fn read(db: &Connection, key: &RecordKey, now: Time) -> Result<Option<Record>> {
     let mut select = db.prepare_cached(
         "SELECT version, body FROM records
          WHERE kind = ? AND id = ? AND (expires_at IS NULL OR expires_at > ?)",
     )?;
-    let record = select.query_row(params![key.kind, key.id, Time::now().millis()], |row| {
+    let record = select.query_row(params![key.kind, key.id, now.millis()], |row| {
         let (version, body): (i64, Vec<u8>) = row.try_into()?;
         Ok(Record { version: version.cast_unsigned(), body: body.into() })
     });
     Ok(record.optional()?)
 }
 
-/// The book whose rules it holds must not be in the journal.
-pub fn write(db: &Connection, write: &Write) -> Result<bool> {
+/// If the record holds an account's rules, that account's book must have been compacted.
+pub fn write(db: &Connection, write: &Write, now: Time) -> Result<bool> {
     let key = &write.key;
-    match read(db, key)? {
-        None if write.body.is_none() => return Ok(true),
-        current if current.as_ref().map_or(0, |record| record.version) != write.expected => {
-            return Ok(false);
-        }
-        _ => {}
+    let current = read(db, key, now)?;
+    if current.is_none() && write.body.is_none() {
+        return Ok(true);
+    }
+    if current.map_or(0, |record| record.version) != write.expected {
+        return Ok(false);
     }
 
-    let (now, version) = (Time::now(), write.expected.cast_signed() + 1);
+    let version = write.expected.cast_signed() + 1;
     db.prepare_cached("DELETE FROM records WHERE expires_at <= ?")?.execute([now.millis()])?;
     if let Some(body) = &write.body {
         let expiry = write.lifetime.map(|lifetime| now.after(lifetime).millis());
@@ -40,7 +40,7 @@ pub fn write(db: &Connection, write: &Write) -> Result<bool> {
             .execute(params![key.kind, key.id])?;
     }
     if let Some(account) = key.rules_of {
-        books::change_folded(db, account, |book| book.rules = version)?;
+        books::update_compacted(db, account, |book| book.rules = version)?;
     }
     for entry in &write.unindex {
         db.prepare_cached("DELETE FROM index_entries WHERE name = ? AND entry = ?")?

@@ -7,7 +7,7 @@ use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW};
 use crate::store::{Addition, Leaders, Result, Row};
 
 /// Each addition removes some expired tables. SQLite would scan all rows for `(name, row) IN`.
-const SWEEPS: [&str; 2] = [
+const DELETE_EXPIRED: [&str; 2] = [
     "DELETE FROM totals WHERE name IN
      (SELECT name FROM totals_sizes WHERE expires_at <= ? ORDER BY expires_at, name LIMIT 500)",
     "DELETE FROM totals_sizes WHERE name IN
@@ -18,12 +18,12 @@ pub fn cursor(db: &Connection) -> Result<String> {
     Ok(db.prepare_cached("SELECT cursor FROM totals_cursor")?.query_row([], |row| row.get(0))?)
 }
 
-pub fn add(db: &Connection, addition: &Addition) -> Result<bool> {
+pub fn add(db: &Connection, addition: &Addition, now: Time) -> Result<bool> {
     let mut advance = db.prepare_cached("UPDATE totals_cursor SET cursor = ? WHERE cursor = ?")?;
     if advance.execute([&addition.to, &addition.from])? == 0 {
         return Ok(false);
     }
-    let now = Time::now();
+
     let mut update = db.prepare_cached(
         "UPDATE totals SET a = a + ?3, b = b + ?4, c = c + ?5 WHERE name = ?1 AND row = ?2",
     )?;
@@ -45,8 +45,8 @@ pub fn add(db: &Connection, addition: &Addition) -> Result<bool> {
             }
         }
     }
-    for sweep in SWEEPS {
-        db.prepare_cached(sweep)?.execute([now.millis()])?;
+    for statement in DELETE_EXPIRED {
+        db.prepare_cached(statement)?.execute([now.millis()])?;
     }
     Ok(true)
 }
@@ -80,7 +80,7 @@ mod tests {
     use crate::store::Table;
 
     #[test]
-    fn expired_tables_are_swept_without_a_scan_of_the_rest() {
+    fn expired_tables_are_deleted_without_a_scan_of_the_rest() {
         let db = super::super::file::open(None).unwrap();
         let table = |name: &str, seconds| Table {
             name: name.into(),
@@ -90,12 +90,13 @@ mod tests {
         };
         let tables = vec![table("old", 0), table("new", 60)];
 
-        add(&db, &Addition { from: String::new(), to: "1".into(), tables }).unwrap();
+        add(&db, &Addition { from: String::new(), to: "1".into(), tables }, Time::default())
+            .unwrap();
 
         assert_eq!([read(&db, "old").unwrap().len(), read(&db, "new").unwrap().len()], [0, 9]);
-        for sweep in SWEEPS {
+        for statement in DELETE_EXPIRED {
             assert_eq!(
-                db.prepare_cached(sweep).unwrap().get_status(StatementStatus::FullscanStep),
+                db.prepare_cached(statement).unwrap().get_status(StatementStatus::FullscanStep),
                 0
             );
         }

@@ -1,4 +1,4 @@
-//! Keeps a connection to one server up, and knows how long it has been down.
+//! Keeps a connection to one server open, and knows how long it has been down.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,69 +13,73 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::{Connection, lost};
+use super::connection::{Connection, connection_lost};
 
-/// An idle connection is asked something this often, which finds out a server that hangs.
-const PROBE_EVERY: Duration = Duration::from_secs(1);
-const REDIAL_PAUSE: Duration = Duration::from_millis(100);
+/// The connection is probed this often, so that a server that hangs is noticed even when idle.
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const RECONNECT_DELAY: Duration = Duration::from_millis(100);
 
-const WAITING_CONNECTIONS: usize = 8;
-const REPLICA_PATIENCE_MS: i64 = 1500;
+const MAX_EXCLUSIVE_CONNECTIONS: usize = 8;
+const POOL_TIMEOUT: Duration = Duration::from_secs(1);
+const REPLICA_TIMEOUT_MS: i64 = 1500;
 
-pub struct Link {
+pub struct ServerClient {
     pub server: Server,
     pub config: Config,
-    state: watch::Receiver<State>,
+    state: watch::Receiver<ConnectionState>,
     has_replica: Arc<AtomicBool>,
-    /// `WAIT` holds up the connection that it is sent on.
-    exclusive: Pool<Dialer>,
-    _keeper: AbortOnDropHandle<()>,
+    /// `WAIT` blocks the connection that it is sent on, so it gets one to itself.
+    exclusive: Pool<Connector>,
+    _maintainer: AbortOnDropHandle<()>,
 }
 
-enum State {
-    Dialing,
+enum ConnectionState {
+    Connecting,
     Up(Arc<Connection>),
-    Down(Error, Instant),
+    Down { error: Error, since: Instant },
 }
 
-struct Dialer(Config);
+struct Connector(Config);
 
-impl Link {
-    pub fn new(server: Server, shared: &Config) -> Result<Self, Error> {
+impl ServerClient {
+    pub fn new(server: Server, base_config: &Config) -> Result<Self, Error> {
         let target = ServerConfig::Centralized { server: server.clone() };
-        let config = Config { server: target, ..shared.clone() };
-        let exclusive = Pool::builder(Dialer(config.clone())).max_size(WAITING_CONNECTIONS).build();
+        let config = Config { server: target, ..base_config.clone() };
+        let exclusive =
+            Pool::builder(Connector(config.clone())).max_size(MAX_EXCLUSIVE_CONNECTIONS).build();
         let exclusive =
             exclusive.map_err(|error| Error::new(ErrorKind::Config, error.to_string()))?;
-        let ((changes, state), has_replica) = (watch::channel(State::Dialing), Arc::default());
-        let keeper = tokio::spawn(keep_up(config.clone(), changes, Arc::clone(&has_replica)));
+        let (changes, state) = watch::channel(ConnectionState::Connecting);
+        let has_replica = Arc::default();
+        let maintainer =
+            tokio::spawn(maintain_connection(config.clone(), changes, Arc::clone(&has_replica)));
         Ok(Self {
             server,
             config,
             state,
             has_replica,
             exclusive,
-            _keeper: AbortOnDropHandle::new(keeper),
+            _maintainer: AbortOnDropHandle::new(maintainer),
         })
     }
 
     /// Waits only for the very first attempt to connect.
     pub async fn send(&self, command: &'static str, args: Vec<Value>) -> Result<Value, Error> {
-        if matches!(*self.state.borrow(), State::Dialing) {
+        if matches!(*self.state.borrow(), ConnectionState::Connecting) {
             let _ = self.state.clone().changed().await;
         }
         let connection = match &*self.state.borrow() {
-            State::Up(connection) => connection.clone(),
-            State::Down(error, _) => return Err(error.clone()),
-            State::Dialing => return Err(lost()),
+            ConnectionState::Up(connection) => connection.clone(),
+            ConnectionState::Down { error, .. } => return Err(error.clone()),
+            ConnectionState::Connecting => return Err(connection_lost()),
         };
         connection.send(command, args).await
     }
 
     pub fn down_for(&self) -> Option<Duration> {
         match &*self.state.borrow() {
-            State::Down(_, since) => Some(since.elapsed()),
-            State::Up(_) | State::Dialing => None,
+            ConnectionState::Down { since, .. } => Some(since.elapsed()),
+            ConnectionState::Up(_) | ConnectionState::Connecting => None,
         }
     }
 
@@ -87,15 +91,15 @@ impl Link {
     /// connection wrote, so `marker` is written first, and replication keeps the order.
     pub async fn replicate(&self, marker: Key) -> Result<(), Error> {
         let unconfirmed = || Error::new(ErrorKind::Unknown, "no replica confirmed the write");
-        let connection = timeout(PROBE_EVERY, self.exclusive.get())
+        let connection = timeout(POOL_TIMEOUT, self.exclusive.get())
             .await
             .map_err(|_| unconfirmed())?
             .map_err(|error| match error {
                 PoolError::Backend(error) => error,
-                _ => lost(),
+                _ => connection_lost(),
             })?;
         connection.send("SET", vec![marker.into(), "".into(), "EX".into(), 60.into()]).await?;
-        let replicas = connection.send("WAIT", vec![1.into(), REPLICA_PATIENCE_MS.into()]).await?;
+        let replicas = connection.send("WAIT", vec![1.into(), REPLICA_TIMEOUT_MS.into()]).await?;
         match replicas.as_u64() {
             Some(1..) => Ok(()),
             _ => Err(unconfirmed()),
@@ -103,22 +107,29 @@ impl Link {
     }
 }
 
-async fn keep_up(config: Config, state: watch::Sender<State>, has_replica: Arc<AtomicBool>) {
+async fn maintain_connection(
+    config: Config,
+    state: watch::Sender<ConnectionState>,
+    has_replica: Arc<AtomicBool>,
+) {
     let mut down_since = Instant::now();
     loop {
         match Connection::open(&config).await.map(Arc::new) {
             Ok(connection) => {
                 probe(&connection, &has_replica).await;
-                state.send_replace(State::Up(connection.clone()));
-                while timeout(PROBE_EVERY, connection.closed()).await.is_err() {
+                state.send_replace(ConnectionState::Up(connection.clone()));
+                while timeout(PROBE_INTERVAL, connection.closed()).await.is_err() {
                     probe(&connection, &has_replica).await;
                 }
                 down_since = Instant::now();
-                state.send_replace(State::Down(lost(), down_since));
+                state.send_replace(ConnectionState::Down {
+                    error: connection_lost(),
+                    since: down_since,
+                });
             }
             Err(error) => {
-                state.send_replace(State::Down(error, down_since));
-                sleep(down_since.elapsed().min(REDIAL_PAUSE)).await;
+                state.send_replace(ConnectionState::Down { error, since: down_since });
+                sleep(down_since.elapsed().min(RECONNECT_DELAY)).await;
             }
         }
     }
@@ -131,7 +142,7 @@ async fn probe(connection: &Connection, has_replica: &AtomicBool) {
     }
 }
 
-impl managed::Manager for Dialer {
+impl managed::Manager for Connector {
     type Type = Connection;
     type Error = Error;
 

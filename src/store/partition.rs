@@ -1,0 +1,25 @@
+//! Which partition holds a book or a record.
+
+use crate::model::ids::AccountId;
+use crate::model::secret::Digest;
+
+/// Decides the partition of a book or record. It is part of the stored format.
+#[derive(Clone, Copy, Debug)]
+pub struct Home(u16);
+
+impl Home {
+    pub(super) fn of_record_id(id: &str) -> Self {
+        let [first, second, ..] = Digest::of(id.as_bytes()).0;
+        Self(u16::from_be_bytes([first, second]))
+    }
+
+    pub fn partition(self, partitions: usize) -> usize {
+        usize::from(self.0) % partitions
+    }
+}
+
+impl From<AccountId> for Home {
+    fn from(account: AccountId) -> Self {
+        Self(u16::from_be_bytes([account.0[0], account.0[1]]))
+    }
+}

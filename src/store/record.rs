@@ -1,0 +1,53 @@
+//! Versioned records, and the writes that change them.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::partition::Home;
+use crate::model::ids::AccountId;
+
+#[derive(Clone, Debug)]
+pub struct RecordKey {
+    pub(super) kind: Cow<'static, str>,
+    pub(super) id: String,
+    /// The account whose rules this record holds. A write raises their version in its book.
+    pub(super) rules_of: Option<AccountId>,
+}
+
+impl RecordKey {
+    /// An account's rules live in the partition of its book, so that one step can change both.
+    pub(super) fn home(&self) -> Home {
+        self.rules_of.map_or_else(|| Home::of_record_id(&self.id), Home::from)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Record {
+    /// The version is 1 at creation, and rises by one with each write.
+    pub version: u64,
+    pub body: Bytes,
+}
+
+#[derive(Clone, Debug)]
+pub struct Write {
+    pub(super) key: RecordKey,
+    /// The version that the record must have. With 0 it must not exist, which makes a unique claim.
+    pub(super) expected: u64,
+    /// `None` deletes the record.
+    pub(super) body: Option<Bytes>,
+    pub(super) lifetime: Option<Duration>,
+    /// Whether a store that can choose must wait for the disk.
+    pub(super) is_durable: bool,
+    /// The index entries to remove, before those in `index` are added.
+    pub(super) unindex: Vec<IndexEntry>,
+    pub(super) index: Vec<IndexEntry>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct IndexEntry {
+    pub index: String,
+    /// Entries sort by their bytes. Each one says which record it stands for.
+    pub entry: String,
+}
