@@ -16,26 +16,31 @@ use crate::model::ledger::{
 use crate::model::policy::AutoTopUp;
 use crate::model::secret::Digest;
 
-const NOBODY: AccountId = AccountId([0; 12]);
+const PLACEHOLDER_ACCOUNT: AccountId = AccountId([0; 12]);
 
-/// An operation, short of the account and the earlier hold that it will be about.
+/// An operation, without the account and the earlier hold that it will be about.
 #[derive(Clone, Debug)]
-enum Move {
+enum OpTemplate {
     Charge(Charge),
     Credit(Credit),
     Spend(Charge, Reference),
     Restore { paid: Credits, overwrite: bool },
-    Book(u32),
+    ForceCharge(u32),
     ClawBack(u32),
     Refund { hold: sample::Index, amount: Credits },
 }
 
-/// Milliseconds since the last batch, and each move with the index of its account.
-type Step = (i64, Vec<(usize, Move)>);
+#[derive(Clone, Debug)]
+struct BatchTemplate {
+    /// Milliseconds since the last batch. A negative delay is a clock that goes back.
+    delay: i64,
+    /// Each operation, after the index of its account.
+    ops: Vec<(usize, OpTemplate)>,
+}
 
 fn amount() -> impl Strategy<Value = Credits> {
-    let most = Credits::MAX.signed();
-    prop_oneof![20 => 0..12i64, 1 => most - 40..=most, 1 => 0..most].prop_map(Credits::clamped)
+    let max = Credits::MAX.signed();
+    prop_oneof![20 => 0..12i64, 1 => max - 40..=max, 1 => 0..max].prop_map(Credits::clamped)
 }
 
 fn charge() -> impl Strategy<Value = Charge> {
@@ -61,7 +66,7 @@ fn charge() -> impl Strategy<Value = Charge> {
     fields.prop_map(|(is_stale, amount, calls, caps, windows, top_up, on_credit)| {
         let windows = windows.into_iter().flatten().collect();
         Charge {
-            account: NOBODY,
+            account: PLACEHOLDER_ACCOUNT,
             rules: is_stale.into(),
             amount,
             calls,
@@ -86,45 +91,49 @@ fn reference() -> impl Strategy<Value = Reference> {
 fn credit() -> impl Strategy<Value = Credit> {
     let kind = sample::select(&[CreditKind::Paid, CreditKind::Free, CreditKind::Withdrawal][..]);
     (amount(), kind, option::of(reference())).prop_map(|(amount, kind, reference)| Credit {
-        account: NOBODY,
+        account: PLACEHOLDER_ACCOUNT,
         amount,
         kind,
         reference,
     })
 }
 
-fn step() -> impl Strategy<Value = Step> {
-    let pause = prop_oneof![8 => 0..1500i64, 3 => 10_000..62_000i64, 1 => -5000..0i64, 1 => 250_000..262_000i64, 1 => 0..3_000_000_000i64];
-    let any_move = prop_oneof![
-        6 => charge().prop_map(Move::Charge),
-        1 => (0..12u32).prop_map(Move::Book),
-        1 => (0..12u32).prop_map(Move::ClawBack),
-        2 => (charge(), reference()).prop_map(|(charge, reference)| Move::Spend(charge, reference)),
-        3 => credit().prop_map(Move::Credit),
-        2 => (any::<sample::Index>(), amount()).prop_map(|(hold, amount)| Move::Refund { hold, amount }),
-        1 => (amount(), prop::bool::weighted(0.2)).prop_map(|(paid, overwrite)| Move::Restore { paid, overwrite }),
+fn batch_template() -> impl Strategy<Value = BatchTemplate> {
+    let delay = prop_oneof![8 => 0..1500i64, 3 => 10_000..62_000i64, 1 => -5000..0i64, 1 => 250_000..262_000i64, 1 => 0..3_000_000_000i64];
+    let op = prop_oneof![
+        6 => charge().prop_map(OpTemplate::Charge),
+        1 => (0..12u32).prop_map(OpTemplate::ForceCharge),
+        1 => (0..12u32).prop_map(OpTemplate::ClawBack),
+        2 => (charge(), reference()).prop_map(|(charge, reference)| OpTemplate::Spend(charge, reference)),
+        3 => credit().prop_map(OpTemplate::Credit),
+        2 => (any::<sample::Index>(), amount()).prop_map(|(hold, amount)| OpTemplate::Refund { hold, amount }),
+        1 => (amount(), prop::bool::weighted(0.2)).prop_map(|(paid, overwrite)| OpTemplate::Restore { paid, overwrite }),
     ];
-    (pause, vec((0..2usize, any_move), 0..6))
+    (delay, vec((0..2usize, op), 0..6)).prop_map(|(delay, ops)| BatchTemplate { delay, ops })
 }
 
 /// Returns the kinds of verdict that came up.
-async fn play(
-    rust: &Bench,
-    lua: &Bench,
+async fn run_on_both(
+    rust: &TestStore,
+    lua: &TestStore,
     start: i64,
-    steps: Vec<Step>,
+    batches: Vec<BatchTemplate>,
 ) -> Result<Vec<Verdict>, TestCaseError> {
-    let (accounts, mut now) = ([AccountId::random(), AccountId::random()], start);
-    let (mut holds, mut verdicts) = (Vec::<Funds>::new(), Vec::new());
+    let accounts = [AccountId::random(), AccountId::random()];
+    let mut now = start;
+    let mut holds = Vec::<Funds>::new();
+    let mut verdicts = Vec::new();
     let mut may_owe = false;
-    for (pause, moves) in steps {
-        now += pause;
+    for BatchTemplate { delay, ops } in batches {
+        now += delay;
         let mut batch = rust.batch(Time::from_millis(now), Vec::new());
-        for (index, next) in moves {
+        for (index, template) in ops {
             let account = accounts[index];
-            match next {
-                Move::Charge(charge) => batch.ops.push(Op::Charge(Charge { account, ..charge })),
-                Move::Spend(charge, mut reference) => {
+            match template {
+                OpTemplate::Charge(charge) => {
+                    batch.ops.push(Op::Charge(Charge { account, ..charge }))
+                }
+                OpTemplate::Spend(charge, mut reference) => {
                     reference.name.0[..12].copy_from_slice(&account.0);
                     let spend = Spend {
                         charge: Charge { account, ..charge },
@@ -133,28 +142,29 @@ async fn play(
                     };
                     batch.ops.push(Op::Spend(spend.into()));
                 }
-                Move::Credit(mut credit) => {
-                    credit
-                        .reference
-                        .iter_mut()
-                        .for_each(|reference| reference.name.0[..12].copy_from_slice(&account.0));
+                OpTemplate::Credit(mut credit) => {
+                    if let Some(reference) = &mut credit.reference {
+                        reference.name.0[..12].copy_from_slice(&account.0);
+                    }
                     batch.ops.push(Op::Credit(Credit { account, ..credit }));
                 }
-                Move::Restore { paid, overwrite } => {
-                    let (paid, mut book) = (paid.signed(), Book::default());
+                OpTemplate::Restore { paid, overwrite } => {
+                    let paid = paid.signed();
+                    let mut book = Book { paid, funded: paid, ..Book::default() };
                     book.advance(Time::from_millis(now));
-                    (book.paid, book.funded) = (paid, paid);
+
                     batch.ops.push(Op::Restore { account, book: Box::new(book), overwrite });
                 }
-                Move::ClawBack(amount) => {
+                OpTemplate::ClawBack(amount) => {
                     let credit = |kind| {
                         Op::Credit(Credit { account, amount: amount.into(), kind, reference: None })
                     };
                     may_owe = true;
                     batch.ops.extend([CreditKind::Free, CreditKind::Clawback].map(credit));
                 }
-                Move::Book(paid) => {
-                    let (today, paid) = (Time::from_millis(now), paid.into());
+                OpTemplate::ForceCharge(paid) => {
+                    let today = Time::from_millis(now);
+                    let paid = paid.into();
                     may_owe = true;
                     batch.ops.push(Op::ForceCharge(Funds {
                         account,
@@ -166,8 +176,8 @@ async fn play(
                         month: today.month(),
                     }));
                 }
-                Move::Refund { .. } if holds.is_empty() => {}
-                Move::Refund { hold, amount } => {
+                OpTemplate::Refund { .. } if holds.is_empty() => {}
+                OpTemplate::Refund { hold, amount } => {
                     let funds = holds.swap_remove(hold.index(holds.len()));
                     batch.ops.push(Op::Refund(funds.part(amount, 1)));
                 }
@@ -194,7 +204,8 @@ async fn play(
 #[test]
 fn the_two_ledgers_are_equal() {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let (rust, lua) = runtime.block_on(async { (Bench::sqlite().await, Bench::redis(1).await) });
+    let rust = runtime.block_on(TestStore::sqlite());
+    let lua = runtime.block_on(TestStore::redis(1));
     let config = ProptestConfig {
         cases: 200,
         rng_seed: RngSeed::Fixed(3402),
@@ -205,12 +216,13 @@ fn the_two_ledgers_are_equal() {
 
     // From 2100, so that no reference expires by the real clock; 2100 is also no leap year.
     let start = 4_102_444_800_000..4_300_000_000_000i64;
-    let played = TestRunner::new(config).run(&(start, vec(step(), 1..40)), |(start, steps)| {
-        let verdicts = runtime.block_on(play(&rust, &lua, start, steps))?;
-        seen.lock().extend(verdicts.iter().map(std::mem::discriminant));
-        Ok(())
-    });
+    let result =
+        TestRunner::new(config).run(&(start, vec(batch_template(), 1..40)), |(start, batches)| {
+            let verdicts = runtime.block_on(run_on_both(&rust, &lua, start, batches))?;
+            seen.lock().extend(verdicts.iter().map(std::mem::discriminant));
+            Ok(())
+        });
 
-    played.unwrap();
+    result.unwrap();
     assert_eq!(seen.lock().len(), 8, "every kind of verdict should come up");
 }

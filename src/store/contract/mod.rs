@@ -3,14 +3,22 @@
 #[path = "../../../tests/it/harness/redis.rs"]
 mod redis_server;
 
-/// Runs each test on every back end.
+/// Runs each of the named functions as a test, on every back end. The compiler warns of a function
+/// that is missing from the list, since nothing else uses it.
 macro_rules! on_each_store {
-    ($(async fn $name:ident($bench:ident) $body:block)*) => {$(
-        #[tokio::test]
-        async fn $name() {
-            for $bench in [Bench::sqlite().await, Bench::redis(1).await, Bench::redis(16).await] $body
+    ($($name:ident),* $(,)?) => {
+        mod on_each_store {
+            use super::TestStore;
+            $(
+                #[tokio::test]
+                async fn $name() {
+                    super::$name(TestStore::sqlite().await).await;
+                    super::$name(TestStore::redis(1).await).await;
+                    super::$name(TestStore::redis(16).await).await;
+                }
+            )*
         }
-    )*};
+    };
 }
 
 mod equality;
@@ -24,24 +32,30 @@ use std::sync::atomic::{AtomicU64, Ordering};
 pub use self::redis_server::RedisServer;
 use super::{Documents, Home, Log, Store};
 use crate::config::{RedisSettings, StoreLocation};
+use crate::model::clock::Clock;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{Batch, BatchReply, Book, Op, Outcome};
 use crate::model::time::Time;
 
 /// A store, and one node that talks to it.
-struct Bench {
+struct TestStore {
     store: Arc<dyn Store>,
     documents: Documents,
     node: NodeId,
-    batches: AtomicU64,
+    next_batch: AtomicU64,
     redis: Option<RedisServer>,
+}
+
+/// Redis expires keys by the real time, so the tests start from that.
+fn system_time() -> Time {
+    Clock::System.now()
 }
 
 fn location(redis: &RedisServer, partitions: Option<usize>) -> StoreLocation {
     StoreLocation::Redis(RedisSettings { partitions, ..RedisSettings::new(&redis.url()) })
 }
 
-impl Bench {
+impl TestStore {
     async fn sqlite() -> Self {
         Self::open(&StoreLocation::Memory, None).await
     }
@@ -57,13 +71,13 @@ impl Bench {
             documents: Documents::new(store.clone()),
             store,
             node: NodeId::random(),
-            batches: 1.into(),
+            next_batch: 1.into(),
             redis,
         }
     }
 
     fn batch(&self, at: Time, ops: Vec<Op>) -> Batch {
-        let number = self.batches.fetch_add(1, Ordering::Relaxed);
+        let number = self.next_batch.fetch_add(1, Ordering::Relaxed);
         Batch { number, at: Some(at), ops, ..Batch::empty(self.node) }
     }
 
@@ -77,7 +91,7 @@ impl Bench {
         match self.store.apply(partition, Arc::new(Batch { after, ..batch.clone() })).await.unwrap()
         {
             BatchReply::Applied(outcomes) => outcomes,
-            refused => panic!("{refused:?}"),
+            diverged => panic!("{diverged:?}"),
         }
     }
 

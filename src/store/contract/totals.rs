@@ -1,7 +1,7 @@
 //! Additive totals.
 
 use super::*;
-use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW};
+use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW, ranking_row};
 use crate::store::{Addition, Row, Table};
 
 fn addition(from: &str, to: &str, is_ranking: bool, rows: Vec<(String, Row)>) -> Addition {
@@ -9,34 +9,48 @@ fn addition(from: &str, to: &str, is_ranking: bool, rows: Vec<(String, Row)>) ->
     Addition { from: from.into(), to: to.into(), tables }
 }
 
-on_each_store! {
-    async fn an_addition_counts_only_from_the_cursor_that_it_names(bench) {
-        let add = async |from, to| bench.store.add_totals(0, addition(from, to, false, vec![("row".into(), [1, -2, 1 << 40])])).await.unwrap();
+on_each_store!(
+    an_addition_counts_only_from_the_cursor_that_it_names,
+    a_full_table_adds_new_rows_to_one,
+    a_ranking_gives_its_best_rows,
+);
 
-        assert!(add("", "1").await);
-        add("", "1").await;
-        assert_eq!([add("", "9").await, add("1", "2").await], [false, true]);
+async fn an_addition_counts_only_from_the_cursor_that_it_names(fixture: TestStore) {
+    let add = async |from, to| {
+        fixture
+            .store
+            .add_totals(0, addition(from, to, false, vec![("row".into(), [1, -2, 1 << 40])]))
+            .await
+            .unwrap()
+    };
 
-        assert_eq!(bench.store.totals("table").await.unwrap(), [("row".to_owned(), [2, -4, 1 << 41])]);
-        assert_eq!(bench.store.totals_cursor(0).await.unwrap(), "2");
-    }
+    assert!(add("", "1").await);
+    add("", "1").await;
+    assert_eq!([add("", "9").await, add("1", "2").await], [false, true]);
 
-    async fn a_full_table_adds_new_rows_to_one(bench) {
-        let rows = (0..MAX_ROWS + 50).map(|number| (number.to_string(), [1, 0, 0])).collect();
-        bench.store.add_totals(0, addition("", "1", false, rows)).await.unwrap();
+    assert_eq!(
+        fixture.store.totals("table").await.unwrap(),
+        [("row".to_owned(), [2, -4, 1 << 41])]
+    );
+    assert_eq!(fixture.store.totals_cursor(0).await.unwrap(), "2");
+}
 
-        let rows = bench.store.totals("table").await.unwrap();
+async fn a_full_table_adds_new_rows_to_one(fixture: TestStore) {
+    let rows = (0..MAX_ROWS + 50).map(|number| (number.to_string(), [1, 0, 0])).collect();
+    fixture.store.add_totals(0, addition("", "1", false, rows)).await.unwrap();
 
-        assert_eq!(rows.len(), MAX_ROWS + 1);
-        assert!(rows.contains(&(OVERFLOW_ROW.into(), [50, 0, 0])));
-    }
+    let rows = fixture.store.totals("table").await.unwrap();
 
-    async fn a_ranking_gives_its_best_rows(bench) {
-        let rows = [("a", 5), ("b", 9), ("c", 1), ("c", 6)].map(|(name, score)| (name.to_owned(), [score, 0, 0]));
-        bench.store.add_totals(0, addition("", "1", true, rows.into())).await.unwrap();
+    assert_eq!(rows.len(), MAX_ROWS + 1);
+    assert!(rows.contains(&(OVERFLOW_ROW.into(), [50, 0, 0])));
+}
 
-        let leaders = bench.store.leaders("table", 2).await.unwrap();
+async fn a_ranking_gives_its_best_rows(fixture: TestStore) {
+    let rows = [("a", 5), ("b", 9), ("c", 1), ("c", 6)]
+        .map(|(name, score)| (name.to_owned(), ranking_row(score)));
+    fixture.store.add_totals(0, addition("", "1", true, rows.into())).await.unwrap();
 
-        assert_eq!((leaders.names, leaders.out_of), (vec!["b".to_owned(), "c".into()], 3));
-    }
+    let leaders = fixture.store.leaders("table", 2).await.unwrap();
+
+    assert_eq!((leaders.names, leaders.out_of), (vec!["b".to_owned(), "c".into()], 3));
 }
