@@ -1,7 +1,7 @@
 -- Adds to tables of totals and moves their cursor, if the cursor is where the caller thinks.
 --
 -- KEYS  1 the cursor   2.. tables (hashes) and rankings (zsets)
--- ARGV  1 the cursor expected   2 the next cursor   3 most rows a table   4 the row for the rest
+-- ARGV  1 the cursor expected   2 the next cursor   3 the most rows in a table   4 the row for the rest
 --       5.. for each table: 't' or 'r', lifetime in ms or 0, row count, then each name and row
 -- Reply the cursor as it now is
 
@@ -11,25 +11,29 @@ local cursor = redis.call('GET', KEYS[1]) or ''
 if cursor ~= ARGV[1] then return cursor end
 redis.call('SET', KEYS[1], ARGV[2])
 
-local function sum(row, more)
-  if not row then return more end
+local function sum(row, increment)
+  if not row then return increment end
   local a, b, c = struct.unpack(ROW, row)
-  local x, y, z = struct.unpack(ROW, more)
+  local x, y, z = struct.unpack(ROW, increment)
   return struct.pack(ROW, a + x, b + y, c + z)
 end
 
-local function add_row(key, name, more)
+local function add_row(key, name, increment)
   local row = redis.call('HGET', key, name)
   if not row and redis.call('HLEN', key) >= tonumber(ARGV[3]) then
-    name, row = ARGV[4], redis.call('HGET', key, ARGV[4])
+    name = ARGV[4]
+    row = redis.call('HGET', key, ARGV[4])
   end
-  redis.call('HSET', key, name, sum(row, more))
+  redis.call('HSET', key, name, sum(row, increment))
   return not row
 end
 
 local at = 5
 for index = 2, #KEYS do
-  local key, is_ranking, lifetime, is_new = KEYS[index], ARGV[at] == 'r', ARGV[at + 1], false
+  local key = KEYS[index]
+  local is_ranking = ARGV[at] == 'r'
+  local lifetime = ARGV[at + 1]
+  local is_new = false
   local after = at + 3 + 2 * ARGV[at + 2]
   for row = at + 3, after - 1, 2 do
     if is_ranking then

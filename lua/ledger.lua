@@ -1,6 +1,7 @@
 #!lua
--- Applies one node's batch to one partition. src/model/ledger does the same sums in Rust, and
--- src/store/redis/batch.rs packs the arguments and reads the reply.
+-- Applies one node's batch to one partition. src/model/ledger does the same arithmetic in Rust,
+-- src/store/redis/batch.rs packs the arguments and reads the reply, and src/ledger/mod.rs describes
+-- the protocol.
 --
 -- KEYS  1 the node's holds (hash)    2 the usage log (stream)   3 the partition's nodes (zset)
 --       4 the log's event count      5 the node's last reply    6 its holds that were swept
@@ -10,49 +11,66 @@
 -- Reply the batch number, then one OUTCOME an operation; or, if the node is not where the header
 --       says, the number negated, the node's last batch and its swept holds
 --
--- The first line has a replica refuse the script, where it would answer from an older state.
+-- The first line makes a replica reject the script, where it would answer from an older state.
 -- A script that fails is not rolled back, so everything is decided before the first write.
--- Time goes on calls into C and on making strings. Hence packed values, one MGET, one unpack and
--- one pack a book, and `and`/`or` where math.min or math.max would read better.
+-- Most of the time is spent on calls into C and on making strings. So values are packed, there is
+-- one MGET, each book is unpacked and packed once, and `and`/`or` stands in for math.min and max.
+-- Whole-number constants are inlined when the script is loaded (src/store/redis/script.rs).
 
-local pack, read, byte, floor, unpack = struct.pack, struct.unpack, string.byte, math.floor, unpack
+local pack = struct.pack
+local read = struct.unpack
+local byte = string.byte
+local floor = math.floor
+local unpack = unpack
 
-local MAX = 9007199254740991
-local SWEPT_KEPT_SECONDS = 2592000
-local SPAN, BASE, BUCKET_SIZE = 60, 128, 5
+local MAX_CREDITS = 9007199254740991
+local SWEPT_TTL_SECONDS = 2592000
+local WINDOW_SECONDS = 60
+local BASE = 128
+local BUCKET_SIZE = 5
 
+-- The formats of packed values, for `struct`.
 local HEADER = '<ddI4dI4B'
 local CHARGE = '<xHI6I6dddBBc8dd'
-local CAPS, TOP_UP, WINDOW_USE = '<ddddd', '<ddI4', '<c8dd'
-local CAPS_SIZE, TOP_UP_SIZE, WINDOW_USE_SIZE = 40, 20, 24
+local CAPS = '<ddddd'
+local CAPS_SIZE = 40
+local TOP_UP = '<ddI4'
+local TOP_UP_SIZE = 20
+local WINDOW_USE = '<c8dd'
+local WINDOW_USE_SIZE = 24
 local REFUND = '<xHc12dddddd'
 local CREDIT = '<xHdBHc8d'
 local SPEND = '<xHHc8dI4I4c0'
 local RESTORE = '<xHBI4c0'
 local OUTCOME = '<BBBdddI6I6dddd'
-local FIGURES, WINDOW = '<ddddddddddddddd', 'c8dds'
-local RECEIPT = '<c8dd'
+local BOOK_FIELDS = '<ddddddddddddddd'
+local WINDOW = 'c8dds'
+local STORED_REFERENCE = '<c8dd'
 
 local OP_CHARGE, OP_REFUND, OP_CREDIT, OP_SPEND = 1, 2, 3, 5
-local MEND, SWEEP = 1, 2
+local RECONCILE, SWEEP = 1, 2
 local FREE_CREDITS, WITHDRAWAL, CLAWBACK = 1, 2, 3
 local APPLIED, REPEAT, STALE_RULES, WINDOW_FULL = 0, 1, 2, 3
 local INSUFFICIENT, CAP_REACHED, CONFLICT, OVERFLOW = 4, 5, 6, 7
 
--- A book is one flat array: its figures, then four values for each window.
+-- A book is one flat array: its integer fields, then four values for each window.
 local RULES, FREE, PAID, FUNDED, SPENT, CALLS, LAST_USED = 1, 2, 3, 4, 5, 6, 7
 local DAY, DAY_CALLS, DAY_CREDITS, DAY_TOP_UPS = 8, 9, 10, 11
 local MONTH, MONTH_CALLS, MONTH_CREDITS, WINDOWS = 12, 13, 14, 15
--- Offsets from a window's name.
-local TOTAL, OPEN, CLOSED, WINDOW_VALUES = 1, 2, 3, 4
+-- These are offsets from a window's name.
+local TOTAL, OPEN, CLOSED = 1, 2, 3
+local WINDOW_VALUES = 4
 
 local input = ARGV[1]
 local number, now, event_count, after_batch, swept_size, purpose, position = read(HEADER, input)
 
-local FIRST_READ = 4
-local stored = redis.call('MGET', unpack(KEYS, FIRST_READ))
-local log_length, last_reply, swept = stored[1], stored[2], stored[3]
+local FIRST_STORED_KEY = 4
+local stored = redis.call('MGET', unpack(KEYS, FIRST_STORED_KEY))
+local log_length = stored[1]
+local last_reply = stored[2]
+local swept = stored[3]
 
+-- A repeat gets the stored reply. A batch that diverges gets the store's view of its node.
 local last_number = last_reply and read('<d', last_reply) or 0
 if purpose ~= SWEEP then
   if number == last_number then return last_reply end
@@ -66,12 +84,14 @@ if now == 0 then
   local time = redis.call('TIME')
   now = time[1] * 1000 + floor(time[2] / 1000)
 end
-local today, this_second = floor(now / 86400000), floor(now / 1000)
+local today = floor(now / 86400000)
+local this_second = floor(now / 1000)
 
 -- Months since 1970. Years are counted from March, which puts the leap day last.
 local function this_month()
   local days = today + 719468
-  local era, of_era = floor(days / 146097), days % 146097
+  local era = floor(days / 146097)
+  local of_era = days % 146097
   local year = floor(
     (of_era - floor(of_era / 1460) + floor(of_era / 36524) - floor(of_era / 146096)) / 365)
   local of_year = of_era - (365 * year + floor(year / 4) - floor(year / 100))
@@ -96,40 +116,53 @@ end
 
 -- Moves each window on from `latest` to this second, and drops those that are left empty.
 local function roll_windows(book, latest)
-  local free = WINDOWS + 1
-  for window = free, WINDOWS + book[WINDOWS] * WINDOW_VALUES, WINDOW_VALUES do
-    local total, open, closed, first = book[window + TOTAL], book[window + OPEN], book[window + CLOSED], 1
+  local target = WINDOWS + 1
+  for window = target, WINDOWS + book[WINDOWS] * WINDOW_VALUES, WINDOW_VALUES do
+    local total = book[window + TOTAL]
+    local open = book[window + OPEN]
+    local closed = book[window + CLOSED]
+    local first = 1
     if open > 0 then closed = closed .. pack_bucket(latest, open) end
     while first < #closed do
       local age, count = read_bucket(closed, first, latest)
-      if latest - age + SPAN >= this_second then break end
-      total, first = total - count, first + BUCKET_SIZE
+      if latest - age + WINDOW_SECONDS >= this_second then break end
+      total = total - count
+      first = first + BUCKET_SIZE
     end
     if total > 0 then
-      book[free], book[free + TOTAL], book[free + OPEN] = book[window], total, 0
-      book[free + CLOSED], free = first > 1 and closed:sub(first) or closed, free + WINDOW_VALUES
+      book[target] = book[window]
+      book[target + TOTAL] = total
+      book[target + OPEN] = 0
+      book[target + CLOSED] = first > 1 and closed:sub(first) or closed
+      target = target + WINDOW_VALUES
     end
   end
-  book[WINDOWS] = (free - WINDOWS - 1) / WINDOW_VALUES
+  book[WINDOWS] = (target - WINDOWS - 1) / WINDOW_VALUES
 end
 
-local formats = { [0] = FIGURES, FIGURES .. WINDOW }
+local formats = { [0] = BOOK_FIELDS, BOOK_FIELDS .. WINDOW }
 
 local function format_for(windows)
-  return formats[windows] or FIGURES .. WINDOW:rep(windows)
+  return formats[windows] or BOOK_FIELDS .. WINDOW:rep(windows)
 end
 
-local books, changed = {}, {}
+local books = {}
+local changed = {}
 
 local function load_book(index, imported)
-  local packed = imported or stored[index - FIRST_READ + 1] or string.rep('\0', 8 * WINDOWS)
+  local packed = imported or stored[index - FIRST_STORED_KEY + 1] or string.rep('\0', 8 * WINDOWS)
   local book = { read(format_for(read('<d', packed, 8 * WINDOWS - 7)), packed) }
   if book[LAST_USED] < this_second * 1000 then roll_windows(book, floor(book[LAST_USED] / 1000)) end
   if today > book[DAY] then
-    book[DAY], book[DAY_CALLS], book[DAY_CREDITS], book[DAY_TOP_UPS] = today, 0, 0, 0
+    book[DAY] = today
+    book[DAY_CALLS] = 0
+    book[DAY_CREDITS] = 0
+    book[DAY_TOP_UPS] = 0
     local month = this_month()
     if month > book[MONTH] then
-      book[MONTH], book[MONTH_CALLS], book[MONTH_CREDITS] = month, 0, 0
+      book[MONTH] = month
+      book[MONTH_CALLS] = 0
+      book[MONTH_CREDITS] = 0
     end
   end
   books[index] = book
@@ -145,42 +178,52 @@ end
 -- `window` is where the window is, if the book has it. Returns where it is now.
 local function add_to_window(book, window, name, take)
   if not window then
-    window, book[WINDOWS] = WINDOWS + book[WINDOWS] * WINDOW_VALUES + 1, book[WINDOWS] + 1
-    book[window], book[window + TOTAL], book[window + OPEN], book[window + CLOSED] = name, 0, 0, ''
+    window = WINDOWS + book[WINDOWS] * WINDOW_VALUES + 1
+    book[WINDOWS] = book[WINDOWS] + 1
+    book[window] = name
+    book[window + TOTAL] = 0
+    book[window + OPEN] = 0
+    book[window + CLOSED] = ''
   end
-  book[window + TOTAL], book[window + OPEN] = book[window + TOTAL] + take, book[window + OPEN] + take
+  book[window + TOTAL] = book[window + TOTAL] + take
+  book[window + OPEN] = book[window + OPEN] + take
   return window
 end
 
--- Returns the window's total, and the wait until `places` more have been freed.
-local function standing(book, window, places)
+-- Returns the window's total, and the wait until `permits` more have been freed.
+local function window_status(book, window, permits)
   if not window then return 0, 0 end
   local second = book[LAST_USED] > now and floor(book[LAST_USED] / 1000) or this_second
-  local closed, reset = book[window + CLOSED], 0
-  if places == 1 and closed ~= '' then return book[window + TOTAL], SPAN + 1 - (second - byte(closed)) % BASE end
+  local closed = book[window + CLOSED]
+  local reset = 0
+  if permits == 1 and closed ~= '' then
+    return book[window + TOTAL], WINDOW_SECONDS + 1 - (second - byte(closed)) % BASE
+  end
   for at = 1, #closed, BUCKET_SIZE do
     local age, count = read_bucket(closed, at, second)
-    reset, places = SPAN + 1 - age, places - count
-    if places <= 0 then break end
+    reset = WINDOW_SECONDS + 1 - age
+    permits = permits - count
+    if permits <= 0 then break end
   end
-  return book[window + TOTAL], places > 0 and book[window + OPEN] > 0 and SPAN + 1 or reset
+  return book[window + TOTAL], permits > 0 and book[window + OPEN] > 0 and WINDOW_SECONDS + 1 or reset
 end
 
-local function fund(book, amount, purse)
-  if amount > MAX - book[FUNDED] then return false end
-  book[FUNDED], book[purse] = book[FUNDED] + amount, book[purse] + amount
+local function add_credits(book, amount, field)
+  if amount > MAX_CREDITS - book[FUNDED] then return false end
+  book[FUNDED] = book[FUNDED] + amount
+  book[field] = book[field] + amount
   return true
 end
 
-local CAPPED = { SPENT, DAY_CALLS, MONTH_CALLS, DAY_CREDITS, MONTH_CREDITS }
+local CAPPED_COUNTERS = { SPENT, DAY_CALLS, MONTH_CALLS, DAY_CREDITS, MONTH_CREDITS }
 
 -- Returns the first counter, from 0, that the charge would take over its cap, and its value.
 local function find_cap_reached(book, caps_at, amount, calls)
   local caps = { read(CAPS, input, caps_at) }
-  for i = 1, #CAPPED do
-    local counter = CAPPED[i]
-    local more = (counter == DAY_CALLS or counter == MONTH_CALLS) and calls or amount
-    if caps[i] > 0 and more > 0 and more > caps[i] - book[counter] then
+  for i = 1, #CAPPED_COUNTERS do
+    local counter = CAPPED_COUNTERS[i]
+    local increase = (counter == DAY_CALLS or counter == MONTH_CALLS) and calls or amount
+    if caps[i] > 0 and increase > 0 and increase > caps[i] - book[counter] then
       return i - 1, book[counter]
     end
   end
@@ -188,20 +231,21 @@ end
 
 local function top_up(book, threshold, amount, max_daily)
   if balance_of(book) < threshold and (max_daily == 0 or book[DAY_TOP_UPS] < max_daily)
-    and fund(book, amount, PAID) then
+    and add_credits(book, amount, PAID) then
     book[DAY_TOP_UPS] = book[DAY_TOP_UPS] + 1
     return true
   end
 end
 
-local holds_opened, receipts = false, {}
+local holds_opened = false
+local new_references = {}
 
 -- An OUTCOME ends with the hold that was opened: account, free, paid and billed credits, calls.
--- `index` names the window or counter that refused, and `figure` is that counter's value, or else
--- the day of the hold.
-local function plain_outcome(book, verdict, index, figure, total, reset)
+-- This one has none. `index` names the window or counter that refused, and `used` is that
+-- counter's value. An outcome with a hold has the top-up flag and the hold's day in their place.
+local function plain_outcome(book, verdict, index, used, total, reset)
   local balance = book[FREE] + book[PAID]
-  return pack(OUTCOME, verdict, index or 0, reset or 0, total or 0, balance, figure or 0, 0, 0, 0, 0, 0, 0)
+  return pack(OUTCOME, verdict, index or 0, reset or 0, total or 0, balance, used or 0, 0, 0, 0, 0, 0, 0)
 end
 
 -- Returns the outcome if one of the windows before the charge's last has no room.
@@ -210,11 +254,13 @@ local function check_windows(book, windows_at, count)
     local name, limit, take = read(WINDOW_USE, input, windows_at + i * WINDOW_USE_SIZE)
     local window = find_window(book, name)
     local excess = (window and book[window + TOTAL] or 0) + take - limit
-    if take > 0 and excess > 0 then return plain_outcome(book, WINDOW_FULL, i, 0, standing(book, window, excess)) end
+    if take > 0 and excess > 0 then
+      return plain_outcome(book, WINDOW_FULL, i, 0, window_status(book, window, excess))
+    end
   end
 end
 
-local function fill_windows(book, windows_at, count)
+local function take_permits(book, windows_at, count)
   for i = 0, count - 1 do
     local name, _, take = read(WINDOW_USE, input, windows_at + i * WINDOW_USE_SIZE)
     if take > 0 then add_to_window(book, find_window(book, name), name, take) end
@@ -229,50 +275,58 @@ local function charge()
   local index, id_low, id_high, rules, amount, calls, flags, other_windows, name, limit, take, caps_at =
     read(CHARGE, input, position)
   local book = books[index] or load_book(index)
-  local has_caps, has_top_up = flags % 2 == 1, flags % 4 >= 2
+  local has_caps = flags % 2 == 1
+  local has_top_up = flags % 4 >= 2
   local top_up_at = has_caps and caps_at + CAPS_SIZE or caps_at
   local windows_at = has_top_up and top_up_at + TOP_UP_SIZE or top_up_at
   position = windows_at + other_windows * WINDOW_USE_SIZE
 
   local window = limit > 0 and find_window(book, name)
-  if rules ~= book[RULES] then return plain_outcome(book, STALE_RULES, 0, 0, standing(book, window, 1)) end
+  if rules ~= book[RULES] then
+    return plain_outcome(book, STALE_RULES, 0, 0, window_status(book, window, 1))
+  end
   local refusal = other_windows > 0 and check_windows(book, windows_at, other_windows)
   if refusal then return refusal end
   local excess = (window and book[window + TOTAL] or 0) + take - limit
   if take > 0 and excess > 0 then
-    return plain_outcome(book, WINDOW_FULL, other_windows, 0, standing(book, window, excess))
+    return plain_outcome(book, WINDOW_FULL, other_windows, 0, window_status(book, window, excess))
   end
 
   local billed = flags % 8 >= 4 and amount or 0
-  if calls > 0 and amount > 0 and amount > (billed > 0 and MAX - book[FUNDED] or book[FREE] + book[PAID]) then
-    return plain_outcome(book, INSUFFICIENT, 0, 0, standing(book, window, 1))
+  if calls > 0 and amount > 0 and amount > (billed > 0 and MAX_CREDITS - book[FUNDED] or book[FREE] + book[PAID]) then
+    return plain_outcome(book, INSUFFICIENT, 0, 0, window_status(book, window, 1))
   elseif calls > 0 and has_caps then
     local counter, used = find_cap_reached(book, caps_at, amount, calls)
-    if counter then return plain_outcome(book, CAP_REACHED, counter, used, standing(book, window, 1)) end
+    if counter then return plain_outcome(book, CAP_REACHED, counter, used, window_status(book, window, 1)) end
   end
 
   if flags >= 8 then
     changed[index] = book
     if now > book[LAST_USED] then book[LAST_USED] = now end
-    if other_windows > 0 then fill_windows(book, windows_at, other_windows) end
+    if other_windows > 0 then take_permits(book, windows_at, other_windows) end
     if take > 0 then window = add_to_window(book, window, name, take) end
   end
-  local total, reset = standing(book, window, 1)
+  local total, reset = window_status(book, window, 1)
   if calls == 0 then return plain_outcome(book, APPLIED, 0, 0, total, reset) end
 
-  local free, own = book[FREE], amount - billed
+  local free = book[FREE]
+  local prepaid = amount - billed
   if billed > 0 then book[FUNDED] = book[FUNDED] + billed end
   if free > 0 then
-    free = own < free and own or free
+    free = prepaid < free and prepaid or free
     book[FREE] = book[FREE] - free
   end
-  book[PAID], book[SPENT], book[CALLS] = book[PAID] - (own - free), book[SPENT] + amount, book[CALLS] + calls
-  book[DAY_CREDITS], book[DAY_CALLS] = book[DAY_CREDITS] + amount, book[DAY_CALLS] + calls
-  book[MONTH_CREDITS], book[MONTH_CALLS] = book[MONTH_CREDITS] + amount, book[MONTH_CALLS] + calls
+  book[PAID] = book[PAID] - (prepaid - free)
+  book[SPENT] = book[SPENT] + amount
+  book[CALLS] = book[CALLS] + calls
+  book[DAY_CREDITS] = book[DAY_CREDITS] + amount
+  book[DAY_CALLS] = book[DAY_CALLS] + calls
+  book[MONTH_CREDITS] = book[MONTH_CREDITS] + amount
+  book[MONTH_CALLS] = book[MONTH_CALLS] + calls
   local topped_up = has_top_up and top_up(book, read(TOP_UP, input, top_up_at))
   holds_opened = true
   return pack(OUTCOME, APPLIED, topped_up and 1 or 0, reset, total, book[FREE] + book[PAID], book[DAY],
-    id_low, id_high, free, own - free, billed, calls)
+    id_low, id_high, free, prepaid - free, billed, calls)
 end
 
 local function refund()
@@ -280,49 +334,63 @@ local function refund()
   local book = books[index] or load_book(index)
   position = after
   local amount = free + paid + billed
-  book[FREE], book[PAID], book[FUNDED] = book[FREE] + free, book[PAID] + paid, book[FUNDED] - billed
-  if book[FREE] < 0 then book[FREE], book[PAID] = 0, book[PAID] + book[FREE] end
-  book[SPENT], book[CALLS], changed[index] = book[SPENT] - amount, book[CALLS] - calls, book
+  book[FREE] = book[FREE] + free
+  book[PAID] = book[PAID] + paid
+  book[FUNDED] = book[FUNDED] - billed
+  -- A forced charge is a negative refund. What the free credits cannot cover comes from the paid.
+  if book[FREE] < 0 then
+    book[PAID] = book[PAID] + book[FREE]
+    book[FREE] = 0
+  end
+  book[SPENT] = book[SPENT] - amount
+  book[CALLS] = book[CALLS] - calls
+  changed[index] = book
   if day == book[DAY] then
-    book[DAY_CALLS], book[DAY_CREDITS] = book[DAY_CALLS] - calls, book[DAY_CREDITS] - amount
+    book[DAY_CALLS] = book[DAY_CALLS] - calls
+    book[DAY_CREDITS] = book[DAY_CREDITS] - amount
   end
   if month == book[MONTH] then
-    book[MONTH_CALLS], book[MONTH_CREDITS] = book[MONTH_CALLS] - calls, book[MONTH_CREDITS] - amount
+    book[MONTH_CALLS] = book[MONTH_CALLS] - calls
+    book[MONTH_CREDITS] = book[MONTH_CREDITS] - amount
   end
   return plain_outcome(book, APPLIED)
 end
 
 -- Returns the outcome of an operation whose reference is known.
-local function repeated(book, reference, fingerprint)
-  local earlier = reference > 0 and stored[reference - FIRST_READ + 1]
+local function repeat_outcome(book, reference, fingerprint)
+  local earlier = reference > 0 and stored[reference - FIRST_STORED_KEY + 1]
   if not earlier then return end
-  local earlier_fingerprint, balance, expiry = read(RECEIPT, earlier)
+  local earlier_fingerprint, balance, expiry = read(STORED_REFERENCE, earlier)
   if expiry == 0 or expiry > now then
     if earlier_fingerprint ~= fingerprint then return plain_outcome(book, CONFLICT) end
     return plain_outcome({ [FREE] = 0, [PAID] = balance }, REPEAT)
   end
 end
 
-local function keep_receipt(book, reference, fingerprint, lifetime)
+local function store_reference(book, reference, fingerprint, lifetime)
   local expiry = lifetime > 0 and now + lifetime or 0
-  stored[reference - FIRST_READ + 1] = pack(RECEIPT, fingerprint, balance_of(book), expiry)
-  receipts[reference] = lifetime
+  stored[reference - FIRST_STORED_KEY + 1] = pack(STORED_REFERENCE, fingerprint, balance_of(book), expiry)
+  new_references[reference] = lifetime
 end
 
 local events = ARGV[2]
 
--- The charge follows its reference and its event.
+-- In the input, the charge comes after its reference and its event.
 local function spend()
   local index, reference, fingerprint, lifetime, charge_size, event, after = read(SPEND, input, position)
   local book = books[index] or load_book(index)
-  local outcome, had_holds = repeated(book, reference, fingerprint), holds_opened
+  local outcome = repeat_outcome(book, reference, fingerprint)
   position = outcome and after + charge_size or after
   if outcome then return outcome end
-  outcome, holds_opened = charge(), had_holds
+  -- A spend opens no hold.
+  local had_holds = holds_opened
+  outcome = charge()
+  holds_opened = had_holds
   local verdict, topped_up = byte(outcome, 1, 2)
   if verdict ~= APPLIED then return outcome end
-  keep_receipt(book, reference, fingerprint, lifetime)
-  events, event_count = events .. event, event_count + 1
+  store_reference(book, reference, fingerprint, lifetime)
+  events = events .. event
+  event_count = event_count + 1
   return plain_outcome(book, APPLIED, topped_up)
 end
 
@@ -330,20 +398,23 @@ local function credit()
   local index, amount, kind, reference, fingerprint, lifetime, after = read(CREDIT, input, position)
   local book = books[index] or load_book(index)
   position = after
-  local outcome = repeated(book, reference, fingerprint)
+  local outcome = repeat_outcome(book, reference, fingerprint)
   if outcome then return outcome end
   if kind == WITHDRAWAL then
     if amount > balance_of(book) then return plain_outcome(book, INSUFFICIENT) end
     local free = math.min(amount, book[FREE])
-    book[FREE], book[PAID], book[FUNDED] = book[FREE] - free, book[PAID] - (amount - free), book[FUNDED] - amount
+    book[FREE] = book[FREE] - free
+    book[PAID] = book[PAID] - (amount - free)
+    book[FUNDED] = book[FUNDED] - amount
   elseif kind == CLAWBACK then
-    if math.min(book[PAID], book[FUNDED]) < amount - MAX then return plain_outcome(book, OVERFLOW) end
-    book[PAID], book[FUNDED] = book[PAID] - amount, book[FUNDED] - amount
-  elseif not fund(book, amount, kind == FREE_CREDITS and FREE or PAID) then
+    if math.min(book[PAID], book[FUNDED]) < amount - MAX_CREDITS then return plain_outcome(book, OVERFLOW) end
+    book[PAID] = book[PAID] - amount
+    book[FUNDED] = book[FUNDED] - amount
+  elseif not add_credits(book, amount, kind == FREE_CREDITS and FREE or PAID) then
     return plain_outcome(book, OVERFLOW)
   end
   changed[index] = book
-  if reference > 0 then keep_receipt(book, reference, fingerprint, lifetime) end
+  if reference > 0 then store_reference(book, reference, fingerprint, lifetime) end
   return plain_outcome(book, APPLIED)
 end
 
@@ -353,11 +424,13 @@ local function restore()
   position = after
   if overwrite == 0 and (old[FUNDED] > 0 or old[LAST_USED] > 0) then return plain_outcome(old, REPEAT) end
   local book = load_book(index, imported)
-  book[RULES], changed[index] = old[RULES], book
+  book[RULES] = old[RULES]
+  changed[index] = book
   return plain_outcome(book, APPLIED)
 end
 
-local outcomes, last = { pack('<d', number) }, 1
+local outcomes = { pack('<d', number) }
+local last = 1
 while position <= #input do
   local kind = byte(input, position)
   last = last + 1
@@ -366,10 +439,12 @@ while position <= #input do
 end
 local reply = table.concat(outcomes)
 
-local writes, count = { KEYS[5], purpose == SWEEP and (last_reply or pack('<d', 0)) or reply }, 2
+local writes = { KEYS[5], purpose == SWEEP and (last_reply or pack('<d', 0)) or reply }
+local count = 2
 for index, book in pairs(changed) do
   local windows = book[WINDOWS]
-  writes[count + 1], count = KEYS[index], count + 2
+  writes[count + 1] = KEYS[index]
+  count = count + 2
   writes[count] = pack(format_for(windows), unpack(book, 1, WINDOWS + windows * WINDOW_VALUES))
 end
 
@@ -386,21 +461,23 @@ if event_count > 0 then
 end
 redis.call('MSET', unpack(writes))
 
--- The reply lists the batch's holds, so it is stored as they are.
-local still_open, ended = holds_opened and { ARGV[4], reply } or {}, {}
+-- The reply lists the holds that the batch opened, so it doubles as their stored form.
+local still_open = holds_opened and { ARGV[4], reply } or {}
+local ended = {}
 for i = 5, #ARGV, 2 do
   if ARGV[i + 1] == '' then
     ended[#ended + 1] = ARGV[i]
   else
-    still_open[#still_open + 1], still_open[#still_open + 2] = ARGV[i], ARGV[i + 1]
+    still_open[#still_open + 1] = ARGV[i]
+    still_open[#still_open + 1] = ARGV[i + 1]
   end
 end
-if purpose == MEND then redis.call('DEL', KEYS[1]) end
+if purpose == RECONCILE then redis.call('DEL', KEYS[1]) end
 if #ended > 0 then redis.call('HDEL', KEYS[1], unpack(ended)) end
 if #still_open > 0 then redis.call('HSET', KEYS[1], unpack(still_open)) end
 
-for index, lifetime in pairs(receipts) do
-  redis.call('SET', KEYS[index], stored[index - FIRST_READ + 1])
+for index, lifetime in pairs(new_references) do
+  redis.call('SET', KEYS[index], stored[index - FIRST_STORED_KEY + 1])
   if lifetime > 0 then redis.call('PEXPIRE', KEYS[index], string.format('%d', lifetime)) end
 end
 
@@ -409,8 +486,8 @@ if purpose == SWEEP then
   redis.call('APPEND', KEYS[6], ARGV[2])
   if redis.call('EXISTS', KEYS[1]) == 0 then
     redis.call('ZREM', KEYS[3], ARGV[3])
-    redis.call('EXPIRE', KEYS[5], SWEPT_KEPT_SECONDS)
-    redis.call('EXPIRE', KEYS[6], SWEPT_KEPT_SECONDS)
+    redis.call('EXPIRE', KEYS[5], SWEPT_TTL_SECONDS)
+    redis.call('EXPIRE', KEYS[6], SWEPT_TTL_SECONDS)
   end
 elseif swept or not last_reply then
   redis.call('DEL', KEYS[6])

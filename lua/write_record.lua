@@ -6,7 +6,10 @@
 -- Reply this write's id, then 1 if it was applied and 0 if the version differs
 
 local BOOK_SIZE = 120
-local expected, write_id, body, lifetime = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+local expected = ARGV[1]
+local write_id = ARGV[2]
+local body = ARGV[3]
+local lifetime = ARGV[4]
 
 local current = redis.call('HMGET', KEYS[1], 'version', 'write')
 if current[2] == write_id then return { write_id, 1 } end
@@ -23,7 +26,7 @@ else
   if lifetime == '0' then redis.call('PERSIST', KEYS[1]) else redis.call('PEXPIRE', KEYS[1], lifetime) end
 end
 
--- A book opens with the version of its rules.
+-- A book's first field is the version of its rules.
 if KEYS[2] ~= KEYS[1] then
   redis.call('SET', KEYS[2], string.rep('\0', BOOK_SIZE), 'NX')
   redis.call('SETRANGE', KEYS[2], 0, struct.pack('<d', version))
