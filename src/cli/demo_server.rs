@@ -8,7 +8,7 @@ use crate::mcp::greeting::Greeting;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response, RpcError};
 use crate::mcp::{List, method};
-use crate::model::time::Time;
+use crate::model::clock::Clock;
 
 const TOOLS: Json = Json::literal(concat!(
     r#"[{"name":"echo","description":"Says the text back.","inputSchema":"#,
@@ -64,15 +64,15 @@ fn answer(request: &Request) -> Result<Object, RpcError> {
 
 fn call(params: &Object) -> Result<Object, RpcError> {
     let arguments = params.get("arguments").cloned().unwrap_or(Json::EMPTY_OBJECT);
-    let said = match params.str("name").as_deref() {
+    let output = match params.str("name").as_deref() {
         Some("echo") => arguments.parse().map(|Echo { text }| text),
         Some("add") => arguments.parse().map(|Add { a, b }| (a + b).to_string()),
-        Some("time") => Ok(Time::now().to_string()),
+        Some("time") => Ok(Clock::System.now().to_string()),
         _ => return Err(RpcError::invalid_params("unknown tool; there are echo, add and time")),
     };
-    let is_error = said.is_err();
+    let is_error = output.is_err();
     let text = Object::default()
         .with("type", "text")
-        .with("text", &*said.unwrap_or_else(|error| error.to_string()));
+        .with("text", &*output.unwrap_or_else(|error| error.to_string()));
     Ok(Object::default().with("content", Json::array([text.into()])).with("isError", is_error))
 }

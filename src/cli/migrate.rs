@@ -1,8 +1,7 @@
 //! `migrate`.
 
-use std::error::Error;
-
-use super::{logging, say};
+use super::output::print;
+use super::{CommandResult, logging};
 use crate::config::text::expand_home;
 use crate::config::{LogFormat, LogLevel, LogSettings, RedisSettings, StoreLocation, is_json};
 use crate::migrate::{Source, migrate};
@@ -20,11 +19,11 @@ pub struct Migrate {
     redis_partitions: Option<u16>,
 }
 
-pub fn run(places: &Migrate) -> Result<(), Box<dyn Error>> {
+pub fn run(args: &Migrate) -> CommandResult {
     logging::start(LogSettings { level: LogLevel::Warn, format: LogFormat::Text });
-    let partitions = places.redis_partitions.map(usize::from);
-    let from = locate(&places.from, partitions.filter(|_| places.from == places.to));
-    let to = locate(&places.to, partitions);
+    let partitions = args.redis_partitions.map(usize::from);
+    let from = locate(&args.from, partitions.filter(|_| args.from == args.to));
+    let to = locate(&args.to, partitions);
     if matches!(&to, StoreLocation::File(path) if is_json(path)) {
         return Err("--to must be a SQLite file or a Redis URL, not a JSON file".into());
     }
@@ -32,13 +31,14 @@ pub fn run(places: &Migrate) -> Result<(), Box<dyn Error>> {
         StoreLocation::File(path) if is_json(path) => Source::StateFile(path),
         store => Source::Store(store),
     };
-    say(super::block_on(migrate(source, &to))?? + "\n");
+    print(super::block_on(migrate(source, &to))?? + "\n");
     Ok(())
 }
 
 fn locate(text: &str, partitions: Option<usize>) -> StoreLocation {
-    match text.contains("://") {
-        true => StoreLocation::Redis(RedisSettings { partitions, ..RedisSettings::new(text) }),
-        false => StoreLocation::File(expand_home(text)),
+    if text.contains("://") {
+        StoreLocation::Redis(RedisSettings { partitions, ..RedisSettings::new(text) })
+    } else {
+        StoreLocation::File(expand_home(text))
     }
 }

@@ -1,20 +1,26 @@
 //! The commands.
 
+mod banner;
 mod demo_server;
 mod logging;
 mod migrate;
+mod output;
 mod replay;
+mod signals;
+mod store_args;
 mod verify;
 mod wrap;
 
-use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use self::output::print;
 use crate::config::{self, Flags, Purpose};
 use crate::plugin::Plugins;
+
+type CommandResult<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
 /// Charge for any MCP server with one command.
 #[derive(Parser)]
@@ -38,7 +44,7 @@ enum Command {
     /// Copy everything from one store into another, or from paygate-mcp's
     Migrate(migrate::Migrate),
     /// Check that every account's book balances, and that no hold or transfer is stranded
-    Verify(verify::Place),
+    Verify(store_args::StoreArgs),
     /// Feed a usage log to the Stripe sink, or into another log; no event counts twice
     Replay(replay::Replay),
     /// Print a shell's script for completing commands and flags
@@ -61,27 +67,27 @@ pub fn main() -> ExitCode {
     {
         flags.prefer_typed_server(typed);
     }
-    let outcome = match command {
+    let result = match command {
         Command::Wrap(flags) => wrap::wrap(&flags, Purpose::Wrap),
         Command::Serve(flags) => wrap::wrap(&flags, Purpose::Serve),
         Command::Demo(flags) => wrap::demo(flags),
         Command::Validate(flags) => return validate(&flags),
-        Command::Migrate(places) => migrate::run(&places),
-        Command::Verify(place) => verify::run(place),
+        Command::Migrate(args) => migrate::run(&args),
+        Command::Verify(store) => verify::run(store),
         Command::Replay(replay) => replay::run(replay),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "paygate", &mut script);
-            say(String::from_utf8_lossy(&script));
+            print(String::from_utf8_lossy(&script));
             Ok(())
         }
         Command::Version => {
-            say(Cli::command().render_version());
+            print(Cli::command().render_version());
             Ok(())
         }
         Command::DemoServer => demo_server::run().map_err(Into::into),
     };
-    match outcome {
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "paygate: {}", error.to_string().trim_end());
@@ -103,20 +109,14 @@ fn validate(flags: &Flags) -> ExitCode {
             diagnostics.error("plugins", error);
         }
     }
-    say(&diagnostics);
+    print(&diagnostics);
     if !diagnostics.errors().is_empty() {
         return ExitCode::FAILURE;
     }
-    say("✓ Config is valid.\n");
+    print("✓ Config is valid.\n");
     ExitCode::SUCCESS
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> std::io::Result<T> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
-}
-
-/// Writes to standard output, which may be a pipe that has been closed.
-fn say(text: impl Display) {
-    let mut out = std::io::stdout().lock();
-    let _ = out.write_all(text.to_string().as_bytes()).and_then(|()| out.flush());
 }

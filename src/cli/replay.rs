@@ -1,24 +1,26 @@
 //! `replay`.
 
 use std::collections::HashSet;
-use std::error::Error;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::say;
-use super::verify::Place;
+use super::CommandResult;
+use super::output::print;
+use super::store_args::StoreArgs;
 use crate::config::{FileSink, Settings, text};
-use crate::model::time::Time;
+use crate::model::backoff::ExponentialBackoff;
+use crate::model::clock::Clock;
 use crate::net::Outbound;
 use crate::notify::sinks::jsonl::UsageFile;
 use crate::notify::sinks::{Meter, MeteredEvent, Report};
 use crate::store;
 
 /// Rounds in a row that may settle nothing before the rest is left to the nodes.
-const FRUITLESS_ROUNDS: u32 = 6;
+const MAX_FAILED_ROUNDS: u32 = 6;
 
-type Outcome<T> = Result<T, Box<dyn Error>>;
+const BACKOFF: ExponentialBackoff =
+    ExponentialBackoff::new(Duration::from_millis(100), Duration::from_secs(5));
 
 #[derive(clap::Args)]
 pub struct Replay {
@@ -28,28 +30,28 @@ pub struct Replay {
     #[arg(long, value_name = "PATH")]
     to: Option<String>,
     #[command(flatten)]
-    place: Place,
+    store: StoreArgs,
 }
 
-pub fn run(Replay { file, to, place }: Replay) -> Outcome<()> {
+pub fn run(Replay { file, to, store }: Replay) -> CommandResult {
     let events = read(&text::expand_home(&file)).map_err(|why| format!("{file}: {why}"))?;
     if let Some(to) = to {
         let sink = FileSink { path: text::expand_home(&to), max_bytes: u64::MAX, keep: 0 };
         let added = UsageFile::open(&sink, u64::MAX).and_then(|mut file| file.append(&events));
-        say(format_args!(
+        print(format_args!(
             "Added {} of {} events to {to}.\n",
             added.map_err(|error| format!("{to}: {error}"))?,
             events.len()
         ));
         return Ok(());
     }
-    let settings = place.settings()?;
+    let settings = store.settings()?;
     super::block_on(report(events, &settings))?
 }
 
 /// All of the file is read before any of it is used. A line that a crash cut short is passed over,
 /// since its event was written again.
-fn read(path: &Path) -> Outcome<Vec<MeteredEvent>> {
+fn read(path: &Path) -> CommandResult<Vec<MeteredEvent>> {
     let mut bytes = std::fs::read(path)?;
     // A cut may fall inside a character. The rest of that character is dropped from its line.
     if bytes.starts_with(b"{\"") {
@@ -59,10 +61,10 @@ fn read(path: &Path) -> Outcome<Vec<MeteredEvent>> {
         };
         bytes = Vec::from_iter(bytes.split(|byte| *byte == b'\n').map(whole)).join(&b'\n');
     }
-    let (mut events, mut ids) = (Vec::new(), HashSet::new());
-    for (number, line) in
-        (1..).zip(text::decode(&bytes)?.replace("\r\n", "\n").split(['\n', '\r']).map(str::trim))
-    {
+    let text = text::decode(&bytes)?.replace("\r\n", "\n");
+    let mut events = Vec::new();
+    let mut ids = HashSet::new();
+    for (number, line) in (1..).zip(text.split(['\n', '\r']).map(str::trim)) {
         match serde_json::from_str::<MeteredEvent>(line) {
             Ok(event) if !(1..=100).contains(&event.id.len()) => {
                 return Err(format!("line {number}: id must be 1 to 100 bytes").into());
@@ -70,7 +72,7 @@ fn read(path: &Path) -> Outcome<Vec<MeteredEvent>> {
             Ok(event) => events.extend(ids.insert(event.id.clone()).then_some(event)),
             Err(_) if line.is_empty() => {}
             Err(error) if error.is_eof() && line.starts_with("{\"") => {
-                say(format_args!("Line {number} is cut short, and passed over.\n"))
+                print(format_args!("Line {number} is cut short, and passed over.\n"))
             }
             Err(error) => return Err(format!("line {number} is not a usage event: {error}").into()),
         }
@@ -78,40 +80,48 @@ fn read(path: &Path) -> Outcome<Vec<MeteredEvent>> {
     Ok(events)
 }
 
-async fn report(events: Vec<MeteredEvent>, settings: &Settings) -> Outcome<()> {
-    let (stripe, sink) =
-        (settings.stripe.client(&Arc::new(Outbound::new(false))), settings.sinks.meter.as_ref());
+async fn report(events: Vec<MeteredEvent>, settings: &Settings) -> CommandResult {
+    let stripe = settings.stripe.client(&Arc::new(Outbound::new(false)));
+    let sink = settings.sinks.meter.as_ref();
     let stripe = stripe
         .zip(sink.map(|sink| sink.event_name.clone()))
         .ok_or("the config has no Stripe sink; give --config, or --to")?;
     // The marks of what has been reported are in the nodes' store, so no other will do.
     let store = store::open_existing(&settings.store).await?;
-    let (meter, total) = (Meter::new(store.clone(), Some(stripe)), events.len());
+    let meter = Meter::new(store.clone(), Some(stripe));
+    let total = events.len();
     let billable = events.into_iter().filter_map(|event| {
         Report::of(event.id, event.at, event.status, event.units, event.stripe_customer_id)
     });
     let (too_old, recent): (Vec<_>, Vec<_>) =
-        billable.partition(|report| report.is_too_old_to_replay(Time::now()));
-    let (count, new) = (recent.len(), meter.set_aside(recent).await?);
-    let (known, too_old) = (count - new, too_old.len());
-    say(format_args!(
-        "{total} events: {new} to report, {known} known already, {too_old} older than Stripe takes, {} not billable.\n",
-        total - count - too_old
+        billable.partition(|report| report.is_too_old_to_replay(Clock::System.now()));
+    let too_old = too_old.len();
+    let unbillable = total - recent.len() - too_old;
+    let recent_count = recent.len();
+    let new = meter.set_aside(recent).await?;
+    let known = recent_count - new;
+    print(format_args!(
+        "{total} events: {new} to report, {known} known already, {too_old} older than Stripe takes, \
+         {unbillable} not billable.\n"
     ));
 
-    let mut fruitless = 0;
+    let mut failed_rounds = 0;
     while let (settled, Some(error)) = meter.send_all().await? {
-        fruitless = if settled > 0 { 0 } else { fruitless + 1 };
-        if fruitless == FRUITLESS_ROUNDS {
-            say(format_args!("{error}\n"));
+        failed_rounds = if settled > 0 { 0 } else { failed_rounds + 1 };
+        if failed_rounds == MAX_FAILED_ROUNDS {
+            print(format_args!("{error}\n"));
             break;
         }
-        tokio::time::sleep(Duration::from_millis(100 << fruitless)).await;
+        tokio::time::sleep(BACKOFF.delay_after(failed_rounds + 1)).await;
     }
     let unreported = meter.unreported().await?;
     store.close().await;
     match unreported {
         0 => Ok(()),
-        _ => Err(format!("{unreported} events are unreported; they stay in the store, and a node shows them at /sinks").into()),
+        _ => Err(format!(
+            "{unreported} events are unreported; they stay in the store, and a node shows them \
+             at /sinks"
+        )
+        .into()),
     }
 }

@@ -1,25 +1,16 @@
 //! `wrap`, `serve`, `demo` and `--dry-run`.
 
-use std::error::Error;
-use std::fmt::Write;
-use std::net::SocketAddr;
-
 use tokio::runtime::Builder;
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{logging, say};
+use super::banner::{Banner, DEMO_CREDITS, PriceTable};
+use super::output::print;
+use super::signals::StopSignals;
+use super::{CommandResult, logging};
 use crate::config::{self, Flags, Purpose, Settings};
 use crate::gate::mcp::PriceList;
 use crate::mcp::Era;
-use crate::model::account::{Account, Key};
-use crate::model::secret::Secret;
-use crate::model::time::Time;
-use crate::server::{Listener, Node, import_keys, retry_until_ready};
-
-const DEMO_CREDITS: u32 = 1000;
-
-type Outcome = Result<(), Box<dyn Error>>;
+use crate::server::{Listeners, Node, StoreWait};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
@@ -28,7 +19,7 @@ enum Mode {
     DryRun,
 }
 
-pub fn wrap(flags: &Flags, purpose: Purpose) -> Outcome {
+pub fn wrap(flags: &Flags, purpose: Purpose) -> CommandResult {
     if flags.dry_run {
         run(flags, Mode::DryRun, Purpose::Try)
     } else {
@@ -36,14 +27,14 @@ pub fn wrap(flags: &Flags, purpose: Purpose) -> Outcome {
     }
 }
 
-pub fn demo(mut flags: Flags) -> Outcome {
+pub fn demo(mut flags: Flags) -> CommandResult {
     let program = std::env::current_exe()?;
     flags.server = Some(shell_words::join([&*program.to_string_lossy(), "demo-server"]));
     flags.remote_url = None;
     run(&flags, if flags.dry_run { Mode::DryRun } else { Mode::Demo }, Purpose::Try)
 }
 
-fn run(flags: &Flags, mode: Mode, purpose: Purpose) -> Outcome {
+fn run(flags: &Flags, mode: Mode, purpose: Purpose) -> CommandResult {
     let (settings, diagnostics) = config::load(flags, purpose);
     let settings = settings.ok_or_else(|| format!("the settings are not valid\n{diagnostics}"))?;
     logging::start(settings.log);
@@ -58,190 +49,99 @@ fn run(flags: &Flags, mode: Mode, purpose: Purpose) -> Outcome {
         }
     };
     let runtime = builder.enable_all().build()?;
-    let outcome = runtime.block_on(run_node(settings, flags.clone(), mode));
+    let result = runtime.block_on(async {
+        let signals = StopSignals::listen()?;
+        let hangups = signal(SignalKind::hangup())?;
+        match mode {
+            Mode::DryRun => dry_run(settings, flags.clone(), &signals).await,
+            _ => serve(settings, flags.clone(), mode, &signals, hangups).await,
+        }
+    });
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
-    outcome
+    result
 }
 
-/// The other half is left to the servers and to Redis, which often share the machine.
+/// Half the cores by default. The rest are left to the servers and to Redis, which often share the machine.
 fn threads(settings: &Settings) -> usize {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     settings.threads.unwrap_or(cores.div_ceil(2))
 }
 
-async fn run_node(settings: Settings, flags: Flags, mode: Mode) -> Outcome {
-    let (signals, mut hangups) = (count_signals()?, signal(SignalKind::hangup())?);
-    let after = |count| {
-        let mut signals = signals.clone();
-        async move { drop(signals.wait_for(|seen| *seen >= count).await) }
-    };
-    let bind = |port| Listener::bind(SocketAddr::new(settings.listen.host, port));
-    let port_if_serving =
-        |port: Option<u16>| port.filter(|_| mode != Mode::DryRun).map(bind).transpose();
-    let listener = port_if_serving(Some(settings.listen.port))?;
-    let metrics = port_if_serving(settings.listen.metrics_port)?;
-    let stall = async |listener: &Option<Listener>| match listener {
-        Some(listener) => listener.stall().await,
-        None => std::future::pending().await,
-    };
-    let mut node = tokio::select! {
-        node = Node::start(settings, flags, Vec::new()) => node?,
-        never = stall(&listener) => match never {},
-        never = stall(&metrics) => match never {},
-        () = after(1) => return Ok(()),
-    };
-    let outcome = match listener {
-        Some(listener) => {
-            let scraped_at = metrics.as_ref().map(|metrics| metrics.address);
-            let announced = tokio::select! {
-                announced = announce(&mut node, listener.address, scraped_at, mode) => announced,
-                () = after(1) => Ok(()),
-            };
-            if announced.is_ok() {
-                let reloading = async {
-                    while hangups.recv().await.is_some() {
-                        node.app.reloader.reload(None).await;
-                    }
-                };
-                tokio::select! {
-                    () = node.serve(listener, metrics, after(1), after(2)) => {}
-                    () = reloading => {}
-                }
-            }
-            announced
-        }
-        None => tokio::select! {
-            printed = print_prices(&node) => printed,
-            () = after(1) => Ok(()),
-        },
-    };
-    node.close().await;
-    outcome
-}
-
-fn count_signals() -> std::io::Result<watch::Receiver<u32>> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    // With a handler in place, a file that may grow no further is an error and not our end.
-    drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
-    let (count, counted) = watch::channel(0);
-    tokio::spawn(async move {
-        loop {
-            tokio::select! {
-                _ = interrupt.recv() => {}
-                _ = terminate.recv() => {}
-            }
-            count.send_modify(|count| *count += 1);
-        }
-    });
-    Ok(counted)
-}
-
-/// The admin key is made last, so that a start that fails cannot lose the only sight of it.
-async fn announce(
-    node: &mut Node,
-    address: SocketAddr,
-    metrics: Option<SocketAddr>,
+async fn serve(
+    settings: Settings,
+    flags: Flags,
     mode: Mode,
-) -> Outcome {
-    node.warm_up().await?;
-    let (app, demo_key) = (&node.app, Secret::new_api_key());
-    let make_keys = || async {
-        import_keys(app).await?;
-        if mode == Mode::Demo {
-            let key = Key::new(&demo_key, "demo".into(), Time::now());
-            app.directory
-                .keys
-                .open_account(Account::new(Time::now()), key, DEMO_CREDITS.into())
-                .await?;
-        }
-        Ok(app.auth.admins.bootstrap(app.settings.admin_key.as_ref()).await?)
+    signals: &StopSignals,
+    mut hangups: Signal,
+) -> CommandResult {
+    let listeners = Listeners::bind(&settings.listen)?;
+    let store_wait = StoreWait::new(&settings.store);
+    let starting = Node::start(settings, flags, Vec::new(), store_wait.clone());
+    let mut node = tokio::select! {
+        node = listeners.during_start(&store_wait, starting) => node?,
+        () = signals.first() => return Ok(()),
     };
-    let admin_key = match retry_until_ready(&app.settings.store, make_keys).await? {
-        Some(key) => format!("{}  (shown only this once)", key.expose()),
-        None if app.settings.admin_key.is_some() => "as configured".into(),
-        None => "as stored; --admin-key sets a new one".into(),
+    let prepared = tokio::select! {
+        prepared = listeners.during_start(&store_wait, prepare(&mut node, &listeners, mode)) => prepared,
+        () = signals.first() => Ok(()),
     };
-
-    let (settings, terms) = (&app.settings, &app.settings.terms);
-    let mut banner = format!("\n{} {}\n", settings.name, env!("CARGO_PKG_VERSION"));
-    writeln!(
-        banner,
-        "  Listening  http://{address}{}",
-        if settings.servers.is_empty() { "" } else { "/mcp" }
-    )?;
-    if let Some(address) = metrics {
-        writeln!(banner, "  Metrics    http://{address}/metrics")?;
-    }
-    for server in &settings.servers {
-        writeln!(banner, "  Server     {server}")?;
-    }
-    writeln!(banner, "  Data       {}", settings.store)?;
-    writeln!(
-        banner,
-        "  Price      {} credit(s) a call; rate limit {}",
-        terms.default_price,
-        per_minute(terms.rate_limit)
-    )?;
-    writeln!(banner, "  Admin key  {admin_key}")?;
-    if mode == Mode::Demo {
-        let host = if address.ip().is_unspecified() {
-            format!("127.0.0.1:{}", address.port())
-        } else {
-            address.to_string()
+    if prepared.is_ok() {
+        let reloading = async {
+            while hangups.recv().await.is_some() {
+                node.app.reloader.reload(None).await;
+            }
         };
-        let call = r#"{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"echo","arguments":{"text":"hello"}}}"#;
-        writeln!(
-            banner,
-            "  Demo key   {}  ({DEMO_CREDITS} credits)\n\nMake a paid call:",
-            demo_key.expose()
-        )?;
-        writeln!(
-            banner,
-            "  curl http://{host}/mcp -H 'X-API-Key: {}' -d '{call}'",
-            demo_key.expose()
-        )?;
+        tokio::select! {
+            () = node.serve(listeners, signals.first(), signals.second()) => {}
+            () = reloading => {}
+        }
     }
-    say(banner + "\n");
+    node.close().await;
+    prepared
+}
+
+/// Does what is left before a node can serve, and prints the banner.
+async fn prepare(node: &mut Node, listeners: &Listeners, mode: Mode) -> CommandResult {
+    node.warm_up().await?;
+    let demo_key = match mode {
+        Mode::Demo => Some(node.create_key("demo", DEMO_CREDITS.into()).await?),
+        _ => None,
+    };
+    let new_admin_key = node.provision_keys().await?;
+    print(Banner {
+        settings: &node.app.settings,
+        address: listeners.main.address,
+        metrics_address: listeners.metrics.as_ref().map(|metrics| metrics.address),
+        new_admin_key,
+        demo_key,
+    });
     Ok(())
 }
 
-async fn print_prices(node: &Node) -> Outcome {
-    // Listing has little patience, so a server that is slow to start is waited for first.
+/// Somebody is waiting for a dry run, so it does not wait for Redis.
+async fn dry_run(settings: Settings, flags: Flags, signals: &StopSignals) -> CommandResult {
+    let node = tokio::select! {
+        node = Node::start(settings, flags, Vec::new(), StoreWait::never()) => node?,
+        () = signals.first() => return Ok(()),
+    };
+    let printed = tokio::select! {
+        printed = print_prices(&node) => printed,
+        () = signals.first() => Ok(()),
+    };
+    node.close().await;
+    printed
+}
+
+async fn print_prices(node: &Node) -> CommandResult {
+    // A listing times out quickly, so a server that is slow to start is waited for first.
     for server in node.servers() {
         server.greeting(Era::Legacy).await.map_err(|error| format!("{}: {error}", server.label))?;
     }
-    let terms = node.app.terms.get();
-    let PriceList { tools: quotes, failures } = node.app.gate.mcp.price_list().await;
+    let PriceList { tools, failures } = node.app.gate.mcp.price_list().await;
     if let Some((server, error)) = failures.first() {
         return Err(format!("{server}: {error}").into());
     }
-
-    let width = quotes.iter().map(|quote| quote.name.len()).max().unwrap_or(0).max(28);
-    let mut table = format!("DRY RUN\nDiscovered {} tool(s):\n\n", quotes.len());
-    writeln!(table, "{:width$}  {:14} Rate Limit", "Tool", "Credits/Call")?;
-    for quote in &quotes {
-        let mut price = quote.credits_per_call.to_string();
-        if !quote.credits_per_kb_input.is_zero() {
-            write!(price, " + {}/KB", serde_json::Number::from(quote.credits_per_kb_input))?;
-        }
-        let limits = [quote.rate_limit_per_min, terms.rate_limit];
-        let limit = limits.into_iter().filter(|limit| *limit > 0).min().unwrap_or(0);
-        writeln!(
-            table,
-            "{:width$}  {price:14} {}",
-            quote.name.escape_debug().to_string(),
-            per_minute(limit)
-        )?;
-    }
-    for name in terms.tools.keys().filter(|name| quotes.iter().all(|quote| quote.name != **name)) {
-        writeln!(table, "\nWarning: {name} has a price, but no server lists it.")?;
-    }
-    say(table + "\nDry run complete.\n");
+    print(PriceTable { terms: &node.app.terms.get(), tools: &tools });
     Ok(())
-}
-
-fn per_minute(limit: u32) -> String {
-    if limit == 0 { "none".into() } else { format!("{limit}/min") }
 }

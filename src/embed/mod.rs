@@ -17,9 +17,8 @@ use crate::accounts::Caller;
 use crate::api::App;
 use crate::config::{self, Flags, Purpose};
 use crate::model::credits::Credits;
-use crate::model::time::Time;
 use crate::plugin::Plugin;
-use crate::server::{Listener, Node, StartError, import_keys};
+use crate::server::{Listeners, Node, StoreWait};
 
 /// Why the gate could not start, or could not answer.
 #[derive(Debug, thiserror::Error)]
@@ -75,11 +74,11 @@ pub struct CallContext {
 
 impl CallContext {
     fn new(caller: &Caller, charged: Credits, balance: Credits) -> Self {
-        let (account, key) = (caller.account(), caller.holder.key().id);
+        let account = caller.account();
         Self {
             account_id: account.id.to_string(),
             user_id: account.user_id.clone(),
-            key_id: (key != Default::default()).then(|| key.to_string()),
+            key_id: (!caller.holder.is_user()).then(|| caller.holder.key().id.to_string()),
             charged: charged.get(),
             balance: balance.get(),
         }
@@ -123,28 +122,26 @@ impl Builder {
         let settings =
             settings.ok_or_else(|| Error(format!("the settings are not valid\n{diagnostics}")))?;
         diagnostics.log_warnings();
-        let bind =
-            |port| Listener::bind(SocketAddr::new(settings.listen.host, port)).map_err(Error::of);
-        let (listener, metrics) =
-            (bind(settings.listen.port)?, settings.listen.metrics_port.map(bind).transpose()?);
-        let mut node =
-            Box::pin(Node::start(settings, self.flags, self.plugins)).await.map_err(Error::of)?;
+        let listeners = Listeners::bind(&settings.listen).map_err(Error::of)?;
+        let store_wait = StoreWait::new(&settings.store);
+        let starting = Node::start(settings, self.flags, self.plugins, store_wait);
+        let mut node = Box::pin(starting).await.map_err(Error::of)?;
         let app = node.app.clone();
         let prepared = async {
             node.warm_up().await?;
-            import_keys(&app).await?;
-            Ok::<_, StartError>(app.auth.admins.bootstrap(app.settings.admin_key.as_ref()).await?)
+            node.provision_keys().await
         };
         let admin_key = match prepared.await {
-            Ok(made) => made.or(app.settings.admin_key.clone()).map(|key| key.expose().to_owned()),
+            Ok(new) => new.or(app.settings.admin_key.clone()).map(|key| key.expose().to_owned()),
             Err(error) => {
                 node.close().await;
                 return Err(Error::of(error));
             }
         };
-        let (address, (stop, stopped)) = (listener.address, oneshot::channel());
+        let address = listeners.main.address;
+        let (stop, stopped) = oneshot::channel();
         let serving = tokio::spawn(async move {
-            node.serve(listener, metrics, stopped, std::future::pending::<()>()).await;
+            node.serve(listeners, stopped, std::future::pending::<()>()).await;
             node.close().await;
         });
         Ok(Gateway { app, address, admin_key, stop, serving })
@@ -204,7 +201,7 @@ impl Gateway {
         let credential = self.app.auth.read_credential(key.as_bytes()).await.map_err(Error::of)?;
         let caller =
             self.app.directory.callers.identify_current(&credential).await.map_err(Error::of)?;
-        Ok(caller.filter(|caller| caller.check_usable(Time::now()).is_ok()))
+        Ok(caller.filter(|caller| caller.check_usable(self.app.now()).is_ok()))
     }
 }
 

@@ -6,17 +6,17 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::{StartError, import_keys};
+use super::error::StartError;
+use super::provision::import_keys;
 use crate::api::App;
 use crate::fleet::{Heard, Inbox, Notice, Presence};
-use crate::model::time::Time;
 use crate::notify::retention;
 use crate::upstream::Upstreams;
 use crate::usage::Rollups;
 
-const BALANCES_EVERY: Duration = Duration::from_millis(250);
+const BALANCES_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Dropping the set stops them.
+/// Starts the tasks. Dropping the set stops them.
 pub fn start(
     app: &Arc<App>,
     upstreams: &Arc<Upstreams>,
@@ -25,16 +25,16 @@ pub fn start(
 ) -> JoinSet<()> {
     let mut background = JoinSet::new();
     background.spawn(listen(app.clone(), upstreams.clone(), inbox));
-    background.spawn(tidy_node(app.clone(), upstreams.clone()));
-    background.spawn(tidy_store(app.clone()));
+    background.spawn(maintain_node(app.clone(), upstreams.clone()));
+    background.spawn(maintain_store(app.clone()));
     background.spawn(scan_for_expiry(app.clone()));
     if !is_dry_run {
         background.spawn(recover_payments(app.clone()));
         background.spawn(app.notify.outbox.clone().run());
     }
     if app.backend.store().is_shared() {
-        background.spawn(show_presence(app.clone()));
-        background.spawn(share_balances(app.clone()));
+        background.spawn(send_heartbeats(app.clone()));
+        background.spawn(publish_balances(app.clone()));
         for partition in 0..app.backend.store().partitions() {
             let ledger = app.backend.ledger.clone();
             background.spawn(async move { ledger.keep_lease(partition).await });
@@ -71,7 +71,7 @@ async fn listen(app: Arc<App>, upstreams: Arc<Upstreams>, mut inbox: Inbox) {
     }
 }
 
-async fn show_presence(app: Arc<App>) {
+async fn send_heartbeats(app: Arc<App>) {
     loop {
         if let Err(error) = app.backend.fleet.show_presence(Some(app.presence())).await {
             tracing::debug!(%error, "this node may be missing from the list of nodes");
@@ -89,9 +89,9 @@ async fn recover_payments(app: Arc<App>) {
     }
 }
 
-async fn share_balances(app: Arc<App>) {
+async fn publish_balances(app: Arc<App>) {
     loop {
-        sleep(BALANCES_EVERY).await;
+        sleep(BALANCES_INTERVAL).await;
         let balances = app.backend.ledger.take_balance_news();
         if !balances.is_empty() {
             app.backend.fleet.announce(Notice::Balances { balances }).await;
@@ -99,8 +99,8 @@ async fn share_balances(app: Arc<App>) {
     }
 }
 
-async fn tidy_node(app: Arc<App>, upstreams: Arc<Upstreams>) {
-    let mut mendings = 0;
+async fn maintain_node(app: Arc<App>, upstreams: Arc<Upstreams>) {
+    let mut reconciled = 0;
     loop {
         sleep(Duration::from_secs(1)).await;
         upstreams.tidy();
@@ -108,7 +108,9 @@ async fn tidy_node(app: Arc<App>, upstreams: Arc<Upstreams>) {
         app.backend.outbound.close_idle();
         app.gate.rest.close_idle_connections();
         // A store that has lost records gives their versions out again.
-        if std::mem::replace(&mut mendings, app.backend.ledger.mendings()) != mendings {
+        let reconciled_now = app.backend.ledger.mendings();
+        if reconciled_now != reconciled {
+            reconciled = reconciled_now;
             app.directory.cache.clear();
         }
     }
@@ -117,15 +119,15 @@ async fn tidy_node(app: Arc<App>, upstreams: Arc<Upstreams>) {
 async fn scan_for_expiry(app: Arc<App>) {
     loop {
         sleep(Duration::from_secs(5)).await;
-        if let Err(error) = app.notify.scanner.scan_if_due(Time::now()).await {
+        if let Err(error) = app.notify.scanner.scan_if_due(app.now()).await {
             tracing::debug!(%error, "the scan for expiring keys is put off");
         }
     }
 }
 
-async fn tidy_store(app: Arc<App>) {
+async fn maintain_store(app: Arc<App>) {
     loop {
-        let now = Time::now();
+        let now = app.now();
         let trim = async {
             let cursors = app.notify.consumers.live_cursors(now).await?;
             retention::trim(&**app.backend.store(), &cursors, app.settings.retention, now).await
@@ -138,7 +140,7 @@ async fn tidy_store(app: Arc<App>) {
         ];
         let outcomes = outcomes.into_iter().map(|outcome| outcome.map_err(StartError::from));
         if let Some(Err(error)) =
-            outcomes.chain([start_over_if_emptied(&app).await]).find(Result::is_err)
+            outcomes.chain([restore_if_emptied(&app).await]).find(Result::is_err)
         {
             tracing::warn!(%error, "upkeep of the store is put off");
         }
@@ -148,7 +150,7 @@ async fn tidy_store(app: Arc<App>) {
 
 /// A Redis with no persistence comes back empty. What a start would put there is put there again,
 /// so that the running nodes and any new one agree, and the configured admin key still works.
-async fn start_over_if_emptied(app: &App) -> Result<(), StartError> {
+async fn restore_if_emptied(app: &App) -> Result<(), StartError> {
     if app.auth.sealer.is_stored(&app.backend.documents).await? {
         return Ok(());
     }

@@ -20,10 +20,10 @@ use tokio::time::{Instant, sleep};
 use crate::config::Limits;
 
 /// Longer than the 60 s for which balancers commonly keep a connection.
-const IDLE: Duration = Duration::from_secs(75);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 
 /// How long a client may leave a reply unread, or a keep-alive unacknowledged.
-const UNREAD: Duration = Duration::from_secs(60);
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
 enum Phase {
@@ -34,60 +34,60 @@ enum Phase {
 
 pub struct Activity {
     phase: Mutex<Phase>,
-    head_limit: Duration,
+    head_timeout: Duration,
 }
 
 /// A stream that notes when a request starts to arrive.
-pub struct Patience {
+pub struct IdleTimeoutStream {
     stream: TcpStream,
     activity: Arc<Activity>,
 }
 
 /// The connection is serving a request for as long as this lives.
-pub struct Busy(Arc<Activity>);
+pub struct ActiveRequest(Arc<Activity>);
 
-impl Patience {
+impl IdleTimeoutStream {
     pub fn new(stream: TcpStream, limits: &Limits) -> (Self, Arc<Activity>) {
         #[cfg(target_os = "linux")]
         let _ = socket2::SockRef::from(&stream)
-            .set_tcp_user_timeout(Some(UNREAD.min(4 * limits.keep_alive)));
+            .set_tcp_user_timeout(Some(UNREAD_TIMEOUT.min(4 * limits.keep_alive)));
         let activity = Arc::new(Activity {
             phase: Mutex::new(Phase::ReadingHead(Instant::now())),
-            head_limit: limits.headers,
+            head_timeout: limits.headers,
         });
         (Self { stream, activity: activity.clone() }, activity)
     }
 }
 
 impl Activity {
-    pub fn begin(self: &Arc<Self>) -> Busy {
+    pub fn begin(self: &Arc<Self>) -> ActiveRequest {
         *self.phase.lock() = Phase::Serving;
-        Busy(self.clone())
+        ActiveRequest(self.clone())
     }
 
-    /// Completes when the connection has been waited for long enough.
-    pub async fn exhausted(&self) {
+    /// Completes when the connection has been idle, or sending a head, for too long.
+    pub async fn timed_out(&self) {
         loop {
             let phase = *self.phase.lock();
             let left = match phase {
-                Phase::Idle(since) => IDLE.saturating_sub(since.elapsed()),
-                Phase::ReadingHead(since) => self.head_limit.saturating_sub(since.elapsed()),
-                Phase::Serving => self.head_limit,
+                Phase::Idle(since) => IDLE_TIMEOUT.saturating_sub(since.elapsed()),
+                Phase::ReadingHead(since) => self.head_timeout.saturating_sub(since.elapsed()),
+                Phase::Serving => self.head_timeout,
             };
             if left.is_zero() {
                 return;
             }
-            sleep(left.min(self.head_limit)).await;
+            sleep(left.min(self.head_timeout)).await;
         }
     }
 
-    fn note(&self, change: impl FnOnce(Phase) -> Option<Phase>) {
+    fn update(&self, change: impl FnOnce(Phase) -> Option<Phase>) {
         let mut phase = self.phase.lock();
         *phase = change(*phase).unwrap_or(*phase);
     }
 }
 
-impl Busy {
+impl ActiveRequest {
     /// A stream keeps the connection busy until it ends.
     pub fn until_sent(self, response: Response) -> Response {
         if response.body().size_hint().exact().is_some() {
@@ -102,13 +102,13 @@ impl Busy {
     }
 }
 
-impl Drop for Busy {
+impl Drop for ActiveRequest {
     fn drop(&mut self) {
         *self.0.phase.lock() = Phase::Idle(Instant::now());
     }
 }
 
-impl AsyncRead for Patience {
+impl AsyncRead for IdleTimeoutStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -116,7 +116,7 @@ impl AsyncRead for Patience {
     ) -> Poll<io::Result<()>> {
         let read = Pin::new(&mut self.stream).poll_read(context, buffer);
         if read.is_ready() {
-            self.activity.note(|phase| {
+            self.activity.update(|phase| {
                 matches!(phase, Phase::Idle(_)).then(|| Phase::ReadingHead(Instant::now()))
             });
         }
@@ -124,7 +124,7 @@ impl AsyncRead for Patience {
     }
 }
 
-impl AsyncWrite for Patience {
+impl AsyncWrite for IdleTimeoutStream {
     /// A large reply that is still leaving is not idleness.
     fn poll_write(
         mut self: Pin<&mut Self>,
@@ -133,8 +133,9 @@ impl AsyncWrite for Patience {
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         if written.is_pending() {
-            self.activity
-                .note(|phase| matches!(phase, Phase::Idle(_)).then(|| Phase::Idle(Instant::now())));
+            self.activity.update(|phase| {
+                matches!(phase, Phase::Idle(_)).then(|| Phase::Idle(Instant::now()))
+            });
         }
         written
     }

@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
-use super::{Node, StartError, background, retry_until_ready};
+use super::error::StartError;
+use super::store_wait::StoreWait;
 use crate::accounts::Directory;
 use crate::api::{App, Backend, Bodies, Reloader};
 use crate::auth::{Auth, Sealer};
 use crate::billing_api::Billing;
-use crate::config::{Flags, Settings, StoreLocation};
+use crate::config::{Flags, Settings};
 use crate::fleet::{Fleet, Inbox};
 use crate::gate::{self, Gate};
 use crate::ledger::Ledger;
 use crate::metering::{self, Metering, Recorder};
-use crate::migrate::{Predecessor, refuse_if_half_copied};
+use crate::migrate::{Predecessor, check_no_unfinished_copy};
 use crate::model::terms::LiveTerms;
 use crate::net::Outbound;
 use crate::notify::{self, Backlog, Notify, Outbox};
@@ -30,44 +31,42 @@ struct Connected {
     metrics: Arc<Metrics>,
 }
 
-impl Node {
-    pub async fn start(
-        settings: Settings,
-        flags: Flags,
-        plugins: Vec<Arc<dyn Plugin>>,
-    ) -> Result<Self, StartError> {
-        let plugins = Plugins::load(&settings.plugins, plugins).map_err(StartError::Plugin)?;
-        let is_dry_run = flags.dry_run;
-        let (connected, inbox) = connect(&settings, is_dry_run).await?;
-        let upstreams = Arc::new(Upstreams::new(&settings, &connected.backend.fleet)?);
-        let app = Arc::new(build_app(settings, flags, connected, plugins.into(), &upstreams));
-        if let Some(path) = &app.settings.old_state {
-            let documents = &app.backend.documents;
-            Predecessor::import_once(path, documents, &app.directory, &app.auth.admins).await?;
-        }
-
-        let mut background = background::start(&app, &upstreams, inbox, is_dry_run);
-        if !is_dry_run {
-            let consumers = &app.notify.consumers;
-            let enrol = || async { Ok(consumers.enrol().await?) };
-            retry_until_ready(&app.settings.store, enrol).await?;
-            background.spawn(consumers.clone().run());
-        }
-        Ok(Self { app, upstreams, background })
-    }
+pub struct Wired {
+    pub app: Arc<App>,
+    pub upstreams: Arc<Upstreams>,
+    /// Messages from other nodes, which nothing reads yet.
+    pub inbox: Inbox,
 }
 
-async fn connect(settings: &Settings, is_dry_run: bool) -> Result<(Connected, Inbox), StartError> {
+pub async fn wire(
+    settings: Settings,
+    flags: Flags,
+    plugins: Vec<Arc<dyn Plugin>>,
+    store_wait: &StoreWait,
+) -> Result<Wired, StartError> {
+    let plugins = Plugins::load(&settings.plugins, plugins).map_err(StartError::Plugin)?;
+    let (connected, inbox) = connect(&settings, store_wait).await?;
+    let upstreams = Arc::new(Upstreams::new(&settings, &connected.backend.fleet)?);
+    let app = Arc::new(build_app(settings, flags, connected, plugins.into(), &upstreams));
+    if let Some(path) = &app.settings.old_state {
+        let documents = &app.backend.documents;
+        Predecessor::import_once(path, documents, &app.directory, &app.auth.admins).await?;
+    }
+    Ok(Wired { app, upstreams, inbox })
+}
+
+async fn connect(
+    settings: &Settings,
+    store_wait: &StoreWait,
+) -> Result<(Connected, Inbox), StartError> {
     let open = || async {
         let documents = Documents::new(store::open(&settings.store).await?);
-        refuse_if_half_copied(&documents).await?;
+        check_no_unfinished_copy(&documents).await?;
         let sealer = Sealer::load(&documents).await?;
         let (fleet, inbox) = Fleet::join(documents.store().clone()).await?;
         Ok((documents, sealer, fleet, inbox))
     };
-    // Somebody is waiting for a dry run, so it does not wait for Redis.
-    let waited_for = if is_dry_run { &StoreLocation::Memory } else { &settings.store };
-    let (documents, sealer, fleet, inbox) = retry_until_ready(waited_for, open).await?;
+    let (documents, sealer, fleet, inbox) = store_wait.retry_until_ready(open).await?;
     let store = documents.store().clone();
     for risk in store.risks().await {
         tracing::warn!("{risk}");

@@ -1,0 +1,46 @@
+//! The flags of the commands that work on a store without serving.
+
+use super::{CommandResult, logging};
+use crate::config::{self, Flags, LogFormat, LogLevel, LogSettings, Purpose, Settings};
+
+/// The flags of `wrap` that say where the store is.
+#[derive(clap::Args)]
+pub struct StoreArgs {
+    /// Read the store's settings from this JSON file
+    #[arg(long, value_name = "PATH")]
+    config: Option<String>,
+    /// SQLite file, which no node may be using [default: paygate.db]
+    #[arg(long, value_name = "PATH")]
+    state_file: Option<String>,
+    /// Redis, which nodes may be using
+    #[arg(long, value_name = "URL")]
+    redis_url: Option<String>,
+    /// Prefix of every Redis key [default: pg:]
+    #[arg(long, value_name = "TEXT")]
+    redis_prefix: Option<String>,
+    /// PEM file of the authority that signed Redis's certificate
+    #[arg(long, value_name = "PATH")]
+    redis_ca_file: Option<String>,
+    /// For a config whose Stripe sink has its key elsewhere
+    #[arg(long, value_name = "KEY")]
+    stripe_api_key: Option<String>,
+}
+
+impl StoreArgs {
+    pub fn settings(self) -> CommandResult<Settings> {
+        logging::start(LogSettings { level: LogLevel::Warn, format: LogFormat::Text });
+        let Self { config, state_file, redis_url, redis_prefix, redis_ca_file, stripe_api_key } =
+            self;
+        let flags = Flags {
+            config,
+            state_file,
+            redis_url,
+            redis_prefix,
+            redis_ca_file,
+            stripe_api_key,
+            ..Flags::default()
+        };
+        let (settings, diagnostics) = config::load(&flags, Purpose::Inspect);
+        Ok(settings.ok_or_else(|| format!("the settings are not valid\n{diagnostics}"))?)
+    }
+}

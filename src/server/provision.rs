@@ -1,0 +1,26 @@
+//! Puts the keys that the settings name into the store.
+
+use super::error::StartError;
+use crate::api::App;
+use crate::model::account::{Account, Key};
+use crate::model::credits::Credits;
+use crate::model::secret::Secret;
+
+/// A key that exists already is left as it is, so a restart never resets its balance.
+pub async fn create_key(
+    app: &App,
+    secret: &Secret,
+    name: &str,
+    credits: Credits,
+) -> Result<(), StartError> {
+    let key = Key::new(secret, name.into(), app.now());
+    app.directory.keys.open_account(Account::new(app.now()), key, credits).await?;
+    Ok(())
+}
+
+pub async fn import_keys(app: &App) -> Result<(), StartError> {
+    for (secret, credits) in &app.settings.import_keys {
+        create_key(app, secret, "imported", *credits).await?;
+    }
+    Ok(())
+}
