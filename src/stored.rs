@@ -29,10 +29,8 @@ const KINDS: [&[Kind]; 10] = [
 
 #[tokio::test]
 async fn format_1_is_read_whole_from_both_stores() {
-    let (data, copy) = (
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored/format-1"),
-        TempDir::new().unwrap(),
-    );
+    let data = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored/format-1");
+    let copy = TempDir::new().unwrap();
     std::fs::copy(data.join("sqlite/paygate.db"), copy.path().join("paygate.db")).unwrap();
     std::fs::copy(data.join("redis/dump.rdb"), copy.path().join("dump.rdb")).unwrap();
     let redis =
@@ -51,7 +49,8 @@ async fn format_1_is_read_whole_from_both_stores() {
 }
 
 async fn check_records(store: &dyn Store) -> BTreeSet<String> {
-    let ((sink, mut dumped), mut kinds) = (mpsc::channel(10_000), BTreeSet::new());
+    let (sink, mut dumped) = mpsc::channel(10_000);
+    let mut kinds = BTreeSet::new();
     store.dump(sink).await.unwrap();
     while let Some(one) = dumped.recv().await {
         let Dumped::Record { kind, id, body, .. } = one else { continue };

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 
-use super::{MigrateError, Opened, Result};
+use super::{MigrateError, OpenStore, Result};
 use crate::accounts::{KeyIndex, Transfer};
 use crate::auth::oauth::Client;
 use crate::billing_api::Transaction;
@@ -27,41 +27,41 @@ use crate::relay::Project;
 use crate::store::{Addition, Document, Documents, Dumped, Log};
 use crate::usage::Rollups;
 
-const AT_ONCE: usize = 128;
-const ENTRIES_A_READ: usize = 100;
+const CHUNK_SIZE: usize = 128;
+const ENTRIES_PER_READ: usize = 100;
 
 const COPYING: &str = "copy";
 
-/// Stands in a store from the first write of a copy to the last.
+/// This record is in a store from the first write of a copy to the last.
 #[derive(serde::Serialize, serde::Deserialize)]
-struct Copying {}
+struct UnfinishedCopy {}
 
-impl Document for Copying {
+impl Document for UnfinishedCopy {
     const KIND: &'static str = "unfinished";
     type Id = str;
 }
 
-pub async fn refuse_if_half_copied(documents: &Documents) -> Result<()> {
+pub async fn check_no_unfinished_copy(documents: &Documents) -> Result<()> {
     let advice =
         "the store holds a copy that did not finish; empty it and run `paygate migrate` again";
     documents
-        .get::<Copying>(COPYING)
+        .get::<UnfinishedCopy>(COPYING)
         .await?
-        .map_or(Ok(()), |_| Err(MigrateError::Refused(advice.into())))
+        .map_or(Ok(()), |_| Err(MigrateError::Invalid(advice.into())))
 }
 
 pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     if from == to {
-        return Err(MigrateError::Refused("--from and --to are the same store".into()));
+        return Err(MigrateError::Invalid("--from and --to are the same store".into()));
     }
-    let source = Opened::new(from).await?;
-    source.refuse_if_in_use(from).await?;
-    let target = Opened::new(to).await?;
-    target.refuse_if_in_use(to).await?;
-    refuse_if_half_copied(&source.documents).await?;
-    refuse_if_half_copied(&target.documents).await?;
+    let source = OpenStore::new(from).await?;
+    source.check_not_in_use(from).await?;
+    let target = OpenStore::new(to).await?;
+    target.check_not_in_use(to).await?;
+    check_no_unfinished_copy(&source.documents).await?;
+    check_no_unfinished_copy(&target.documents).await?;
     if target.directory.keys.count(&KeyIndex::All(None)).await? > 0 {
-        return Err(MigrateError::Refused(format!(
+        return Err(MigrateError::Invalid(format!(
             "{to} already holds keys; copy into an empty store"
         )));
     }
@@ -75,12 +75,14 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     .catch_up()
     .await?;
 
-    let mark = target.documents.get_or_create(COPYING, Copying {}).await?;
-    let (sender, mut dumped) = mpsc::channel(AT_ONCE);
-    let (mut books, mut receipts, mut tables) = (Vec::new(), Vec::new(), Vec::new());
+    let mark = target.documents.get_or_create(COPYING, UnfinishedCopy {}).await?;
+    let (sender, mut dumped) = mpsc::channel(CHUNK_SIZE);
+    let mut books = Vec::new();
+    let mut receipts = Vec::new();
+    let mut tables = Vec::new();
     let writing = async {
         let mut chunk = Vec::new();
-        while dumped.recv_many(&mut chunk, AT_ONCE).await > 0 {
+        while dumped.recv_many(&mut chunk, CHUNK_SIZE).await > 0 {
             let mut records = Vec::new();
             for one in chunk.drain(..) {
                 match one {
@@ -95,12 +97,12 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     };
     tokio::try_join!(async { Ok(source.store.dump(sender).await?) }, writing)?;
 
-    for accounts in books.chunks(AT_ONCE) {
+    for accounts in books.chunks(CHUNK_SIZE) {
         let copies = accounts.iter().zip(source.store.books(accounts).await?);
         try_join_all(copies.map(|(account, book)| target.ledger.restore(*account, book, true)))
             .await?;
     }
-    for receipts in receipts.chunks(AT_ONCE) {
+    for receipts in receipts.chunks(CHUNK_SIZE) {
         let spend = |(account, reference): &(AccountId, _)| {
             target.ledger.credit(Credit {
                 account: *account,
@@ -112,7 +114,7 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
         try_join_all(receipts.iter().map(spend)).await?;
     }
     let cursor = target.store.totals_cursor(0).await?;
-    for tables in tables.chunks(AT_ONCE) {
+    for tables in tables.chunks(CHUNK_SIZE) {
         // The cursor moves and moves back, so that a step which is sent twice is added once.
         let away = format!("{cursor}:copying");
         target
@@ -138,7 +140,7 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
 }
 
 /// Returns the book that the record has, if it has one.
-async fn copy_record(target: &Opened, record: Dumped) -> Result<Option<AccountId>> {
+async fn copy_record(target: &OpenStore, record: Dumped) -> Result<Option<AccountId>> {
     let Dumped::Record { kind, id, body, lifetime } = record else { return Ok(None) };
     match kind.as_str() {
         Account::KIND => rewrite::<Account, AccountId>(target, &id, &body).await,
@@ -161,15 +163,13 @@ async fn copy_record(target: &Opened, record: Dumped) -> Result<Option<AccountId
 
 /// For the kinds that have index entries or rules, which must be worked out for the new store.
 async fn rewrite<D: Document, Id: FromStr + Borrow<D::Id>>(
-    target: &Opened,
+    target: &OpenStore,
     id: &str,
     body: &[u8],
 ) -> Result<Option<AccountId>> {
-    let unreadable = || MigrateError::Refused(format!("the {} record {id} is unreadable", D::KIND));
-    let (id, document): (Id, D) = (
-        id.parse().map_err(|_| unreadable())?,
-        serde_json::from_slice(body).map_err(|_| unreadable())?,
-    );
+    let unreadable = || MigrateError::Invalid(format!("the {} record {id} is unreadable", D::KIND));
+    let document: D = serde_json::from_slice(body).map_err(|_| unreadable())?;
+    let id: Id = id.parse().map_err(|_| unreadable())?;
     let old = target.documents.get::<D>(id.borrow()).await?;
     target.documents.swap(id.borrow(), old.as_ref(), Some(&document)).await?;
     Ok(D::rules_of(id.borrow()))
@@ -177,7 +177,7 @@ async fn rewrite<D: Document, Id: FromStr + Borrow<D::Id>>(
 
 /// Events get new numbers. So what every consumer has read goes first, the cursors are set after
 /// it, and the rest follows: a consumer that was ahead of the slowest sees some events again.
-async fn copy_logs(source: &Opened, target: &Opened) -> Result<()> {
+async fn copy_logs(source: &OpenStore, target: &OpenStore) -> Result<()> {
     let cursors = Cursor::all(&source.store).await?;
     let logs =
         [Log::all_usage(&*source.store), Log::AUDITED.into(), vec![Log::Announcements]].concat();
@@ -214,14 +214,14 @@ async fn copy_logs(source: &Opened, target: &Opened) -> Result<()> {
 }
 
 async fn copy_log(
-    source: &Opened,
-    target: &Opened,
+    source: &OpenStore,
+    target: &OpenStore,
     log: Log,
     mut after: u64,
     through: u64,
 ) -> Result<()> {
     while after < through {
-        let events = read_after(&*source.store, Mark(log, after), ENTRIES_A_READ).await?;
+        let events = read_after(&*source.store, Mark(log, after), ENTRIES_PER_READ).await?;
         after = events.last().map_or(through, |(mark, _)| mark.1);
         for (_, event) in events.into_iter().filter(|(mark, _)| mark.1 <= through) {
             match event {

@@ -8,7 +8,7 @@ mod verify;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use self::copy::refuse_if_half_copied;
+pub use self::copy::check_no_unfinished_copy;
 use self::predecessor::ImportedAt;
 pub use self::predecessor::Predecessor;
 pub use self::verify::verify;
@@ -18,7 +18,6 @@ use crate::config::StoreLocation;
 use crate::fleet::{Fleet, Inbox};
 use crate::ledger::Ledger;
 use crate::model::credits::Credits;
-use crate::model::time::Time;
 use crate::store::{self, Audience, Documents, Store, StoreError};
 use crate::usage::Rollups;
 
@@ -27,7 +26,7 @@ const IN_PLACE: &str = "redis";
 #[derive(Debug, thiserror::Error)]
 pub enum MigrateError {
     #[error("{0}")]
-    Refused(String),
+    Invalid(String),
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
@@ -42,7 +41,7 @@ pub enum Source<'a> {
 }
 
 /// A store with the services that know its documents, but no gate.
-struct Opened {
+struct OpenStore {
     store: Arc<dyn Store>,
     documents: Documents,
     ledger: Arc<Ledger>,
@@ -50,7 +49,7 @@ struct Opened {
     _inbox: Inbox,
 }
 
-impl Opened {
+impl OpenStore {
     async fn new(location: &StoreLocation) -> Result<Self> {
         Self::of(store::open(location).await?).await
     }
@@ -64,11 +63,11 @@ impl Opened {
     }
 
     /// A SQLite file that is in use cannot be opened at all.
-    async fn refuse_if_in_use(&self, location: &StoreLocation) -> Result<()> {
+    async fn check_not_in_use(&self, location: &StoreLocation) -> Result<()> {
         let others = self.store.publish(Audience::Fleet, "{}".into()).await?.saturating_sub(1);
         match others {
             0 => Ok(()),
-            _ => Err(MigrateError::Refused(format!(
+            _ => Err(MigrateError::Invalid(format!(
                 "{others} node(s) are using {location}; stop them first"
             ))),
         }
@@ -89,25 +88,25 @@ pub async fn migrate(from: Source<'_>, to: &StoreLocation) -> Result<String> {
     let predecessor = match from {
         Source::StateFile(path) => Predecessor::read_files(path)?,
         Source::Store(StoreLocation::File(path)) if !path.is_file() => {
-            return Err(MigrateError::Refused(format!("{} does not exist", path.display())));
+            return Err(MigrateError::Invalid(format!("{} does not exist", path.display())));
         }
         Source::Store(location @ StoreLocation::Redis(redis)) => {
             match store::read_predecessor(redis).await? {
                 found if found.is_beside_ours && location != to => {
                     if !found.keys.is_empty() {
-                        refuse_unless_imported(location).await?;
+                        check_imported(location).await?;
                     }
                     return copy::copy(location, to).await;
                 }
                 found if found.keys.is_empty() => {
-                    return Err(MigrateError::Refused(format!("{location} holds nothing to move")));
+                    return Err(MigrateError::Invalid(format!("{location} holds nothing to move")));
                 }
                 found => Predecessor::from_redis(found)?,
             }
         }
         Source::Store(location) => return copy::copy(location, to).await,
     };
-    let target = Opened::new(to).await?;
+    let target = OpenStore::new(to).await?;
     let moved = predecessor
         .import(
             &target.documents,
@@ -116,18 +115,18 @@ pub async fn migrate(from: Source<'_>, to: &StoreLocation) -> Result<String> {
         )
         .await;
     if moved.is_ok() && matches!(from, Source::Store(source) if source == to) {
-        target.documents.create(IN_PLACE, &ImportedAt(Time::now())).await?;
+        target.documents.create(IN_PLACE, &ImportedAt(target.documents.now())).await?;
     }
     target.close().await?;
     moved
 }
 
-async fn refuse_unless_imported(location: &StoreLocation) -> Result<()> {
+async fn check_imported(location: &StoreLocation) -> Result<()> {
     let store = store::open(location).await?;
     let imported = Documents::new(store.clone()).get::<ImportedAt>(IN_PLACE).await?;
     store.close().await;
     let advice = "also holds keys of paygate-mcp, which a copy would leave behind; first migrate with it as both --from and --to";
-    imported.map(drop).ok_or_else(|| MigrateError::Refused(format!("{location} {advice}")))
+    imported.map(drop).ok_or_else(|| MigrateError::Invalid(format!("{location} {advice}")))
 }
 
 crate::store::stores!(predecessor::ImportedAt);

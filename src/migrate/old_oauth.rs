@@ -15,7 +15,7 @@ use crate::net::Outbound;
 use crate::store::Documents;
 
 /// For a token that was made to last for ever.
-const LONGEST_LIFE: Duration = Duration::from_secs(3650 * 86_400);
+const MAX_LIFETIME: Duration = Duration::from_secs(3650 * 86_400);
 
 #[derive(Default, Deserialize)]
 pub struct OldOAuth {
@@ -47,7 +47,7 @@ struct OldToken {
 }
 
 impl OldOAuth {
-    /// After the keys. A token that has expired, or whose key is unknown, is left out.
+    /// The keys must be imported first. A token that has expired, or whose key is unknown, is left out.
     pub async fn import(self, documents: &Documents, directory: &Arc<Directory>) -> Result<()> {
         let oauth = OAuth::new(
             Default::default(),
@@ -69,7 +69,7 @@ impl OldOAuth {
                 scope: old.scope,
                 created_at: old.created_at,
                 needs_secret: false,
-                // Under no real account, so that none makes room for another.
+                // They count under no real account, so that none is evicted to make room for another.
                 approver: Some(Default::default()),
                 id,
             };
@@ -77,17 +77,15 @@ impl OldOAuth {
         }
         for (token, old) in self.tokens {
             let expires_at = if old.expires_at == 0 {
-                Time::now().after(LONGEST_LIFE)
+                documents.now().after(MAX_LIFETIME)
             } else {
                 Time::from_millis(old.expires_at)
             };
             if let Some(payer) =
-                payer_of(directory, old.api_key_ref).await?.filter(|_| expires_at > Time::now())
+                payer_of(directory, old.api_key_ref).await?.filter(|_| expires_at > documents.now())
             {
-                let (approval, family) = (
-                    Approval { client: old.client_id, payer, scope: old.scope },
-                    Digest::of(old.family.as_bytes()),
-                );
+                let approval = Approval { client: old.client_id, payer, scope: old.scope };
+                let family = Digest::of(old.family.as_bytes());
                 oauth
                     .import_token(ImportedToken {
                         token,

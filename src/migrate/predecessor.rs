@@ -63,7 +63,7 @@ impl Predecessor {
                 path.file_stem().unwrap_or_default().to_string_lossy()
             ))
         };
-        let missing = || MigrateError::Refused(format!("{} does not exist", path.display()));
+        let missing = || MigrateError::Invalid(format!("{} does not exist", path.display()));
         let keys: Vec<(String, Value)> = read_json(path)?.ok_or_else(missing)?;
         let groups: Option<GroupsFile> = read_json(&beside("groups"))?;
         let templates: Vec<(String, Template)> =
@@ -95,7 +95,7 @@ impl Predecessor {
             .collect();
         let group = |fields| {
             serde_json::from_value(typed(fields))
-                .map_err(|error| MigrateError::Refused(format!("a group is unreadable: {error}")))
+                .map_err(|error| MigrateError::Invalid(format!("a group is unreadable: {error}")))
         };
         Ok(Self {
             keys: read_keys(keys, &found.assignments)?,
@@ -115,7 +115,7 @@ impl Predecessor {
     ) -> Result<()> {
         if path.exists() && documents.get::<ImportedAt>("state-file").await?.is_none() {
             let moved = Self::read_files(path)?.import(documents, directory, admins).await?;
-            documents.create("state-file", &ImportedAt(Time::now())).await?;
+            documents.create("state-file", &ImportedAt(documents.now())).await?;
             tracing::info!(from = %path.display(), "{moved}");
         }
         Ok(())
@@ -141,7 +141,8 @@ impl Predecessor {
         }
         for old in &self.admins {
             let mut key = AdminKey::new(&old.key, &old.name, old.role, &old.created_by);
-            (key.created_at, key.active) = (old.created_at, old.active);
+            key.created_at = old.created_at;
+            key.active = old.active;
             key.is_bootstrap = old.created_by == "bootstrap";
             admins.add(&key).await?;
         }
@@ -150,7 +151,7 @@ impl Predecessor {
         for (index, ImportOutcome { status, remark }) in outcomes.iter().enumerate() {
             match (status, remark) {
                 (ImportStatus::Error, why) => {
-                    return Err(MigrateError::Refused(format!(
+                    return Err(MigrateError::Invalid(format!(
                         "key {}: {}",
                         index + 1,
                         why.clone().unwrap_or_default()
@@ -165,10 +166,12 @@ impl Predecessor {
         self.oauth.import(documents, directory).await?;
         let keys =
             outcomes.iter().filter(|outcome| outcome.status == ImportStatus::Imported).count();
-        let (groups, templates, admins) =
-            (self.groups.len(), self.templates.len(), self.admins.len());
+        let groups = self.groups.len();
+        let templates = self.templates.len();
+        let admins = self.admins.len();
         Ok(format!(
-            "Imported {keys} keys, {groups} groups, {templates} templates and {admins} admin keys from paygate-mcp."
+            "Imported {keys} keys, {groups} groups, {templates} templates and {admins} admin keys \
+             from paygate-mcp."
         ))
     }
 }
@@ -180,7 +183,7 @@ fn read_keys(
 ) -> Result<Vec<KeyRecord>> {
     let read = |(index, (key, fields)): (usize, (String, Value))| {
         let record = KeyRecord::read(&fields)
-            .map_err(|why| MigrateError::Refused(format!("key {}: {why}", index + 1)))?;
+            .map_err(|why| MigrateError::Invalid(format!("key {}: {why}", index + 1)))?;
         Ok(KeyRecord {
             group: assignments.get(&key).and_then(|group| group.parse().ok()),
             key: Some(key.into()),
@@ -192,15 +195,15 @@ fn read_keys(
 
 /// serde's own message could quote a key, so only the place is given.
 fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
-    let refused = |why: &dyn std::fmt::Display| {
-        MigrateError::Refused(format!("cannot import {}: {why}", path.display()))
+    let unreadable = |why: &dyn std::fmt::Display| {
+        MigrateError::Invalid(format!("cannot import {}: {why}", path.display()))
     };
     let bytes = match std::fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        bytes => bytes.map_err(|error| refused(&error))?,
+        bytes => bytes.map_err(|error| unreadable(&error))?,
     };
-    let parsed = serde_json::from_str(&text::decode(&bytes).map_err(|error| refused(&error))?);
+    let parsed = serde_json::from_str(&text::decode(&bytes).map_err(|error| unreadable(&error))?);
     parsed.map(Some).map_err(|error| {
-        refused(&format_args!("at line {}, it is not what paygate-mcp writes", error.line()))
+        unreadable(&format_args!("at line {}, it is not what paygate-mcp writes", error.line()))
     })
 }

@@ -5,56 +5,60 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::{Opened, Result};
+use super::{OpenStore, Result};
+use crate::accounts::Transfer;
 use crate::config::StoreLocation;
 use crate::ledger::LEASE;
 use crate::model::ids::AccountId;
-use crate::model::time::Time;
+use crate::model::ledger::Book;
 use crate::store::{self, StoreError};
 
-const PAGE: usize = 500;
+const PAGE_SIZE: usize = 500;
 
 /// A running node would have seen to a hold or a transfer by now.
-const STRANDED_AFTER: Duration = LEASE.saturating_mul(2);
+const ABANDONED_AFTER: Duration = LEASE.saturating_mul(2);
 
 #[derive(Default)]
 pub struct Findings {
     accounts: usize,
-    /// What came in and what went out, over all accounts.
-    totals: [i128; 2],
+    funded: i128,
+    spent: i128,
     debts: i128,
     pub faults: Vec<String>,
 }
 
 pub async fn verify(location: &StoreLocation) -> Result<Findings> {
-    let opened = Opened::of(store::open_existing(location).await?).await?;
+    let open = OpenStore::of(store::open_existing(location).await?).await?;
     let mut findings = Findings::default();
-    check_books(&opened, &mut findings).await?;
-    check_holds(&opened, &mut findings).await?;
-    for transfer in
-        opened.directory.transfers.open_since(Time::now().before(STRANDED_AFTER), PAGE).await?
+    check_books(&open, &mut findings).await?;
+    check_holds(&open, &mut findings).await?;
+    for transfer in open
+        .directory
+        .transfers
+        .open_since(open.documents.now().before(ABANDONED_AFTER), PAGE_SIZE)
+        .await?
     {
-        let (from, to, amount, since) =
-            (transfer.from, transfer.to, transfer.amount, transfer.started_at);
+        let Transfer { from, to, amount, started_at: since, .. } = transfer;
         findings.faults.push(format!(
             "{from}: a transfer of {amount} credits to {to} has been open since {since}"
         ));
     }
-    opened.store.close().await;
+    open.store.close().await;
     Ok(findings)
 }
 
-async fn check_books(opened: &Opened, findings: &mut Findings) -> Result<()> {
+async fn check_books(open: &OpenStore, findings: &mut Findings) -> Result<()> {
     let mut cursor = Some(String::new());
     while let Some(after) = cursor {
-        let page = opened.directory.accounts.list(None, &after, PAGE).await?;
-        let checks = page.items.iter().map(|account| check_book(opened, *account));
+        let page = open.directory.accounts.list(None, &after, PAGE_SIZE).await?;
+        let checks = page.items.iter().map(|account| check_book(open, *account));
         for (account, checked) in page.items.iter().zip(join_all(checks).await) {
             findings.accounts += 1;
             match checked {
-                Ok([funded, spent]) => {
-                    findings.totals = [findings.totals[0] + funded, findings.totals[1] + spent];
-                    findings.debts += (spent - funded).max(0);
+                Ok(book) => {
+                    findings.funded += i128::from(book.funded);
+                    findings.spent += i128::from(book.spent);
+                    findings.debts += i128::from(book.spent - book.funded).max(0);
                 }
                 Err(StoreError::Unusable(fault)) => {
                     findings.faults.push(format!("{account}: {fault}"))
@@ -68,29 +72,31 @@ async fn check_books(opened: &Opened, findings: &mut Findings) -> Result<()> {
 }
 
 /// The record is read first, so a book can only be ahead of it, never behind.
-async fn check_book(opened: &Opened, account: AccountId) -> store::Result<[i128; 2]> {
+async fn check_book(open: &OpenStore, account: AccountId) -> store::Result<Book> {
     let fault = |why: &str| Err(StoreError::Unusable(why.into()));
-    let Some(record) = opened.directory.accounts.cached(account).await? else {
+    let Some(record) = open.directory.accounts.cached(account).await? else {
         return fault("its record is missing");
     };
-    let book = opened.ledger.book(account).await?;
+    let book = open.ledger.book(account).await?;
     match book.fault() {
         Some(why) => fault(&why),
         None if book.rules < record.version.cast_signed() => {
             fault("its book is missing, or older than its record")
         }
-        None => Ok([book.funded.into(), book.spent.into()]),
+        None => Ok(book),
     }
 }
 
-async fn check_holds(opened: &Opened, findings: &mut Findings) -> Result<()> {
-    for partition in 0..opened.store.partitions() {
-        let leases = opened.store.leases(partition, None).await?;
-        for lease in leases.into_iter().filter(|lease| lease.age > STRANDED_AFTER) {
-            let holdings = opened.store.holdings(partition, lease.node).await?;
+async fn check_holds(open: &OpenStore, findings: &mut Findings) -> Result<()> {
+    for partition in 0..open.store.partitions() {
+        let leases = open.store.leases(partition, None).await?;
+        for lease in leases.into_iter().filter(|lease| lease.age > ABANDONED_AFTER) {
+            let holdings = open.store.holdings(partition, lease.node).await?;
             for funds in holdings.open.into_iter().flat_map(|(_, holds)| holds) {
-                let (account, amount, node, seconds) =
-                    (funds.account, funds.amount(), lease.node, lease.age.as_secs());
+                let account = funds.account;
+                let amount = funds.amount();
+                let node = lease.node;
+                let seconds = lease.age.as_secs();
                 findings.faults.push(format!(
                     "{account}: {amount} credits are held by node {node}, silent for {seconds} s"
                 ));
@@ -103,7 +109,7 @@ async fn check_holds(opened: &Opened, findings: &mut Findings) -> Result<()> {
 impl fmt::Display for Findings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.faults.iter().try_for_each(|fault| writeln!(f, "✗ {fault}"))?;
-        let Self { accounts, totals: [funded, spent], debts, .. } = self;
+        let Self { accounts, funded, spent, debts, .. } = self;
         let held = funded - spent + debts;
         writeln!(
             f,

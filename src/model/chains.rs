@@ -47,13 +47,13 @@ pub struct Asset {
 }
 
 impl Chain {
-    /// By either name.
+    /// Finds a chain by its x402 v1 or v2 name.
     pub fn parse(name: &str) -> Option<Self> {
         let by_name = || V1_NAMES.iter().find(|(known, _)| *known == name).map(|(_, id)| *id);
         name.strip_prefix("eip155:").map_or_else(by_name, |id| id.parse().ok()).map(Self)
     }
 
-    /// On this one, USDC moves only by Permit2.
+    /// Some chains have a USDC that moves only by Permit2.
     pub fn has_eip3009_usdc(self) -> bool {
         self.0 != 38_833
     }
@@ -82,7 +82,7 @@ impl TryFrom<String> for Chain {
 }
 
 impl Asset {
-    /// Rounded up.
+    /// It rounds up, so that a payment is never counted as less than it is.
     pub fn in_millionths(&self, units: u128) -> Option<u64> {
         units.checked_mul(1_000_000)?.div_ceil(10u128.checked_pow(self.decimals)?).try_into().ok()
     }

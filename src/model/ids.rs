@@ -111,7 +111,7 @@ random_id! {
 }
 
 random_id! {
-    /// Names one of their projects.
+    /// Names a project of a relay user.
     ProjectId, "proj_", 8
 }
 

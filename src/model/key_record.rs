@@ -18,7 +18,7 @@ pub const MAX_NAME_CHARS: usize = 200;
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct KeyRecord {
-    /// Only on import.
+    /// The secret is read on import, and never exported.
     #[serde(skip_serializing)]
     pub key: Option<Secret>,
     /// Only in an export, and on import in place of `key`.
@@ -243,23 +243,21 @@ impl KeyRecord {
 
     /// A book with this record's figures. Counters of a past day or month are dropped.
     pub fn book(&self, now: Time) -> Result<Book, String> {
-        let (mut book, counters) = (Book::default(), &self.counters);
+        let mut book = Book::default();
+        let counters = &self.counters;
         book.advance(now);
-        [book.paid, book.spent, book.calls] = [self.credits, self.total_spent, self.total_calls]
-            .map(|figure| figure.unwrap_or_default().signed());
+        book.paid = self.credits.unwrap_or_default().signed();
+        book.spent = self.total_spent.unwrap_or_default().signed();
+        book.calls = self.total_calls.unwrap_or_default().signed();
         book.last_used = self.last_used_at.map_or(0, |at| at.min(now).millis());
         book.funded = book.paid + book.spent;
         if counters.quota_last_reset_day == Some(day_of(now)) {
-            (book.day_calls, book.day_credits) = (
-                counters.quota_daily_calls.signed(),
-                counters.quota_daily_credits.signed().min(book.spent),
-            );
+            book.day_calls = counters.quota_daily_calls.signed();
+            book.day_credits = counters.quota_daily_credits.signed().min(book.spent);
         }
         if counters.quota_last_reset_month == Some(month_of(now)) {
-            (book.month_calls, book.month_credits) = (
-                counters.quota_monthly_calls.signed(),
-                counters.quota_monthly_credits.signed().min(book.spent),
-            );
+            book.month_calls = counters.quota_monthly_calls.signed();
+            book.month_credits = counters.quota_monthly_credits.signed().min(book.spent);
         }
         if self.auto_topup_last_reset_day == Some(day_of(now)) {
             book.day_top_ups = self.auto_topup_today_count.into();

@@ -16,7 +16,7 @@ pub struct ToolPricing {
     pub credits_per_call: Option<Credits>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub credits_per_kb_input: Option<SizeRate>,
-    /// On top of the global limit; 0 is none.
+    /// It applies on top of the global limit; 0 is no limit.
     #[serde(skip_serializing_if = "is_zero")]
     pub rate_limit_per_min: u32,
     /// Needs no key. Only a tool that costs nothing can be public.

@@ -10,7 +10,7 @@ use super::pricing::ToolPricing;
 pub struct RestRoute {
     /// It has no slash at its end, unless it is one. Policy and reports know the route by it.
     pub prefix: String,
-    /// It takes the prefix's place.
+    /// This URL replaces the prefix in a request's path.
     pub url: Url,
     pub headers: HeaderMap,
     pub pricing: ToolPricing,
@@ -43,7 +43,8 @@ pub fn find<'a>(
     let matching = routes.iter().filter_map(|route| Some((route, route.rest_of(path)?)));
     let (route, rest) = matching.min_by_key(|(_, rest)| rest.len())?;
     let aim = || {
-        let (mut url, base) = (route.url.clone(), fold(route.url.path())?);
+        let mut url = route.url.clone();
+        let base = fold(route.url.path())?;
         let place = [base.clone(), fold(rest)?].concat();
         if !rest.is_empty() {
             url.set_path(&format!("{}{rest}", route.url.path().trim_end_matches('/')));
@@ -86,13 +87,13 @@ fn is_within(place: &[String], route: &[String]) -> bool {
 
 /// The segments that the laxest server would see, or `None` if one of them leads up or is not text.
 fn fold(path: &str) -> Option<Vec<String>> {
-    const MOST_DECODINGS: usize = 4;
+    const MAX_DECODINGS: usize = 4;
     let mut bytes = path.as_bytes().to_vec();
     for round in 0.. {
         let decoded = Vec::from_iter(percent_decode(&bytes));
         if std::mem::replace(&mut bytes, decoded) == bytes {
             break;
-        } else if round == MOST_DECODINGS {
+        } else if round == MAX_DECODINGS {
             return None;
         }
     }

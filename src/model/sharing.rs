@@ -73,7 +73,7 @@ pub struct Template {
     pub policy: Policy,
     pub tags: Tags,
     pub namespace: Namespace,
-    /// From a key's creation; 0 is never.
+    /// It counts from a key's creation; 0 is never.
     pub expiry_ttl_seconds: u32,
     pub created_at: Time,
     pub updated_at: Time,

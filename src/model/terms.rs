@@ -61,7 +61,7 @@ pub struct Signup {
     pub pricing_hint: Option<String>,
     #[serde(skip)]
     pub namespace: Namespace,
-    /// From one address.
+    /// Sign-ups that one address may make in a minute.
     #[serde(skip)]
     pub per_minute: u32,
 }
@@ -177,7 +177,7 @@ impl AddressBucket {
     pub fn of_bytes(name: &[u8]) -> Self {
         let Digest([first, second, ..]) = Digest::of(name);
         let mut book = [0; ID_BYTES];
-        (book[0], book[1]) = (first >> 2, second);
+        book[..2].copy_from_slice(&[first >> 2, second]);
         Self { book: AccountId(book), window: first & 3 }
     }
 

@@ -54,7 +54,7 @@ pub enum UserPermission {
 impl UserPermission {
     pub const ALL: [Self; 3] = [Self::UseTools, Self::UseResources, Self::UsePrompts];
 
-    /// Lists need none.
+    /// The permission that an operation needs. A list needs none.
     fn needed_for(operation: &str, is_tool: bool) -> Option<Self> {
         match OperationType::of(operation) {
             _ if is_tool => Some(Self::UseTools),

@@ -90,7 +90,7 @@ pub enum OperationType {
 impl OperationType {
     pub const ALL: [Self; 3] = [Self::Tool, Self::Resource, Self::Prompt];
 
-    /// Of an event's operation.
+    /// The type of the operation that a usage event names.
     pub fn of(operation: &str) -> Self {
         match operation.split_once('/') {
             Some(("resources", _)) => Self::Resource,
@@ -120,7 +120,7 @@ pub enum Surface {
 }
 
 impl Surface {
-    /// As an event keeps it.
+    /// Most events are of MCP, so they leave that unsaid.
     pub fn unless_usual(self) -> Option<Self> {
         (self != Self::Mcp).then_some(self)
     }
@@ -183,7 +183,7 @@ impl UsageEvent {
         Self { extra, ..Self::new(Some(Payer(account, KeyId::default())), "", Status::Ok) }
     }
 
-    /// Whether it is a call that was sold or refused here, and not some other news in the same log.
+    /// Whether it is a call that was sold or refused here, and not another kind of event in the same log.
     pub fn is_call(&self) -> bool {
         self.extra.moved.is_none() && self.extra.relay.is_none()
     }
@@ -238,7 +238,8 @@ impl UsageEvent {
             let length = usize::from(log.try_get_u16_le().ok()?);
             str::from_utf8(log.split_off(..length)?).ok()
         };
-        let (operation, extra) = (next_text()?.into(), next_text()?);
+        let operation = next_text()?.into();
+        let extra = next_text()?;
         let extra =
             if extra.is_empty() { Extra::default() } else { serde_json::from_str(extra).ok()? };
         Some(Self { id, at, payer, operation, status, credits, ms, extra })
@@ -259,7 +260,8 @@ mod tests {
         };
         let refused =
             UsageEvent::new(None, "", Status::PaymentRequired).because(Some(&"\"".repeat(99_999)));
-        let (events, mut log) = ([served, refused], Vec::new());
+        let events = [served, refused];
+        let mut log = Vec::new();
 
         events.iter().for_each(|event| event.pack(&mut log));
 
