@@ -110,6 +110,7 @@ fn changes_that_need_a_restart(new: &Settings, running: &Settings, old: &Terms) 
         if matches!(new.store, StoreLocation::Redis(_)) { "redisUrl" } else { "stateFile" };
     let listen = &new.listen;
     let old_listen = &running.listen;
+    let budget_sessions = |it: &Settings| (it.rails.session_life, it.rails.session_credits);
     differing(&[
         (server_field, new.servers != running.servers),
         ("toolSeparator", new.terms.naming.separator != old.naming.separator),
@@ -139,6 +140,11 @@ fn changes_that_need_a_restart(new: &Settings, running: &Settings, old: &Terms) 
         ("sinks", new.sinks != running.sinks),
         ("allowPrivateUrls", new.allow_private_urls != running.allow_private_urls),
         ("threads", new.threads != running.threads),
+        ("x402", new.rails.x402 != running.rails.x402),
+        ("mpp", new.rails.mpp != running.rails.mpp),
+        ("sessions", budget_sessions(new) != budget_sessions(running)),
+        ("relay", new.relay != running.relay),
+        ("plugins", new.plugins != running.plugins),
     ])
 }
 

@@ -17,6 +17,7 @@ on_both_stores!(
     a_file_with_one_fault_changes_nothing,
     another_file_needs_a_super_admin_and_is_never_quoted,
     sighup_reloads_the_node_that_gets_it,
+    rails_and_the_relay_are_listed_as_skipped,
     prices_still_hold_when_a_new_separator_is_skipped
 );
 on_both_stores_and_cluster!(every_node_applies_the_file_and_says_what_it_did);
@@ -98,4 +99,14 @@ async fn prices_still_hold_when_a_new_separator_is_skipped(rig: Rig<'_>) {
     fleet.admin().post("/config/reload", json!({})).await.expect(200);
 
     assert_eq!((customer.flood("a__echo", 1).await, customer.credits().await), (1, 1));
+}
+
+async fn rails_and_the_relay_are_listed_as_skipped(rig: Rig<'_>) {
+    let server = Server::stdio(&[]);
+    let fleet = rig.start(&server, json!({})).await;
+    fleet.configure(json!({"sessions": {"maxCredits": 5}, "relay": {}}));
+
+    let reply = fleet.admin().post("/config/reload", json!({})).await.expect(200);
+
+    assert_eq!(reply["skipped"], json!(["sessions", "relay"]));
 }
