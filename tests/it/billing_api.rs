@@ -9,7 +9,7 @@ use crate::harness::*;
 const ALL: [&str; 5] =
     ["payment_processing", "user_validation", "analytics", "settings", "token_generation"];
 
-async fn developer(fleet: &Fleet, settings: Value) -> Client {
+pub async fn developer(fleet: &Fleet, settings: Value) -> Client {
     let key = merged(
         json!({"name": "dev", "role": "developer", "namespace": "acme", "permissions": ALL}),
         settings,
@@ -19,7 +19,7 @@ async fn developer(fleet: &Fleet, settings: Value) -> Client {
 }
 
 /// Returns the account's id.
-async fn user(fleet: &Fleet, id: &str, settings: Value) -> String {
+pub async fn user(fleet: &Fleet, id: &str, settings: Value) -> String {
     let account = merged(json!({"userId": id, "namespace": "acme", "credits": 100}), settings);
     fleet.admin().post("/accounts", account).await.expect(201)["id"].as_str().unwrap().into()
 }
@@ -28,7 +28,7 @@ fn work(more: Value) -> Value {
     merged(json!({"userId": "ann", "operationType": "tool", "operationId": "search"}), more)
 }
 
-async fn charge(developer: &Client, more: Value) -> Answer {
+pub async fn charge(developer: &Client, more: Value) -> Answer {
     developer.post("/v1/billing/process-charge", work(more)).await
 }
 

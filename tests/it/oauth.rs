@@ -19,14 +19,14 @@ fn form(pairs: &[(&str, &str)]) -> String {
     Serializer::new(String::new()).extend_pairs(pairs).finish()
 }
 
-async fn start(rig: Rig<'_>, server: &Server, more: Value) -> (Fleet, Client) {
+pub async fn start(rig: Rig<'_>, server: &Server, more: Value) -> (Fleet, Client) {
     let oauth = json!({"scopes": ["tools:*", "tools:read", "tools:priced"]});
     let fleet = rig.start(server, merged(json!({"oauth": oauth, "publicUrl": PUBLIC}), more)).await;
     let customer = fleet.customer(100).await;
     (fleet, customer)
 }
 
-async fn register(fleet: &Fleet, more: Value) -> String {
+pub async fn register(fleet: &Fleet, more: Value) -> String {
     let registered = fleet
         .anonymous()
         .post(
@@ -64,7 +64,7 @@ async fn exchange(fleet: &Fleet, client: &str, grant: &str, more: &[(&str, &str)
         .await
 }
 
-async fn tokens_for(fleet: &Fleet, client: &str, scope: &str) -> Value {
+pub async fn tokens_for(fleet: &Fleet, client: &str, scope: &str) -> Value {
     let code =
         sent_back(&authorize(fleet, client, &[("scope", scope)]).await).remove("code").unwrap();
     exchange(fleet, client, "authorization_code", &[("code", &code), ("code_verifier", VERIFIER)])
@@ -72,7 +72,7 @@ async fn tokens_for(fleet: &Fleet, client: &str, scope: &str) -> Value {
         .expect(200)
 }
 
-fn bearer(fleet: &Fleet, tokens: &Value) -> Client {
+pub fn bearer(fleet: &Fleet, tokens: &Value) -> Client {
     fleet.anonymous().with_header(
         "authorization",
         &format!("Bearer {}", tokens["access_token"].as_str().unwrap()),

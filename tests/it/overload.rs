@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -45,12 +45,6 @@ async fn status_of(stream: &mut TcpStream) -> u16 {
     let mut line = [0; 12];
     stream.read_exact(&mut line).await.unwrap();
     str::from_utf8(&line[9..]).unwrap().parse().unwrap()
-}
-
-fn allow_many_files() {
-    let files = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: files.maximum.or(Some(65_536)), ..files })
-        .unwrap();
 }
 
 fn post(path: &str, header: &str, length: usize, body: &str) -> Vec<u8> {

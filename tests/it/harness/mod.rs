@@ -21,7 +21,7 @@ pub use self::client::{Answer, Client, Stream};
 pub use self::fleet::{ADMIN_KEY, Fleet, Node, Rig, merged, paygate};
 pub use self::lossy::LossyProxy;
 pub use self::peer::{Peer, PeerAction, Received};
-pub use self::process::{Process, is_running};
+pub use self::process::{Process, allow_many_files, is_running};
 pub use self::server::Server;
 pub use self::stripe::{STRIPE_SECRET, StripeEvents};
 
