@@ -23,6 +23,10 @@ impl Balances {
         Self { store: documents.store().clone(), ledger: ledger.clone() }
     }
 
+    pub async fn book(&self, account: AccountId) -> store::Result<Book> {
+        self.ledger.book(account).await
+    }
+
     pub(super) async fn books(&self, accounts: &[AccountId]) -> store::Result<Vec<Book>> {
         self.ledger.books(accounts).await
     }

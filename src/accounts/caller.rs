@@ -43,10 +43,10 @@ impl KeyHolder {
     }
 
     pub(super) fn of(account: Arc<Versioned<Account>>, credential: &Credential) -> Option<Self> {
-        match credential.is_of_a_user() {
-            true => Some(Self { account, index: None }),
-            false => Self::find(account, |key| credential.is_of(key)),
+        if credential.is_of_a_user() {
+            return Some(Self { account, index: None });
         }
+        Self::find(account, |key| credential.is_of(key))
     }
 
     pub fn account(&self) -> &Account {

@@ -1,5 +1,6 @@
 //! Why an account, key, team, group or template could not be found or changed.
 
+use super::input::InvalidInput;
 use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
@@ -15,6 +16,12 @@ pub enum AccountError {
 }
 
 pub type Result<T> = std::result::Result<T, AccountError>;
+
+impl From<InvalidInput> for AccountError {
+    fn from(InvalidInput(why): InvalidInput) -> Self {
+        Self::Invalid(why)
+    }
+}
 
 impl AccountError {
     pub fn invalid(why: impl Into<String>) -> Self {

@@ -3,16 +3,18 @@
 use std::sync::Arc;
 
 use super::cache::RulesCache;
+use super::caller::KeyHolder;
 use super::error::{AccountError, Result};
 use super::indexes::KeyIndex;
 use super::keys::Keys;
 use super::names::NameClaims;
 use super::records::changed;
+use super::settings::GroupSettings;
 use crate::model::account::Account;
 use crate::model::ids::GroupId;
 use crate::model::policy::Quota;
 use crate::model::rules::Rules;
-use crate::model::secret::Digest;
+use crate::model::secret::{Digest, Secret};
 use crate::model::sharing::Group;
 use crate::model::terms::Terms;
 use crate::store::{self, Document, Documents, Page};
@@ -69,6 +71,42 @@ impl Groups {
         self.claim_name(group.id, &group.name).await?;
         self.cache.update(&group.id, |_| Result::Ok(group.clone())).await?;
         Ok(group)
+    }
+
+    pub async fn create_from(&self, settings: &GroupSettings) -> Result<Group> {
+        let created_at = self.documents.now();
+        let mut group =
+            Group { id: GroupId::random(), created_at, active: true, ..Group::default() };
+        settings.apply(&mut group)?;
+        self.create(group).await
+    }
+
+    pub async fn configure(&self, old: &Group, settings: &GroupSettings) -> Result<Group> {
+        self.update(old, |group| settings.apply(group)).await
+    }
+
+    pub async fn delete(&self, id: &str) -> Result<Group> {
+        let deactivate = |group: &mut Group| {
+            group.active = false;
+            Ok(())
+        };
+        self.update(&self.get(id).await?, deactivate).await
+    }
+
+    pub async fn join(&self, holder: &KeyHolder, group: GroupId) -> Result<KeyHolder> {
+        let join = |account: &mut Account| {
+            account.group = Some(group);
+            Ok(())
+        };
+        self.keys.update_account(holder, join).await
+    }
+
+    pub async fn leave(&self, key: &Secret) -> Result<KeyHolder> {
+        let leave = |account: &mut Account| {
+            account.group.take().ok_or(AccountError::NotFound("Member"))?;
+            Ok(())
+        };
+        self.keys.update_account(&self.keys.find(key).await?, leave).await
     }
 
     /// A group that is made inactive is deleted at once. Its members are then told.

@@ -178,7 +178,9 @@ impl Importer {
             account.group = group.or(record.unless_cleared("group", account.group));
             account.team = record.unless_cleared("team", account.team);
             let same_key = account.keys.iter_mut().filter(|key| key.hash == holder.key().hash);
-            same_key.for_each(|key| record.write_key(key));
+            for key in same_key {
+                record.write_key(key);
+            }
             Ok(())
         };
         self.keys.update_account(holder, overwrite).await
@@ -199,7 +201,8 @@ impl Importer {
         let alias = if wanted == current {
             Ok(())
         } else {
-            self.keys.set_alias(holder, wanted).await.map(drop)
+            self.keys.set_alias(holder, wanted).await?;
+            Ok(())
         };
         let mut remark = None;
         for (field, result) in [("team", team), ("alias", alias)] {

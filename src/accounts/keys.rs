@@ -10,15 +10,18 @@ use super::error::{AccountError, Result};
 use super::indexes::{KeyClaim, KeyIndex, read_entry};
 use super::names::NameClaims;
 use super::records::Accounts;
-use crate::model::account::{Account, Key, KeyState, MAX_KEYS};
+use crate::model::account::{Account, Key, KeyState, MAX_KEYS, TagChanges};
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, KeyId};
+use crate::model::key_record::KeyRecord;
 use crate::model::ledger::{Book, CreditKind};
+use crate::model::policy::Policy;
 use crate::model::secret::Secret;
+use crate::model::time::Time;
 use crate::store::{self, Documents, Page, Versioned};
 
 const MAX_ALIAS_BYTES: usize = 100;
-const UPDATES_AT_ONCE: usize = 200;
+const MAX_CONCURRENT_UPDATES: usize = 200;
 
 #[derive(Clone)]
 pub struct Keys {
@@ -96,7 +99,9 @@ impl Keys {
                 return Err(AccountError::conflict("This key has just been revoked or suspended"));
             };
             let successor = successor_of(old, new);
-            account.keys.iter_mut().for_each(|key| key.state = KeyState::Revoked);
+            for key in &mut account.keys {
+                key.state = KeyState::Revoked;
+            }
             account.sign_outs = account.sign_outs.wrapping_add(1);
             Ok(successor)
         })
@@ -143,6 +148,21 @@ impl Keys {
         Some(self.find(name).await?)
             .filter(|holder| holder.key().is_active())
             .ok_or(AccountError::NotFound("Active key"))
+    }
+
+    /// Finds the two keys of a transfer. Each must be active and not have expired.
+    pub async fn find_for_transfer(&self, from: &Secret, to: &Secret) -> Result<[KeyHolder; 2]> {
+        let (from, to) = tokio::try_join!(self.find_active(from), self.find_active(to))?;
+        let now = self.documents.now();
+        if from.key().is_expired(now) || to.key().is_expired(now) {
+            return Err(AccountError::invalid("Credits cannot move to or from an expired key"));
+        }
+        Ok([from, to])
+    }
+
+    /// The key with its account's rules and current balance.
+    pub async fn record(&self, holder: &KeyHolder) -> store::Result<KeyRecord> {
+        Ok(holder.record(&self.balances.book(holder.account().id).await?))
     }
 
     async fn try_find(&self, name: &Secret) -> store::Result<Option<KeyHolder>> {
@@ -200,7 +220,7 @@ impl Keys {
         };
         let mut cursor = Some(String::new());
         while let Some(after) = cursor {
-            let page = self.list(index, &after, UPDATES_AT_ONCE).await?;
+            let page = self.list(index, &after, MAX_CONCURRENT_UPDATES).await?;
             let ids = page.items.iter().map(|(holder, _)| holder.account().id);
             try_join_all(ids.map(|id| self.accounts.update(id, change))).await?;
             cursor = page.cursor;
@@ -214,6 +234,58 @@ impl Keys {
             Ok(())
         };
         self.update(holder, revoke).await
+    }
+
+    pub async fn suspend(&self, name: &Secret) -> Result<KeyHolder> {
+        self.set_state(name, KeyState::Suspended, "The key is already suspended").await
+    }
+
+    pub async fn resume(&self, name: &Secret) -> Result<KeyHolder> {
+        self.set_state(name, KeyState::Active, "The key is not suspended").await
+    }
+
+    /// `if_unchanged` is the error for a key that is in that state already.
+    async fn set_state(
+        &self,
+        name: &Secret,
+        state: KeyState,
+        if_unchanged: &str,
+    ) -> Result<KeyHolder> {
+        let change = |key: &mut Key| match std::mem::replace(&mut key.state, state) {
+            KeyState::Revoked => Err(AccountError::invalid("The key is revoked")),
+            old if old == state => Err(AccountError::invalid(if_unchanged)),
+            _ => Ok(()),
+        };
+        self.update(&self.find(name).await?, change).await
+    }
+
+    pub async fn set_expiry(&self, name: &Secret, expires_at: Option<Time>) -> Result<KeyHolder> {
+        let change = |key: &mut Key| {
+            key.expires_at = expires_at;
+            Ok(())
+        };
+        self.update(&self.find_active(name).await?, change).await
+    }
+
+    /// Changes the policy of an active key's account.
+    pub async fn update_policy(
+        &self,
+        name: &Secret,
+        change: impl Fn(&mut Policy),
+    ) -> Result<KeyHolder> {
+        let change = |account: &mut Account| {
+            change(&mut account.policy);
+            Ok(())
+        };
+        self.update_account(&self.find_active(name).await?, change).await
+    }
+
+    pub async fn update_tags(&self, name: &Secret, changes: &TagChanges) -> Result<KeyHolder> {
+        let change = |account: &mut Account| {
+            account.tags = account.tags.merged(changes).map_err(AccountError::Invalid)?;
+            Ok(())
+        };
+        self.update_account(&self.find_active(name).await?, change).await
     }
 
     pub async fn set_alias(&self, holder: &KeyHolder, alias: Option<&str>) -> Result<KeyHolder> {

@@ -9,10 +9,13 @@ mod groups;
 mod idempotency;
 mod import;
 mod indexes;
+pub mod input;
 mod keys;
 mod names;
+mod provisioning;
 mod records;
 mod revocations;
+mod settings;
 mod signups;
 mod teams;
 mod templates;
@@ -32,11 +35,15 @@ pub use self::import::{ImportMode, ImportOutcome, ImportStatus};
 pub use self::indexes::KeyIndex;
 pub use self::keys::Keys;
 use self::names::NameClaims;
+use self::provisioning::Provisioning;
+pub use self::provisioning::{AccountSpec, CloneSource, ClonedKey, KeySpec};
 pub use self::records::Accounts;
 use self::revocations::Revocations;
+pub use self::settings::{AccountSettings, GroupSettings, OwnerSettings, TeamSettings};
 use self::signups::Signups;
 use self::teams::Teams;
 use self::templates::Templates;
+pub use self::templates::{SavedTemplate, TemplateChanges};
 use self::transfers::Transfers;
 pub use self::transfers::{Transfer, TransferOutcome};
 use crate::fleet::Fleet;
@@ -56,6 +63,7 @@ pub struct Directory {
     pub teams: Teams,
     pub groups: Groups,
     pub templates: Templates,
+    pub provisioning: Provisioning,
     pub signups: Signups,
     pub importer: Importer,
 }
@@ -74,12 +82,21 @@ impl Directory {
         let keys = Keys::new(documents, &accounts, &balances, &names);
         let teams = Teams::new(documents, &cache, &keys);
         let groups = Groups::new(documents, &cache, &keys, &names);
+        let templates = Templates::new(documents);
+        let provisioning = Provisioning {
+            clock: documents.clock().clone(),
+            accounts: accounts.clone(),
+            keys: keys.clone(),
+            balances: balances.clone(),
+            groups: groups.clone(),
+            templates: templates.clone(),
+        };
         Self {
             callers: Callers::new(documents, ledger, &cache, metrics),
             revocations: Revocations::new(documents, &accounts),
             transfers: Transfers::new(documents, &balances),
             idempotency: IdempotencyKeys::new(documents),
-            templates: Templates::new(documents),
+
             signups: Signups::new(documents, &keys, &balances),
             importer: Importer::new(documents, &keys, &balances, &teams, &groups),
             cache,
@@ -88,6 +105,8 @@ impl Directory {
             balances,
             teams,
             groups,
+            templates,
+            provisioning,
         }
     }
 }

@@ -39,7 +39,8 @@ impl Revocations {
             tokens.push(token.clone());
             Ok(())
         };
-        self.accounts.update(account, revoke).await.map(drop)
+        self.accounts.update(account, revoke).await?;
+        Ok(())
     }
 
     pub async fn revoke_user_tokens(&self, account: AccountId) -> Result<()> {
@@ -47,7 +48,8 @@ impl Revocations {
             account.sign_outs = account.sign_outs.wrapping_add(1);
             Ok(())
         };
-        self.accounts.update(account, sign_out).await.map(drop)
+        self.accounts.update(account, sign_out).await?;
+        Ok(())
     }
 
     /// In order of expiry.

@@ -8,8 +8,11 @@ use super::error::{AccountError, Result};
 use super::indexes::KeyIndex;
 use super::keys::Keys;
 use super::records::changed;
-use crate::model::account::Account;
+use super::settings::TeamSettings;
+use crate::model::account::{Account, Tags};
+use crate::model::credits::Credits;
 use crate::model::ids::TeamId;
+use crate::model::secret::Secret;
 use crate::model::sharing::Team;
 use crate::store::{self, Document, Documents, Page};
 
@@ -46,6 +49,33 @@ impl Teams {
         Ok(team)
     }
 
+    pub async fn create_from(&self, settings: &TeamSettings) -> Result<Team> {
+        let mut team = Team {
+            id: TeamId::random(),
+            name: String::new(),
+            description: String::new(),
+            budget: Credits::ZERO,
+            quota: None,
+            tags: Tags::default(),
+            created_at: self.documents.now(),
+            active: true,
+        };
+        settings.apply(&mut team)?;
+        self.create(team).await
+    }
+
+    pub async fn configure(&self, id: TeamId, settings: &TeamSettings) -> Result<Team> {
+        self.update(id, |team| settings.apply(team)).await
+    }
+
+    pub async fn delete(&self, id: &str) -> Result<Team> {
+        let deactivate = |team: &mut Team| {
+            team.active = false;
+            Ok(())
+        };
+        self.update(self.get(id).await?.id, deactivate).await
+    }
+
     /// A team that is made inactive is deleted at once. Its members are then told.
     pub async fn update(
         &self,
@@ -60,6 +90,15 @@ impl Teams {
         Ok(team)
     }
 
+    pub async fn leave(&self, key: &Secret, team: &str) -> Result<KeyHolder> {
+        let leave = |account: &mut Account| {
+            let left = account.team.take_if(|current| current.to_string() == team);
+            left.ok_or(AccountError::NotFound("Member"))?;
+            Ok(())
+        };
+        self.keys.update_account(&self.keys.find(key).await?, leave).await
+    }
+
     /// These errors are words that paygate-mcp's clients match on.
     pub async fn join(&self, holder: &KeyHolder, team: &str) -> Result<()> {
         let team = match self.get(team).await {
@@ -72,6 +111,7 @@ impl Teams {
             None if is_full => Err(AccountError::invalid("team_full")),
             _ => Ok(()),
         };
-        self.keys.update_account(holder, join).await.map(drop)
+        self.keys.update_account(holder, join).await?;
+        Ok(())
     }
 }
