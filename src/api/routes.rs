@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::admin::{
-    accounts, admin_keys, alerts, audit, credits, filters, groups, key_files, key_lists,
+    accounts, admin_keys, alerts, audit, bulk, credits, filters, groups, key_files, key_lists,
     key_policy, keys, payments, reload, reports, sinks, teams, templates, tokens, webhooks,
 };
 use super::customer::{account, balance, pricing, sessions};
@@ -84,7 +84,7 @@ pub fn all() -> Vec<Route> {
         Route::new(POST, "/limits", ADMIN, "Set an account's spending limit", key_policy::spending_limit),
         Route::new(POST, "/topup", ADMIN, "Add credits", credits::top_up),
         Route::new(POST, "/keys/transfer", ADMIN, "Move credits between accounts", credits::transfer),
-        Route::new(POST, "/keys/bulk", ADMIN, "Create, top up and revoke many keys", credits::bulk),
+        Route::new(POST, "/keys/bulk", ADMIN, "Create, top up and revoke many keys", bulk::run),
         Route::new(GET, "/keys/export", ADMIN, "Export keys as JSON or CSV", key_files::export),
         Route::new(POST, "/keys/import", ADMIN, "Import keys from JSON or CSV", key_files::import).importing(key_files::to_json),
         Route::new(GET, "/keys/templates", VIEWER, "List templates", templates::list),

@@ -6,9 +6,10 @@ use ring::hmac;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Sealer;
+use super::seal::Sealer;
 
-/// `{"alg":"HS256","typ":"JWT"}` and a dot. No other header is taken, so none can choose the algorithm.
+/// This is `{"alg":"HS256","typ":"JWT"}` and a dot. No other header is accepted, so a token cannot
+/// choose the algorithm.
 const HEADER: &str = "eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9.";
 
 impl Sealer {
@@ -28,8 +29,8 @@ impl Sealer {
         format!("{signed}.{}", URL_SAFE_NO_PAD.encode(hmac::sign(&self.key, signed.as_bytes())))
     }
 
-    /// The decoder takes one spelling only, so a revoked token cannot be respelled to get a new
-    /// fingerprint.
+    /// The decoder accepts one encoding only, so a revoked token cannot be encoded differently to
+    /// get a new fingerprint.
     pub(super) fn verify<T: DeserializeOwned>(&self, prefix: &str, text: &[u8]) -> Option<T> {
         let (claims, signature) =
             str::from_utf8(text.strip_prefix(prefix.as_bytes())?).ok()?.split_once('.')?;

@@ -1,8 +1,12 @@
 //! Credentials: callers', admins', and the fleet's own.
 
 mod admin;
+mod admin_key;
+mod conversions;
+mod error;
 mod jwt;
 pub mod oauth;
+mod scoped_tokens;
 mod seal;
 mod tokens;
 
@@ -11,10 +15,14 @@ use std::sync::Arc;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
 
-pub use self::admin::{AdminKey, Admins, Developer, Permission, Role, SignInError};
+pub use self::admin::Admins;
+pub use self::admin_key::{AdminKey, AdminKeySpec, Developer, Permission, Role};
+pub use self::error::{AdminKeyError, SignInError, TokenError};
 use self::oauth::OAuth;
+use self::scoped_tokens::ScopedTokens;
+pub use self::scoped_tokens::{ScopedToken, TokenSpec};
 pub use self::seal::Sealer;
-pub use self::tokens::{TOKEN_PREFIX, UserClaims};
+pub use self::tokens::UserClaims;
 use crate::accounts::Directory;
 use crate::config::Settings;
 use crate::ledger::Ledger;
@@ -39,6 +47,7 @@ pub fn sent_credential(headers: &HeaderMap) -> Option<&[u8]> {
 pub struct Auth {
     pub admins: Arc<Admins>,
     pub sealer: Arc<Sealer>,
+    pub scoped_tokens: ScopedTokens,
     pub oauth: Option<OAuth>,
 }
 
@@ -56,6 +65,7 @@ impl Auth {
         Self {
             admins: Admins::new(documents.clone(), ledger.clone()).into(),
             sealer: sealer.clone(),
+            scoped_tokens: ScopedTokens::new(sealer, directory, documents.clock()),
             oauth: settings.oauth.clone().map(oauth),
         }
     }

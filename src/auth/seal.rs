@@ -12,7 +12,7 @@ use crate::store::{Document, Documents, Result};
 const RECORD: &str = "secret";
 const SALT_BYTES: usize = 16;
 
-/// Made once, by the first node to start.
+/// It is made once, by the first node to start.
 #[derive(Serialize, Deserialize)]
 pub struct FleetSecret {
     bytes: [u8; 32],
@@ -43,7 +43,8 @@ impl Sealer {
     }
 
     pub async fn store(&self, documents: &Documents) -> Result<()> {
-        documents.create(RECORD, &self.secret).await.map(drop)
+        documents.create(RECORD, &self.secret).await?;
+        Ok(())
     }
 
     /// The prefix is bound in, so a token of one kind cannot pass for another.

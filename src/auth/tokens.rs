@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::Sealer;
+use super::seal::Sealer;
 use crate::model::ids::{AccountId, KeyId};
 use crate::model::secret::Digest;
 use crate::model::time::Time;

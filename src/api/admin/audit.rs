@@ -22,9 +22,9 @@ const COLUMNS: &[&str] = &["id", "timestamp", "type", "actor", "message"];
 
 #[derive(Default, Deserialize, JsonSchema)]
 pub struct AuditQuery {
-    /// With commas between them.
+    /// The types to keep, with commas between them.
     types: Option<String>,
-    /// Any part of it.
+    /// Any part of the actor.
     actor: Option<String>,
     since: Option<Time>,
     until: Option<Time>,
@@ -32,12 +32,12 @@ pub struct AuditQuery {
     #[serde(default)]
     offset: usize,
     cursor: Option<String>,
-    /// For an export.
+    /// It is used only by an export.
     #[serde(default)]
     format: Format,
 }
 
-/// Oldest first.
+/// Returns the oldest first.
 async fn matching(ctx: &Ctx, query: &AuditQuery) -> ApiResult<Vec<AuditEvent>> {
     let types: Vec<_> = query
         .types
@@ -68,27 +68,47 @@ list_of!(AuditPage {
     limit: usize
 });
 
-pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditPage>> {
-    let read = |(at, id): (&str, &str)| Some((at.parse::<i64>().ok()?, id.parse::<u64>().ok()?));
-    let before = query.cursor.as_deref().map(|cursor| {
-        cursor.split_once('.').and_then(read).ok_or("cursor: not one that this route gave")
-    });
-    let before = before.transpose().map_err(ApiError::bad_request)?;
-    let (events, limit) = (
-        matching(&ctx, &query).await?,
-        query.limit.map_or(DEFAULT_LIMIT, |limit| MAX_LIMIT.min(limit.get() as usize)),
-    );
-    let head = json!({"total": events.len(), "offset": query.offset, "limit": limit, "olderCallsOmitted": ctx.app.usage.audit.omits_calls().await?});
+/// An event's place in the log. Its text is the cursor of the page that follows the event.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct AuditCursor {
+    millis: i64,
+    id: u64,
+}
 
-    let is_unread = |event: &AuditEvent| {
-        before.is_none_or(|before| (event.timestamp.millis(), event.id) < before)
-    };
+impl AuditCursor {
+    fn of(event: &AuditEvent) -> Self {
+        Self { millis: event.timestamp.millis(), id: event.id }
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let (millis, id) = text.split_once('.')?;
+        Some(Self { millis: millis.parse().ok()?, id: id.parse().ok()? })
+    }
+
+    fn text(self) -> String {
+        format!("{}.{}", self.millis, self.id)
+    }
+}
+
+pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditPage>> {
+    let invalid = || ApiError::bad_request("cursor: not one that this route gave");
+    let parse = |text| AuditCursor::parse(text).ok_or_else(invalid);
+    let before = query.cursor.as_deref().map(parse).transpose()?;
+    let events = matching(&ctx, &query).await?;
+    let limit = query.limit.map_or(DEFAULT_LIMIT, |limit| MAX_LIMIT.min(limit.get() as usize));
+    let omitted = ctx.app.usage.audit.omits_calls().await?;
+    let head = json!({
+        "total": events.len(),
+        "offset": query.offset,
+        "limit": limit,
+        "olderCallsOmitted": omitted,
+    });
+
+    let is_unread =
+        |event: &AuditEvent| before.is_none_or(|before| AuditCursor::of(event) < before);
     let mut rest = events.into_iter().rev().filter(is_unread).skip(query.offset);
     let items: Vec<_> = rest.by_ref().take(limit).collect();
-    let cursor = rest
-        .next()
-        .and(items.last())
-        .map(|last| format!("{}.{}", last.timestamp.millis(), last.id));
+    let cursor = rest.next().and(items.last()).map(|last| AuditCursor::of(last).text());
     Ok(RawResponse::from(paging::listed(Page { items, cursor }).into_object(head, "events")))
 }
 
@@ -120,11 +140,13 @@ pub struct AuditStats {
 }
 
 pub async fn stats(ctx: Ctx, _: Nothing) -> ApiResult<Json<AuditStats>> {
-    let (events, mut events_by_type) =
-        (matching(&ctx, &AuditQuery::default()).await?, BTreeMap::new());
-    events.iter().for_each(|event| *events_by_type.entry(event.kind.clone()).or_default() += 1);
+    let events = matching(&ctx, &AuditQuery::default()).await?;
+    let mut events_by_type = BTreeMap::new();
+    for event in &events {
+        *events_by_type.entry(event.kind.clone()).or_default() += 1;
+    }
     let within = |hours: u64| {
-        let since = Time::now().before(Duration::from_secs(hours * 3600));
+        let since = ctx.app.now().before(Duration::from_secs(hours * 3600));
         events.iter().filter(|event| event.timestamp >= since).count()
     };
     Ok(Json(AuditStats {

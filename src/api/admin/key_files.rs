@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::accounts::{ImportMode, ImportOutcome, ImportStatus, KeyIndex};
+use crate::accounts::{ImportMode, ImportOutcome, ImportStatus, KeyIndex, input};
 use crate::api::http::csv;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_query;
@@ -16,7 +16,9 @@ use crate::api::http::paging::{self, Format, list_of};
 use crate::api::http::route::{Ctx, RawResponse};
 use crate::config::text;
 use crate::model::key_record::KeyRecord;
+use crate::model::secret::Secret;
 use crate::model::time::Time;
+use crate::usage::audit::action::AuditAction;
 
 const MAX_IMPORTED: usize = 1000;
 
@@ -62,18 +64,16 @@ pub struct Export {
 list_of!(ExportedKeys { keys: KeyRecord, version: String, exported_at: Time });
 
 pub async fn export(ctx: Ctx, query: Export) -> ApiResult<RawResponse<ExportedKeys>> {
-    let namespace = paging::namespace(query.namespace.as_deref())?;
+    let namespace = input::namespace(query.namespace.as_deref())?;
     let index =
         if query.active_only { KeyIndex::Active(namespace) } else { KeyIndex::All(namespace) };
-    let (directory, now) = (ctx.app.directory.clone(), Time::now());
-    ctx.audit(
-        "keys.exported",
-        format!("Exported {} keys", directory.keys.count(&index).await?),
-        json!({}),
-    )
-    .await;
+    let directory = ctx.app.directory.clone();
+    let now = ctx.app.now();
+    let count = directory.keys.count(&index).await?;
+    ctx.audit_action(AuditAction::KeysExported, format!("Exported {count} keys")).await;
     let read = move |cursor: String, limit| {
-        let (directory, index) = (directory.clone(), index.clone());
+        let directory = directory.clone();
+        let index = index.clone();
         async move {
             let page = directory.keys.list(&index, &cursor, limit).await?;
             Ok(page.filter_map(|(holder, book)| {
@@ -116,7 +116,7 @@ pub struct ImportReport {
 #[derive(Serialize, JsonSchema)]
 struct RowReport {
     index: usize,
-    /// In a CSV file.
+    /// The line on which it starts, if the file is CSV.
     #[serde(skip_serializing_if = "Option::is_none")]
     line: Option<u64>,
     key: String,
@@ -128,7 +128,7 @@ struct RowReport {
     warning: Option<String>,
 }
 
-/// CSV is told by its content, since curl and Windows both mislabel it.
+/// CSV is recognized by its content, since curl and Windows both mislabel it.
 pub fn to_json(body: Bytes) -> ApiResult<Bytes> {
     let text = text::decode(&body).map_err(ApiError::bad_request)?;
     if text.trim().is_empty() || text.trim_start().starts_with(['{', '[']) {
@@ -136,7 +136,7 @@ pub fn to_json(body: Bytes) -> ApiResult<Bytes> {
     }
     let rows = csv::read(&text, &["key", "keyHash"], &[&["key"], COLUMNS].concat())
         .map_err(ApiError::bad_request)?;
-    let key = |(line, cells): csv::ReadRow| {
+    let key = |csv::CsvRow { line, cells }| {
         let mut key = cells.map_or_else(|fault| json!({"_fault": fault}), KeyRecord::typed);
         key["_line"] = line.into();
         key
@@ -154,55 +154,64 @@ pub async fn import(ctx: Ctx, body: Import) -> ApiResult<Json<ImportReport>> {
     let idempotency = ctx.idempotency().await?;
     let rows: Vec<_> = body.keys.iter().map(read_row).collect();
     let readable: Vec<_> = rows.iter().flatten().cloned().collect();
-    let mut outcomes =
-        ctx.app.directory.importer.import(&readable, mode, idempotency).await?.into_iter();
+    let outcomes = ctx.app.directory.importer.import(&readable, mode, idempotency).await?;
 
-    let report = |(index, (row, sent)): (usize, (Result<KeyRecord, String>, &Value))| {
-        let failed = |remark| ImportOutcome { status: ImportStatus::Error, remark };
-        let ImportOutcome { status, remark } = match row {
+    let report = ImportReport::new(mode, row_reports(&body.keys, rows, outcomes));
+    let ImportReport { imported, overwritten, skipped, errors, .. } = report;
+    let action = AuditAction::KeysImported { imported, overwritten, skipped, errors };
+    ctx.audit_action(action, format!("Imported {imported} keys and overwrote {overwritten}")).await;
+    Ok(Json(report))
+}
+
+impl ImportReport {
+    fn new(mode: ImportMode, results: Vec<RowReport>) -> Self {
+        let count = |status| results.iter().filter(|row| row.status == status).count();
+        Self {
+            total: results.len(),
+            imported: count(ImportStatus::Imported),
+            overwritten: count(ImportStatus::Overwritten),
+            skipped: count(ImportStatus::Skipped),
+            errors: count(ImportStatus::Error),
+            mode,
+            results,
+        }
+    }
+}
+
+/// There is an outcome only for each row that could be read.
+fn row_reports(
+    sent: &[Value],
+    rows: Vec<Result<KeyRecord, String>>,
+    outcomes: Vec<ImportOutcome>,
+) -> Vec<RowReport> {
+    let mut outcomes = outcomes.into_iter();
+    let failed = |remark| ImportOutcome { status: ImportStatus::Error, remark };
+    let mut reports = Vec::new();
+    for (index, (row, sent)) in rows.into_iter().zip(sent).enumerate() {
+        let outcome = match row {
             Ok(_) => outcomes.next().unwrap_or(failed(None)),
             Err(why) => failed(Some(why)),
         };
-        let prefix = sent["key"]
-            .as_str()
-            .map(|key| crate::model::secret::Secret::from(key.to_owned()).prefix() + "...");
-        let key = prefix.or(sent["keyPrefix"].as_str().map(Into::into)).unwrap_or_default();
-        let (error, warning) =
-            if status == ImportStatus::Error { (remark, None) } else { (None, remark) };
-        RowReport {
+        reports.push(RowReport::new(index, sent, outcome));
+    }
+    reports
+}
+
+impl RowReport {
+    fn new(index: usize, sent: &Value, ImportOutcome { status, remark }: ImportOutcome) -> Self {
+        let text = |field: &str| sent[field].as_str().map(str::to_owned);
+        let prefix = text("key").map(|key| Secret::from(key).prefix() + "...");
+        let is_error = status == ImportStatus::Error;
+        Self {
             index,
             line: sent["_line"].as_u64(),
-            key,
-            name: sent["name"].as_str().map(Into::into),
+            key: prefix.or(text("keyPrefix")).unwrap_or_default(),
+            name: text("name"),
             status,
-            error,
-            warning,
+            error: remark.clone().filter(|_| is_error),
+            warning: remark.filter(|_| !is_error),
         }
-    };
-    let results: Vec<_> = rows.into_iter().zip(&body.keys).enumerate().map(report).collect();
-    let [imported, overwritten, skipped, errors] = [
-        ImportStatus::Imported,
-        ImportStatus::Overwritten,
-        ImportStatus::Skipped,
-        ImportStatus::Error,
-    ]
-    .map(|status| results.iter().filter(|row| row.status == status).count());
-    let counts = json!({"imported": imported, "overwritten": overwritten, "skipped": skipped, "errors": errors});
-    ctx.audit(
-        "keys.imported",
-        format!("Imported {imported} keys and overwrote {overwritten}"),
-        counts,
-    )
-    .await;
-    Ok(Json(ImportReport {
-        total: results.len(),
-        imported,
-        overwritten,
-        skipped,
-        errors,
-        mode,
-        results,
-    }))
+    }
 }
 
 fn read_row(sent: &Value) -> Result<KeyRecord, String> {

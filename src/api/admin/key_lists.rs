@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::accounts::{KeyHolder, KeyIndex};
+use crate::accounts::{KeyHolder, KeyIndex, input};
 use crate::api::http::error::ApiResult;
 use crate::api::http::paging::{self, list_of};
 use crate::api::http::route::{Ctx, RawResponse};
@@ -35,13 +35,12 @@ async fn stream_keys<T: Serialize + Send + 'static>(
 > {
     let directory = ctx.app.directory.clone();
     let read = move |cursor: String, limit| {
-        let (directory, index, show) = (directory.clone(), index.clone(), show.clone());
+        let directory = directory.clone();
+        let index = index.clone();
+        let show = show.clone();
         async move {
-            Ok(directory
-                .keys
-                .list(&index, &cursor, limit)
-                .await?
-                .filter_map(|(holder, book)| show(holder.record(&book))))
+            let page = directory.keys.list(&index, &cursor, limit).await?;
+            Ok(page.filter_map(|(holder, book)| show(holder.record(&book))))
         }
     };
     Ok(paging::items(limit, cursor, read).await?)
@@ -57,22 +56,19 @@ pub struct FindKeys {
 }
 
 pub async fn list(ctx: Ctx, query: FindKeys) -> ApiResult<RawResponse<Vec<KeyRecord>>> {
-    let index = KeyIndex::All(paging::namespace(query.namespace.as_deref())?);
+    let index = KeyIndex::All(input::namespace(query.namespace.as_deref())?);
     let wanted = query.search.unwrap_or_default().trim().to_lowercase();
-    let matching = move |key: KeyRecord| {
-        let ids = || [key.id.map(|id| id.to_string()), key.account_id.map(|id| id.to_string())];
-        let has_it = |text: &String| text.to_lowercase().contains(&wanted);
-        (wanted.is_empty()
-            || [&key.name, &key.alias, &key.key_prefix]
-                .into_iter()
-                .chain(&ids())
-                .flatten()
-                .any(has_it))
-        .then_some(key)
-    };
-    Ok(RawResponse::from(
-        stream_keys(&ctx, index, query.limit, query.cursor, matching).await?.into_array(),
-    ))
+    let matching =
+        move |key: KeyRecord| (wanted.is_empty() || mentions(&key, &wanted)).then_some(key);
+    let keys = stream_keys(&ctx, index, query.limit, query.cursor, matching).await?;
+    Ok(RawResponse::from(keys.into_array()))
+}
+
+/// `wanted` must be in lower case.
+fn mentions(key: &KeyRecord, wanted: &str) -> bool {
+    let ids = [key.id.map(|id| id.to_string()), key.account_id.map(|id| id.to_string())];
+    let texts = [&key.name, &key.alias, &key.key_prefix].into_iter().chain(&ids);
+    texts.flatten().any(|text| text.to_lowercase().contains(wanted))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -88,7 +84,7 @@ pub async fn search(
     ctx: Ctx,
     Search { tags: Tags(wanted), list }: Search,
 ) -> ApiResult<RawResponse<FoundKeys>> {
-    let namespace = paging::namespace(list.namespace.as_deref())?;
+    let namespace = input::namespace(list.namespace.as_deref())?;
     let index = wanted
         .first_key_value()
         .map_or(KeyIndex::All(None), |(name, value)| KeyIndex::Tagged(name.clone(), value.clone()));
@@ -98,11 +94,8 @@ pub async fn search(
         (wanted.iter().all(has) && (namespace.is_none() || namespace == key.namespace))
             .then_some(key)
     };
-    Ok(RawResponse::from(
-        stream_keys(&ctx, index, list.limit, list.cursor, matching)
-            .await?
-            .into_object(json!({}), "keys"),
-    ))
+    let keys = stream_keys(&ctx, index, list.limit, list.cursor, matching).await?;
+    Ok(RawResponse::from(keys.into_object(json!({}), "keys")))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -130,12 +123,13 @@ pub struct ExpiringKey {
 list_of!(ExpiringKeys { keys: ExpiringKey, within: u32, scanner: serde_json::Value });
 
 pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<RawResponse<ExpiringKeys>> {
-    let (within, now, directory) =
-        (query.within.map_or(86_400, NonZeroU32::get), Time::now(), &ctx.app.directory);
+    let directory = &ctx.app.directory;
+    let within = query.within.map_or(86_400, NonZeroU32::get);
+    let now = ctx.app.now();
     let last = now.after(Duration::from_secs(within.into()));
     let show = |(holder, _): (KeyHolder, _)| {
-        let (key, expires_at) =
-            (holder.key(), holder.key().expires_at.filter(|expiry| *expiry <= last)?);
+        let key = holder.key();
+        let expires_at = key.expires_at.filter(|expiry| *expiry <= last)?;
         let seconds = expires_at.since(now).as_secs();
         Some(ExpiringKey {
             key_prefix: key.shown_prefix(),
@@ -157,8 +151,12 @@ pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<RawResponse<Expiri
     let keys = paging::collect(query.limit, query.cursor.or(Some(cursor_at(now))), read).await?;
     let ScannerSettings { enabled, interval_seconds, thresholds } = &ctx.app.settings.scanner;
     let notified = ctx.app.notify.scanner.notified().await?;
-    let scanner = json!({"enabled": enabled, "intervalSeconds": interval_seconds, "thresholds": thresholds, "notifiedCount": notified});
-    Ok(RawResponse::from(
-        paging::listed(keys).into_object(json!({"within": within, "scanner": scanner}), "keys"),
-    ))
+    let scanner = json!({
+        "enabled": enabled,
+        "intervalSeconds": interval_seconds,
+        "thresholds": thresholds,
+        "notifiedCount": notified,
+    });
+    let head = json!({"within": within, "scanner": scanner});
+    Ok(RawResponse::from(paging::listed(keys).into_object(head, "keys")))
 }

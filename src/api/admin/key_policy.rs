@@ -2,50 +2,33 @@
 
 use std::collections::BTreeMap;
 
+use axum::Json;
 use schemars::JsonSchema;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
-use super::keys::{self, NamedKey};
-use crate::accounts::{AccountError, KeyHolder};
+use super::keys::{NamedKey, NewKey};
+use crate::accounts::{KeyHolder, input};
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Reply, WithMessage, with_message};
+use crate::api::http::route::{Ctx, Reply, with_message};
 use crate::api::http::spelling::Spelling;
-use crate::model::account::{Account, Key, KeyState, TagChanges};
+use crate::model::account::TagChanges;
 use crate::model::credits::Credits;
 use crate::model::key_record::{KeyRecord, replace};
-use crate::model::policy::{AddressRange, AutoTopUp, Quota};
+use crate::model::policy::{AddressRange, AutoTopUp, Policy, Quota};
 use crate::model::secret::Secret;
 use crate::model::time::Time;
+use crate::usage::audit::action::AuditAction;
 
-async fn report(
+/// Records the change in the audit log, and answers with the key.
+async fn audit_and_respond(
     ctx: &Ctx,
     holder: &KeyHolder,
-    kind: &str,
-    message: String,
-    metadata: Value,
+    action: AuditAction<'_>,
+    message: &str,
 ) -> Reply<KeyRecord> {
-    let metadata = holder.key().hints(metadata);
-    ctx.audit(kind, format!("{message} ({})", holder.key().masked()), metadata).await;
-    with_message(ctx.record(holder).await?, message)
-}
-
-async fn change_account(
-    ctx: &Ctx,
-    key: &Secret,
-    change: impl Fn(&mut Account),
-) -> ApiResult<KeyHolder> {
-    let change = |account: &mut Account| {
-        change(account);
-        Ok(())
-    };
-    Ok(ctx
-        .app
-        .directory
-        .keys
-        .update_account(&ctx.app.directory.keys.find_active(key).await?, change)
-        .await?)
+    ctx.audit_action(action, format!("{message} ({})", holder.key().masked())).await;
+    with_message(ctx.app.directory.keys.record(holder).await?, message)
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -59,10 +42,10 @@ pub async fn revoke(ctx: Ctx, body: NamedKey) -> Reply<Revoked> {
 }
 
 pub async fn revoke_key(ctx: &Ctx, key: &Secret) -> ApiResult<KeyHolder> {
-    let holder = ctx.app.directory.keys.revoke(&ctx.app.directory.keys.find(key).await?).await?;
-    let masked = holder.key().masked();
-    ctx.audit("key.revoked", format!("Key revoked ({masked})"), holder.key().hints(json!({})))
-        .await;
+    let keys = &ctx.app.directory.keys;
+    let holder = keys.revoke(&keys.find(key).await?).await?;
+    let message = format!("Key revoked ({})", holder.key().masked());
+    ctx.audit_action(AuditAction::KeyRevoked(holder.key().into()), message).await;
     Ok(holder)
 }
 
@@ -72,25 +55,17 @@ pub struct Suspend {
     reason: Option<String>,
 }
 
-async fn switch(ctx: &Ctx, key: &Secret, to: KeyState, already: &str) -> ApiResult<KeyHolder> {
-    let change = |key: &mut Key| match std::mem::replace(&mut key.state, to) {
-        KeyState::Revoked => Err(AccountError::Invalid("The key is revoked".into())),
-        from if from == to => Err(AccountError::Invalid(already.into())),
-        _ => Ok(()),
-    };
-    Ok(ctx.app.directory.keys.update(&ctx.app.directory.keys.find(key).await?, change).await?)
-}
-
 pub async fn suspend(ctx: Ctx, body: Suspend) -> Reply<KeyRecord> {
-    let holder =
-        switch(&ctx, &body.key, KeyState::Suspended, "The key is already suspended").await?;
-    report(&ctx, &holder, "key.suspended", "Key suspended".into(), json!({"reason": body.reason}))
-        .await
+    let holder = ctx.app.directory.keys.suspend(&body.key).await?;
+    let action =
+        AuditAction::KeySuspended { reason: body.reason.as_deref(), key: holder.key().into() };
+    audit_and_respond(&ctx, &holder, action, "Key suspended").await
 }
 
 pub async fn resume(ctx: Ctx, body: NamedKey) -> Reply<KeyRecord> {
-    let holder = switch(&ctx, &body.key, KeyState::Active, "The key is not suspended").await?;
-    report(&ctx, &holder, "key.resumed", "Key resumed".into(), json!({})).await
+    let holder = ctx.app.directory.keys.resume(&body.key).await?;
+    let action = AuditAction::KeyResumed(holder.key().into());
+    audit_and_respond(&ctx, &holder, action, "Key resumed").await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -101,18 +76,14 @@ pub struct SetAlias {
     alias: Option<String>,
 }
 
-pub async fn alias(ctx: Ctx, body: SetAlias) -> Reply<keys::NewKey> {
+pub async fn alias(ctx: Ctx, body: SetAlias) -> Reply<NewKey> {
+    let keys = &ctx.app.directory.keys;
     let alias = body.alias.as_deref().map(str::trim).filter(|alias| !alias.is_empty());
-    let holder = ctx
-        .app
-        .directory
-        .keys
-        .set_alias(&ctx.app.directory.keys.find(&body.key).await?, alias)
-        .await?;
+    let holder = keys.set_alias(&keys.find(&body.key).await?, alias).await?;
     let message = alias.map_or("Alias cleared".into(), |alias| format!("Alias set to \"{alias}\""));
-    let WithMessage { result: record, message } =
-        report(&ctx, &holder, "key.alias_set", message, json!({"alias": alias})).await?.0;
-    with_message(keys::NewKey { key: holder.key().shown_prefix(), record }, message)
+    let action = AuditAction::KeyAliasSet { alias, key: holder.key().into() };
+    let Json(response) = audit_and_respond(&ctx, &holder, action, &message).await?;
+    with_message(NewKey { key: holder.key().shown_prefix(), record: response.result }, message)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -124,19 +95,11 @@ pub struct SetExpiry {
 }
 
 pub async fn expiry(ctx: Ctx, body: SetExpiry) -> Reply<KeyRecord> {
-    let expires_at = keys::expiry(body.expires_in, body.expires_at);
-    let change = |key: &mut Key| {
-        key.expires_at = expires_at;
-        Ok(())
-    };
-    let holder = ctx
-        .app
-        .directory
-        .keys
-        .update(&ctx.app.directory.keys.find_active(&body.key).await?, change)
-        .await?;
+    let expires_at = input::expiry(body.expires_in, body.expires_at, ctx.app.now());
     let message = expires_at.map_or("Expiry removed".into(), |at| format!("Key expires at {at}"));
-    report(&ctx, &holder, "key.expiry_updated", message, json!({"expiresAt": expires_at})).await
+    let holder = ctx.app.directory.keys.set_expiry(&body.key, expires_at).await?;
+    let action = AuditAction::KeyExpiryUpdated { expires_at, key: holder.key().into() };
+    audit_and_respond(&ctx, &holder, action, &message).await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -148,19 +111,17 @@ pub struct SetAcl {
 }
 
 pub async fn acl(ctx: Ctx, body: SetAcl) -> Reply<KeyRecord> {
-    let change = |account: &mut Account| {
-        replace(&mut account.policy.allowed_tools, &body.allowed_tools);
-        replace(&mut account.policy.denied_tools, &body.denied_tools);
+    let change = |policy: &mut Policy| {
+        replace(&mut policy.allowed_tools, &body.allowed_tools);
+        replace(&mut policy.denied_tools, &body.denied_tools);
     };
-    let holder = change_account(&ctx, &body.key, change).await?;
-    report(
-        &ctx,
-        &holder,
-        "key.acl_updated",
-        "ACL updated".into(),
-        json!({"allowedTools": body.allowed_tools, "deniedTools": body.denied_tools}),
-    )
-    .await
+    let holder = ctx.app.directory.keys.update_policy(&body.key, change).await?;
+    let action = AuditAction::KeyAclUpdated {
+        allowed_tools: body.allowed_tools.as_deref(),
+        denied_tools: body.denied_tools.as_deref(),
+        key: holder.key().into(),
+    };
+    audit_and_respond(&ctx, &holder, action, "ACL updated").await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -177,13 +138,17 @@ pub async fn quota(ctx: Ctx, body: SetQuota) -> Reply<KeyRecord> {
     let fields: BTreeMap<String, IgnoredAny> = ctx.reread()?;
     if !body.remove && body.quota.is_none() && !fields.keys().any(|name| Quota::is_field(name)) {
         return Err(ApiError::bad_request(
-            "Give dailyCallLimit, monthlyCallLimit, dailyCreditLimit or monthlyCreditLimit; or remove",
+            "Give dailyCallLimit, monthlyCallLimit, dailyCreditLimit or monthlyCreditLimit; \
+             or remove",
         ));
     }
-    let quota = (!body.remove).then_some(body.quota.unwrap_or(ctx.reread()?));
-    let holder = change_account(&ctx, &body.key, |account| account.policy.quota = quota).await?;
+    let beside_key: Quota = ctx.reread()?;
+    let quota = (!body.remove).then_some(body.quota.unwrap_or(beside_key));
     let message = if body.remove { "Quota removed" } else { "Quota set" };
-    report(&ctx, &holder, "key.quota_updated", message.into(), json!({"quota": quota})).await
+    let change = |policy: &mut Policy| policy.quota = quota;
+    let holder = ctx.app.directory.keys.update_policy(&body.key, change).await?;
+    let action = AuditAction::KeyQuotaUpdated { quota, key: holder.key().into() };
+    audit_and_respond(&ctx, &holder, action, message).await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -193,24 +158,10 @@ pub struct SetTags {
 }
 
 pub async fn tags(ctx: Ctx, body: SetTags) -> Reply<KeyRecord> {
-    let change = |account: &mut Account| {
-        account.tags = account.tags.merged(&body.tags).map_err(AccountError::Invalid)?;
-        Ok(())
-    };
-    let holder = ctx
-        .app
-        .directory
-        .keys
-        .update_account(&ctx.app.directory.keys.find_active(&body.key).await?, change)
-        .await?;
-    report(
-        &ctx,
-        &holder,
-        "key.tags_updated",
-        "Tags updated".into(),
-        json!({"tags": holder.account().tags}),
-    )
-    .await
+    let holder = ctx.app.directory.keys.update_tags(&body.key, &body.tags).await?;
+    let action =
+        AuditAction::KeyTagsUpdated { tags: &holder.account().tags, key: holder.key().into() };
+    audit_and_respond(&ctx, &holder, action, "Tags updated").await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -221,12 +172,10 @@ pub struct SetAddresses {
 }
 
 pub async fn addresses(ctx: Ctx, body: SetAddresses) -> Reply<KeyRecord> {
-    let holder = change_account(&ctx, &body.key, |account| {
-        account.policy.ip_allowlist.clone_from(&body.ips)
-    })
-    .await?;
-    report(&ctx, &holder, "key.ip_updated", "IP allowlist updated".into(), json!({"ips": body.ips}))
-        .await
+    let change = |policy: &mut Policy| policy.ip_allowlist.clone_from(&body.ips);
+    let holder = ctx.app.directory.keys.update_policy(&body.key, change).await?;
+    let action = AuditAction::KeyAddressesUpdated { ips: &body.ips, key: holder.key().into() };
+    audit_and_respond(&ctx, &holder, action, "IP allowlist updated").await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -240,24 +189,39 @@ pub struct SetAutoTopUp {
     max_daily: Option<u32>,
 }
 
-pub async fn auto_top_up(ctx: Ctx, body: SetAutoTopUp) -> Reply<KeyRecord> {
-    let given = |credits: Option<Credits>| credits.filter(|credits| !credits.is_zero());
-    let (top_up, message) = match (body.disable, given(body.threshold), given(body.amount)) {
-        (true, ..) => (None, "Auto-topup disabled".into()),
-        (false, Some(threshold), Some(amount)) => {
-            let max_daily = body.max_daily.unwrap_or(0);
-            let most =
-                if max_daily > 0 { format!(" (max {max_daily}/day)") } else { String::new() };
-            let message = format!(
-                "Auto-topup enabled: add {amount} credits when balance drops below {threshold}{most}"
-            );
-            (Some(AutoTopUp { threshold, amount, max_daily }), message)
+impl SetAutoTopUp {
+    fn rule(&self) -> ApiResult<Option<AutoTopUp>> {
+        if self.disable {
+            return Ok(None);
         }
-        _ => return Err(ApiError::bad_request("threshold and amount: each must be at least 1")),
+        let given = |credits: Option<Credits>| {
+            let credits = credits.filter(|credits| !credits.is_zero());
+            credits.ok_or_else(|| {
+                ApiError::bad_request("threshold and amount: each must be at least 1")
+            })
+        };
+        Ok(Some(AutoTopUp {
+            threshold: given(self.threshold)?,
+            amount: given(self.amount)?,
+            max_daily: self.max_daily.unwrap_or(0),
+        }))
+    }
+}
+
+fn describe_auto_top_up(top_up: Option<AutoTopUp>) -> String {
+    let Some(AutoTopUp { threshold, amount, max_daily }) = top_up else {
+        return "Auto-topup disabled".into();
     };
-    let holder =
-        change_account(&ctx, &body.key, |account| account.policy.auto_topup = top_up).await?;
-    report(&ctx, &holder, "key.auto_topup_configured", message, json!(top_up)).await
+    let cap = if max_daily > 0 { format!(" (max {max_daily}/day)") } else { String::new() };
+    format!("Auto-topup enabled: add {amount} credits when balance drops below {threshold}{cap}")
+}
+
+pub async fn auto_top_up(ctx: Ctx, body: SetAutoTopUp) -> Reply<KeyRecord> {
+    let top_up = body.rule()?;
+    let change = |policy: &mut Policy| policy.auto_topup = top_up;
+    let holder = ctx.app.directory.keys.update_policy(&body.key, change).await?;
+    let action = AuditAction::KeyAutoTopUpConfigured { top_up, key: holder.key().into() };
+    audit_and_respond(&ctx, &holder, action, &describe_auto_top_up(top_up)).await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -270,12 +234,13 @@ pub struct SetLimit {
 
 pub async fn spending_limit(ctx: Ctx, body: SetLimit) -> Reply<KeyRecord> {
     let limit = body.spending_limit.unwrap_or_default();
-    let holder =
-        change_account(&ctx, &body.key, |account| account.policy.spending_limit = limit).await?;
     let message = if limit.is_zero() {
         "Spending limit removed".into()
     } else {
         format!("Spending limit set to {limit}")
     };
-    report(&ctx, &holder, "key.limit_updated", message, json!({"spendingLimit": limit})).await
+    let change = |policy: &mut Policy| policy.spending_limit = limit;
+    let holder = ctx.app.directory.keys.update_policy(&body.key, change).await?;
+    let action = AuditAction::KeyLimitUpdated { spending_limit: limit, key: holder.key().into() };
+    audit_and_respond(&ctx, &holder, action, &message).await
 }

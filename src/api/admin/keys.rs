@@ -1,62 +1,20 @@
 //! Creating, cloning and rotating keys.
 
-use std::time::Duration;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
-use crate::accounts::{AccountError, Idempotency, KeyHolder};
-use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::nullable;
+use crate::accounts::input::{self, nullable};
+use crate::accounts::{AccountSettings, CloneSource, ClonedKey, Idempotency, KeySpec};
+use crate::api::http::error::ApiResult;
 use crate::api::http::route::{Created, Ctx, Reply, WithMessage, with_message};
-use crate::model::account::{Account, Key, Namespace, Tags};
-use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
-use crate::model::key_record::{KeyRecord, MAX_NAME_CHARS, replace};
-use crate::model::policy::{AddressRange, AutoTopUp, Policy, Quota};
+use crate::model::key_record::KeyRecord;
 use crate::model::secret::Secret;
-use crate::model::sharing::Template;
 use crate::model::time::Time;
+use crate::usage::audit::action::AuditAction;
 
-pub const DEFAULT_CREDITS: u32 = 100;
-
-/// Each field that is given replaces the one before.
-#[derive(Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct AccountSettings {
-    pub credits: Option<Credits>,
-    allowed_tools: Option<Vec<String>>,
-    denied_tools: Option<Vec<String>>,
-    ip_allowlist: Option<Vec<AddressRange>>,
-    spending_limit: Option<Credits>,
-    #[serde(default, deserialize_with = "nullable")]
-    quota: Option<Option<Quota>>,
-    #[serde(default, deserialize_with = "nullable")]
-    auto_topup: Option<Option<AutoTopUp>>,
-    tags: Option<Tags>,
-    namespace: Option<Namespace>,
-}
-
-impl AccountSettings {
-    /// Reads them from a body's other fields. `#[serde(flatten)]` would lose the name of a bad one.
-    pub fn of(ctx: &Ctx) -> ApiResult<Self> {
-        ctx.reread()
-    }
-
-    pub fn apply(&self, policy: &mut Policy, tags: &mut Tags, namespace: &mut Namespace) {
-        replace(&mut policy.allowed_tools, &self.allowed_tools);
-        replace(&mut policy.denied_tools, &self.denied_tools);
-        replace(&mut policy.ip_allowlist, &self.ip_allowlist);
-        replace(&mut policy.spending_limit, &self.spending_limit);
-        replace(&mut policy.quota, &self.quota);
-        replace(&mut policy.auto_topup, &self.auto_topup);
-        replace(tags, &self.tags);
-        replace(namespace, &self.namespace);
-    }
-}
-
-/// Stands in a request's schema for [`AccountSettings`], which is read apart.
+/// Stands in a request's schema for [`AccountSettings`], which is read separately because
+/// `#[serde(flatten)]` would lose the name of a bad field.
 #[derive(Default, Deserialize)]
 pub struct WithSettings {}
 
@@ -86,111 +44,47 @@ pub struct NewKey {
 }
 
 pub fn expiry(seconds: Option<u32>, at: Option<Time>) -> Option<Time> {
-    seconds
-        .filter(|seconds| *seconds > 0)
-        .map(|seconds| Time::now().after(Duration::from_secs(seconds.into())))
-        .or(at)
+    input::expiry(seconds, at, crate::model::clock::Clock::System.now())
 }
 
-pub fn positive(credits: Credits) -> ApiResult<Credits> {
-    Some(credits)
-        .filter(|credits| !credits.is_zero())
-        .ok_or_else(|| ApiError::bad_request("credits: must be at least 1"))
+pub fn positive(
+    credits: crate::model::credits::Credits,
+) -> ApiResult<crate::model::credits::Credits> {
+    Ok(input::positive(credits)?)
 }
 
 pub fn name(given: Option<String>, default: &str) -> ApiResult<String> {
-    let name = given
-        .filter(|name| !name.trim().is_empty())
-        .unwrap_or_else(|| default.chars().take(MAX_NAME_CHARS).collect());
-    match name.chars().count() {
-        0 => Err(ApiError::bad_request("name: is missing")),
-        1..=MAX_NAME_CHARS => Ok(name),
-        _ => Err(ApiError::bad_request(format_args!("name: at most {MAX_NAME_CHARS} characters"))),
-    }
-}
-
-impl Ctx {
-    pub async fn record(&self, holder: &KeyHolder) -> ApiResult<KeyRecord> {
-        Ok(holder.record(&self.app.backend.ledger.book(holder.account().id).await?))
-    }
+    Ok(input::name(given, default)?)
 }
 
 pub async fn create(ctx: Ctx, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
-    let key = make(&ctx, body, AccountSettings::of(&ctx)?, ctx.idempotency().await?).await?;
-    Ok(Created(WithMessage {
-        result: key,
-        message: "Save this key: it cannot be shown again.".into(),
-    }))
+    let settings = ctx.reread()?;
+    let key = create_key(&ctx, body, settings, ctx.idempotency().await?).await?;
+    let message = "Save this key: it cannot be shown again.".into();
+    Ok(Created(WithMessage { result: key, message }))
 }
 
-pub async fn make(
+pub async fn create_key(
     ctx: &Ctx,
     body: CreateKey,
     settings: AccountSettings,
     idempotency: Idempotency,
 ) -> ApiResult<NewKey> {
-    let (directory, now, secret) = (&ctx.app.directory, Time::now(), idempotency.secret());
-    let template = match &body.template {
-        Some(name) => directory
-            .templates
-            .get(name)
-            .await?
-            .ok_or_else(|| ApiError::bad_request("template: not found"))?,
-        None => Template::default(),
-    };
-    let expires_at = match (body.expires_in, body.expires_at) {
-        (None, None) => expiry(Some(template.expiry_ttl_seconds), None),
-        (seconds, at) => expiry(seconds, at.flatten()),
-    };
-    let key = Key { expires_at, ..Key::new(&secret, name(body.name, "unnamed")?, now) };
+    let directory = &ctx.app.directory;
+    let CreateKey { name, account_id, expires_in, expires_at, template, group, .. } = body;
+    let spec = KeySpec { name, account_id, expires_in, expires_at, template, group, settings };
+    let holder = directory.provisioning.create_key(spec, idempotency).await?;
 
-    let holder = if let Some(id) = body.account_id {
-        if settings != AccountSettings::default() || body.template.is_some() || body.group.is_some()
-        {
-            return Err(ApiError::bad_request(
-                "With accountId, give only a name and an expiry: the rest belongs to the account",
-            ));
-        }
-        let account =
-            directory.accounts.cached(id).await?.ok_or(AccountError::NotFound("Account"))?;
-        directory.keys.insert(account.document.clone(), key).await?
-    } else {
-        let group = match &body.group {
-            Some(id) => Some(directory.groups.get(id).await?),
-            None => None,
-        };
-        let defaults = [
-            template.credits,
-            group.as_ref().map(|group| group.default_credits).unwrap_or_default(),
-        ];
-        let credits = settings
-            .credits
-            .or(defaults.into_iter().find(|credits| !credits.is_zero()))
-            .unwrap_or(DEFAULT_CREDITS.into());
-        let Template { policy, tags, namespace, .. } = template;
-        let mut account = Account {
-            policy,
-            tags,
-            namespace,
-            group: group.map(|group| group.id),
-            ..Account::new(now)
-        };
-        settings.apply(&mut account.policy, &mut account.tags, &mut account.namespace);
-        directory.keys.open_account(account, key, positive(credits)?).await?
+    let record = directory.keys.record(&holder).await?;
+    let key = holder.key();
+    let action = AuditAction::KeyCreated {
+        name: &key.name,
+        credits: record.credits.unwrap_or_default(),
+        account_id: holder.account().id,
+        key: key.into(),
     };
-
-    let record = ctx.record(&holder).await?;
-    let metadata = holder.key().hints(
-        json!({"name": record.name, "credits": record.credits, "accountId": record.account_id}),
-    );
-    ctx.audit_once(
-        idempotency,
-        "key.created",
-        format!("Key created: {}", holder.key().name),
-        metadata,
-    )
-    .await;
-    Ok(NewKey { key: secret.expose().into(), record })
+    ctx.audit_action_once(idempotency, action, format!("Key created: {}", key.name)).await;
+    Ok(NewKey { key: idempotency.secret().expose().into(), record })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -212,42 +106,27 @@ pub struct Cloned {
 }
 
 pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<WithMessage<Cloned>>> {
-    let (source, settings) =
-        (ctx.app.directory.keys.find(&body.key).await?, AccountSettings::of(&ctx)?);
-    let (old, from) = (source.key(), source.account().clone());
-    if !old.is_active() {
-        return Err(ApiError::bad_request("A revoked key cannot be cloned"));
-    }
-    let (idempotency, now) = (ctx.idempotency().await?, Time::now());
-    let credits = settings.credits.unwrap_or(ctx.app.backend.ledger.book(from.id).await?.balance());
-    let mut account = Account {
-        policy: from.policy,
-        tags: from.tags,
-        namespace: from.namespace,
-        group: from.group,
-        ..Account::new(now)
-    };
-    settings.apply(&mut account.policy, &mut account.tags, &mut account.namespace);
-    let key = Key {
-        expires_at: old.expires_at,
-        ..Key::new(&idempotency.secret(), name(body.name, &format!("{}-clone", old.name))?, now)
-    };
+    let directory = &ctx.app.directory;
+    let source = directory.keys.find(&body.key).await?;
+    let settings = ctx.reread()?;
+    let source = CloneSource::new(source)?;
+    let idempotency = ctx.idempotency().await?;
+    let ClonedKey { holder, opening_credits } =
+        directory.provisioning.clone_key(&source, body.name, &settings, idempotency).await?;
 
-    let record =
-        ctx.record(&ctx.app.directory.keys.open_account(account, key, credits).await?).await?;
-    let metadata = json!({"keyPrefix": old.shown_prefix(), "sourceKeyMasked": old.masked(), "newKeyMasked": record.key_masked, "name": record.name, "credits": credits});
-    ctx.audit_once(
-        idempotency,
-        "key.cloned",
-        format!("Key cloned from {}", old.masked()),
-        metadata,
-    )
-    .await;
+    let record = directory.keys.record(&holder).await?;
+    let old = source.key();
+    let action = AuditAction::KeyCloned {
+        key_prefix: old.shown_prefix(),
+        source_key_masked: old.masked(),
+        new_key_masked: holder.key().masked(),
+        name: &holder.key().name,
+        credits: opening_credits,
+    };
+    ctx.audit_action_once(idempotency, action, format!("Key cloned from {}", old.masked())).await;
     let new = NewKey { key: idempotency.secret().expose().into(), record };
-    Ok(Created(WithMessage {
-        result: Cloned { new, cloned_from: old.shown_prefix(), source_name: old.name.clone() },
-        message: "Key cloned".into(),
-    }))
+    let result = Cloned { new, cloned_from: old.shown_prefix(), source_name: old.name.clone() };
+    Ok(Created(WithMessage { result, message: "Key cloned".into() }))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -265,19 +144,18 @@ pub struct Rotated {
 }
 
 pub async fn rotate(ctx: Ctx, body: NamedKey) -> Reply<Rotated> {
-    let (old, idempotency) =
-        (ctx.app.directory.keys.find(&body.key).await?, ctx.idempotency().await?);
-    let new = ctx.app.directory.keys.rotate(&old, &idempotency.secret()).await?;
-    let metadata = json!({"keyPrefix": old.key().shown_prefix(), "oldKeyMasked": old.key().masked(), "newKeyMasked": new.key().masked()});
-    ctx.audit_once(
-        idempotency,
-        "key.rotated",
-        format!("Key rotated: {}", new.key().name),
-        metadata,
-    )
-    .await;
-    with_message(
-        Rotated { new_key: idempotency.secret().expose().into(), record: ctx.record(&new).await? },
-        "Key rotated",
-    )
+    let keys = &ctx.app.directory.keys;
+    let old = keys.find(&body.key).await?;
+    let idempotency = ctx.idempotency().await?;
+    let secret = idempotency.secret();
+    let new = keys.rotate(&old, &secret).await?;
+
+    let action = AuditAction::KeyRotated {
+        key_prefix: old.key().shown_prefix(),
+        old_key_masked: old.key().masked(),
+        new_key_masked: new.key().masked(),
+    };
+    ctx.audit_action_once(idempotency, action, format!("Key rotated: {}", new.key().name)).await;
+    let record = keys.record(&new).await?;
+    with_message(Rotated { new_key: secret.expose().into(), record }, "Key rotated")
 }

@@ -1,9 +1,11 @@
 //! The admin API, one file a resource.
 
+mod account_view;
 pub mod accounts;
 pub mod admin_keys;
 pub mod alerts;
 pub mod audit;
+pub mod bulk;
 pub mod credits;
 pub mod filters;
 pub mod groups;

@@ -4,13 +4,13 @@ use axum::Json;
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::route::{Ctx, RawResponse};
 use crate::api::reloader::FleetReport;
 use crate::auth::Role;
 use crate::config::{self, Reloaded};
+use crate::usage::audit::action::AuditAction;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -38,7 +38,8 @@ pub async fn reload(
     ctx: Ctx,
     Reload { config_path: path }: Reload,
 ) -> ApiResult<RawResponse<FleetReloaded>> {
-    let (app, role) = (ctx.app.clone(), ctx.role());
+    let app = ctx.app.clone();
+    let role = ctx.role();
     if path.is_some() && role < Role::SuperAdmin {
         return Err(ApiError::role_too_low(Role::SuperAdmin, role));
     }
@@ -48,7 +49,8 @@ pub async fn reload(
         .await
         .map_err(|_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "The node is stopping"))?;
 
-    let (own, reloaded) = (nodes[0].clone(), nodes.iter().filter(|node| node.reloaded).count());
+    let own = nodes[0].clone();
+    let reloaded = nodes.iter().filter(|node| node.reloaded).count();
     let error = own
         .diagnostics
         .first()
@@ -57,23 +59,11 @@ pub async fn reload(
         .clone()
         .unwrap_or_else(|| format!("Config reloaded: {} fields updated", own.changed.len()));
     if reloaded > 0 {
-        ctx.audit(
-            "config.reloaded",
-            message.clone(),
-            json!({"changed": own.changed, "nodes": reloaded}),
-        )
-        .await;
+        let action = AuditAction::ConfigReloaded { changed: &own.changed, nodes: reloaded };
+        ctx.audit_action(action, &message).await;
     }
     let status = if own.reloaded { StatusCode::OK } else { StatusCode::BAD_REQUEST };
-    Ok(RawResponse::from((
-        status,
-        Json(FleetReloaded {
-            ok: reloaded == nodes.len() + silent,
-            own,
-            nodes,
-            silent,
-            message,
-            error,
-        }),
-    )))
+    let ok = reloaded == nodes.len() + silent;
+    let body = FleetReloaded { ok, own, nodes, silent, message, error };
+    Ok(RawResponse::from((status, Json(body))))
 }

@@ -6,15 +6,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::keys::{AccountSettings, WithSettings};
-use crate::api::http::error::{ApiError, ApiResult};
+use super::keys::WithSettings;
+use crate::accounts::{AccountSettings, SavedTemplate, TemplateChanges};
+use crate::api::http::error::ApiResult;
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::api::http::route::{Ctx, RawResponse};
-use crate::model::key_record::replace;
 use crate::model::sharing::Template;
-use crate::model::time::Time;
-
-const MAX_NAME_CHARS: usize = 50;
+use crate::usage::audit::action::AuditAction;
 
 list_of!(Templates { templates: Template, total: u64 });
 
@@ -23,10 +21,8 @@ pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Templates>> 
     let read =
         |cursor: String, limit| async move { directory.templates.list(&cursor, limit).await };
     let page = paging::collect(query.limit, query.cursor, read).await?;
-    Ok(RawResponse::from(
-        paging::listed(page)
-            .into_object(json!({"total": directory.templates.count().await?}), "templates"),
-    ))
+    let head = json!({"total": directory.templates.count().await?});
+    Ok(RawResponse::from(paging::listed(page).into_object(head, "templates")))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -41,47 +37,27 @@ pub struct PutTemplate {
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct OneTemplate {
+pub struct TemplateResponse {
     template: Template,
 }
 
-/// 201 for a new one, and 200 for a change.
-pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<RawResponse<OneTemplate>> {
-    let (name, settings, now) = (
-        body.name.trim().chars().take(MAX_NAME_CHARS).collect::<String>(),
-        AccountSettings::of(&ctx)?,
-        Time::now(),
-    );
-    if name.is_empty()
-        || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    {
-        return Err(ApiError::bad_request("name: use letters, digits, hyphens and underscores"));
-    }
-    let is_new = ctx.app.directory.templates.get(&name).await?.is_none();
-    let make = |old: Option<&Template>| {
-        let fresh = || Template {
-            name: name.clone(),
-            credits: super::keys::DEFAULT_CREDITS.into(),
-            created_at: now,
-            ..Template::default()
-        };
-        let mut template = Template { updated_at: now, ..old.cloned().unwrap_or_else(fresh) };
-        settings.apply(&mut template.policy, &mut template.tags, &mut template.namespace);
-        replace(&mut template.credits, &settings.credits);
-        replace(&mut template.description, &body.description);
-        replace(&mut template.expiry_ttl_seconds, &body.expiry_ttl_seconds);
-        Ok(template)
+/// Answers 201 for a new template, and 200 for a change.
+pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<RawResponse<TemplateResponse>> {
+    let PutTemplate { name, description, expiry_ttl_seconds, .. } = body;
+    let changes = TemplateChanges { description, expiry_ttl_seconds, settings: ctx.reread()? };
+    let SavedTemplate { template, is_new } =
+        ctx.app.directory.templates.save(&name, &changes).await?;
+    let name = &template.name;
+    let status = if is_new {
+        let action = AuditAction::TemplateCreated { name };
+        ctx.audit_action(action, format!("Template created: {name}")).await;
+        StatusCode::CREATED
+    } else {
+        let action = AuditAction::TemplateUpdated { name };
+        ctx.audit_action(action, format!("Template updated: {name}")).await;
+        StatusCode::OK
     };
-    let template = ctx.app.directory.templates.put(&name, make).await?;
-    let (status, verb) =
-        if is_new { (StatusCode::CREATED, "created") } else { (StatusCode::OK, "updated") };
-    ctx.audit(
-        &format!("template.{verb}"),
-        format!("Template {verb}: {name}"),
-        json!({"name": name}),
-    )
-    .await;
-    Ok(RawResponse::from((status, Json(OneTemplate { template }))))
+    Ok(RawResponse::from((status, Json(TemplateResponse { template }))))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -97,6 +73,7 @@ pub struct Deleted {
 
 pub async fn delete(ctx: Ctx, DeleteTemplate { name }: DeleteTemplate) -> ApiResult<Json<Deleted>> {
     ctx.app.directory.templates.delete(&name).await?;
-    ctx.audit("template.deleted", format!("Template deleted: {name}"), json!({"name": name})).await;
+    let action = AuditAction::TemplateDeleted { name: &name };
+    ctx.audit_action(action, format!("Template deleted: {name}")).await;
     Ok(Json(Deleted { deleted: true, name }))
 }

@@ -10,8 +10,9 @@ use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use crate::accounts::AccountError;
+use crate::accounts::input::InvalidInput;
 use crate::auth::oauth::OAuthError;
-use crate::auth::{Role, SignInError};
+use crate::auth::{AdminKeyError, Role, SignInError, TokenError};
 use crate::store::StoreError;
 
 #[derive(Debug)]
@@ -162,6 +163,31 @@ impl From<AccountError> for ApiError {
             AccountError::Invalid(_) => Self::bad_request(error),
             AccountError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
             AccountError::Store(error) => error.into(),
+        }
+    }
+}
+
+impl From<InvalidInput> for ApiError {
+    fn from(error: InvalidInput) -> Self {
+        Self::bad_request(error)
+    }
+}
+
+impl From<AdminKeyError> for ApiError {
+    fn from(error: AdminKeyError) -> Self {
+        match error {
+            AdminKeyError::Store(error) => error.into(),
+            _ => Self::bad_request(error),
+        }
+    }
+}
+
+impl From<TokenError> for ApiError {
+    fn from(error: TokenError) -> Self {
+        match error {
+            TokenError::TooLong | TokenError::WrongPrefix { .. } => Self::bad_request(error),
+            TokenError::NotSignedHere => Self::new(StatusCode::CONFLICT, error),
+            TokenError::Account(error) => error.into(),
         }
     }
 }

@@ -4,9 +4,9 @@ use std::fmt::Display;
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer};
 
 use super::error::{ApiError, ApiResult};
+pub use crate::accounts::input::nullable;
 use crate::config::text;
 use crate::mcp::json::is_deeper_than;
 
@@ -48,13 +48,6 @@ pub fn form_to_json(body: Bytes) -> ApiResult<Bytes> {
 pub fn parse_query<T: DeserializeOwned>(query: &str) -> ApiResult<T> {
     let pairs = serde_urlencoded::Deserializer::new(url::form_urlencoded::parse(query.as_bytes()));
     serde_path_to_error::deserialize(pairs).map_err(ApiError::bad_request)
-}
-
-/// For `#[serde(deserialize_with)]`: tells a null from a field that is absent.
-pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
-    deserializer: D,
-) -> Result<Option<Option<T>>, D::Error> {
-    Option::deserialize(deserializer).map(Some)
 }
 
 fn describe(error: serde_path_to_error::Error<serde_json::Error>) -> ApiError {

@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::csv;
-use super::error::{ApiError, ApiResult};
+use super::error::ApiResult;
 use crate::model::account::Namespace;
 use crate::store;
 use crate::store::Page;
@@ -33,13 +33,8 @@ pub enum Format {
     Csv,
 }
 
-/// A filter that is not a valid name must not fall back to the default namespace, or to all.
 pub fn namespace(filter: Option<&str>) -> ApiResult<Option<Namespace>> {
-    let parse = |name| {
-        Namespace::parse(name)
-            .ok_or_else(|| ApiError::bad_request("namespace: 1 to 50 letters, digits and hyphens"))
-    };
-    filter.filter(|name| !name.is_empty()).map(parse).transpose()
+    Ok(crate::accounts::input::namespace(filter)?)
 }
 
 /// Reads pages until `limit` items have come, or all of them.
