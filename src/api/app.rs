@@ -2,8 +2,12 @@
 
 use std::sync::Arc;
 
+use http::HeaderMap;
+use http::header::HOST;
+use http::uri::Authority;
 use tokio_util::sync::CancellationToken;
 
+use super::http::body::Bodies;
 use super::reloader::Reloader;
 use crate::accounts::Directory;
 use crate::auth::Auth;
@@ -22,8 +26,6 @@ use crate::plugin::Plugins;
 use crate::relay::Relay;
 use crate::store::{Documents, Store};
 use crate::usage::Usage;
-
-use super::http::body::Bodies;
 
 /// One field a module, each of which owns its state.
 pub struct App {
@@ -63,6 +65,19 @@ impl Backend {
 impl App {
     pub fn now(&self) -> Time {
         self.backend.documents.now()
+    }
+
+    /// Where clients reach the gate, with no slash at its end.
+    pub fn base_url(&self, headers: &HeaderMap) -> String {
+        let issuer = self.settings.oauth.as_ref().and_then(|oauth| oauth.issuer.as_deref());
+        let public_url = self.settings.listen.public_url.as_ref().map(url::Url::as_str);
+        if let Some(url) = public_url.or(issuer) {
+            return url.trim_end_matches('/').into();
+        }
+        match headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok()) {
+            Some(host) => format!("http://{host}"),
+            None => format!("http://localhost:{}", self.settings.listen.port),
+        }
     }
 
     /// This node, as the list of nodes shows it.

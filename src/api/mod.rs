@@ -57,51 +57,14 @@ pub struct Api {
 
 impl Api {
     pub fn new(app: Arc<App>, port: Port) -> Self {
-        let mut router = Router::new();
-        let of_metrics = app.settings.listen.metrics_port.map_or(Port::Main, |_| Port::Metrics);
-        let port_of = |path| if path == "/metrics" { of_metrics } else { Port::Main };
-        // With the relay off, its paths are left to the REST routes.
-        let is_on = |path| app.relay.is_some() || Dialect::of(path) != Dialect::Relay;
-        for route in routes::all()
-            .into_iter()
-            .filter(|route| port_of(route.path) == port && is_on(route.path))
-        {
-            let (path, filter) = (
-                route.path,
-                MethodFilter::try_from(route.method.clone()).unwrap_or(MethodFilter::GET),
-            );
-            let (route, app) = (Arc::new(route), app.clone());
-            let serve = move |Extension(address), request| async move {
-                route.serve(app, request, address).await
-            };
-            router = router.route(path, on(filter, serve));
-        }
-        let fallback = app.clone();
-        let router = router
-            .method_not_allowed_fallback(async |uri: Uri| {
-                let advice = if uri.path() == "/" { "; MCP is at /mcp" } else { "" };
-                ApiError::new(
-                    StatusCode::METHOD_NOT_ALLOWED,
-                    format_args!("Method not allowed{advice}"),
-                )
-                .render(Dialect::of(uri.path()))
-            })
-            .route_layer(middleware::from_fn(note_route))
-            .fallback(async move |Extension(address), Extension(request_id), request: Request| {
-                let dialect = Dialect::of(request.uri().path());
-                if port == Port::Metrics {
-                    return ApiError::new(StatusCode::NOT_FOUND, "Not found").render(dialect);
-                }
-                rest::serve(&fallback, request, request_id, address)
-                    .await
-                    .unwrap_or_else(|error| error.render(dialect))
-            });
+        let router = router(&app, port);
         Self { origins: OriginRules::new(&app.settings.listen), app, port, router }
     }
 
     /// `/mcp` is served without the router, which would cost it several allocations a call.
     pub async fn handle(&self, mut request: Request<Incoming>, peer: IpAddr) -> Response {
-        let (request_id, method) = (RequestId::random(), request.method().clone());
+        let request_id = RequestId::random();
+        let method = request.method().clone();
         let is_mcp = self.port == Port::Main
             && !self.app.settings.servers.is_empty()
             && matches!(request.uri().path(), "/mcp" | "/mcp/");
@@ -109,7 +72,7 @@ impl Api {
             client_address(peer, request.headers(), &self.app.settings.listen.trusted_proxies);
 
         let mut response = match self.origins.check(request.headers()) {
-            Err(refusal) => refusal.render(Dialect::Plain),
+            Err(error) => error.render(Dialect::Plain),
             Ok(allowed) => {
                 let mut response = if method == Method::OPTIONS {
                     origin::preflight(request.headers())
@@ -129,10 +92,12 @@ impl Api {
         };
 
         let matched = response.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
-        let (route, status) =
-            (if is_mcp { "/mcp" } else { matched.unwrap_or("other") }, response.status());
+        let route = if is_mcp { "/mcp" } else { matched.unwrap_or("other") };
+        let status = response.status();
         self.app.usage.metrics.answered(&method, route, status);
-        tracing::debug!(%request_id, %address, %method, route, status = status.as_u16(), "answered");
+        tracing::debug!(
+            %request_id, %address, %method, route, status = status.as_u16(), "answered"
+        );
         let headers = response.headers_mut();
         if let Ok(id) = HeaderValue::from_bytes(&request_id.ascii()) {
             headers.insert(REQUEST_ID, id);
@@ -144,7 +109,49 @@ impl Api {
     }
 }
 
-async fn note_route(route: MatchedPath, request: Request, next: Next) -> Response {
+fn router(app: &Arc<App>, port: Port) -> Router {
+    let mut router = Router::new();
+    for route in routes::all().into_iter().filter(|route| is_served(app, port, route.path)) {
+        let path = route.path;
+        let filter = MethodFilter::try_from(route.method.clone()).unwrap_or(MethodFilter::GET);
+        let route = Arc::new(route);
+        let app = app.clone();
+        let serve = move |Extension(address), request| async move {
+            route.serve(app, request, address).await
+        };
+        router = router.route(path, on(filter, serve));
+    }
+    let app = app.clone();
+    router
+        .method_not_allowed_fallback(method_not_allowed)
+        .route_layer(middleware::from_fn(label_with_route))
+        .fallback(async move |Extension(address), Extension(request_id), request: Request| {
+            let error_format = Dialect::of(request.uri().path());
+            if port == Port::Metrics {
+                return ApiError::new(StatusCode::NOT_FOUND, "Not found").render(error_format);
+            }
+            let served = rest::serve(&app, request, request_id, address).await;
+            served.unwrap_or_else(|error| error.render(error_format))
+        })
+}
+
+fn is_served(app: &App, port: Port, path: &str) -> bool {
+    let has_own_port = path == "/metrics" && app.settings.listen.metrics_port.is_some();
+    let port_of_path = if has_own_port { Port::Metrics } else { Port::Main };
+    // With the relay off, its paths are left to the REST routes.
+    let is_enabled = app.relay.is_some() || Dialect::of(path) != Dialect::Relay;
+    port == port_of_path && is_enabled
+}
+
+async fn method_not_allowed(uri: Uri) -> Response {
+    let advice = if uri.path() == "/" { "; MCP is at /mcp" } else { "" };
+    let error =
+        ApiError::new(StatusCode::METHOD_NOT_ALLOWED, format!("Method not allowed{advice}"));
+    error.render(Dialect::of(uri.path()))
+}
+
+/// Metrics are labelled with the route's pattern, which only the router knows.
+async fn label_with_route(route: MatchedPath, request: Request, next: Next) -> Response {
     let mut response = next.run(request).await;
     response.extensions_mut().insert(route);
     response

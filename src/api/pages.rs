@@ -4,8 +4,10 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::http::context::Ctx;
 use super::http::error::{ApiError, ApiResult};
-use super::http::route::{Ctx, Nothing, RawResponse};
+use super::http::extract::Nothing;
+use super::http::output::RawResponse;
 use crate::web;
 
 #[derive(Deserialize, JsonSchema)]

@@ -1,5 +1,6 @@
 //! Every route but `/mcp`, and who may use it.
 
+use axum::Json;
 use http::Method;
 
 use super::admin::{
@@ -8,6 +9,9 @@ use super::admin::{
 };
 use super::customer::{account, balance, pricing, sessions};
 use super::http::access::Access;
+use super::http::context::Ctx;
+use super::http::error::ApiResult;
+use super::http::extract::Nothing;
 use super::http::openapi;
 use super::http::route::Route;
 use super::{oauth, pages, relay, service, v1};
@@ -30,11 +34,11 @@ const POST: Method = Method::POST;
 #[rustfmt::skip]
 pub fn all() -> Vec<Route> {
     vec![
-        Route::new(GET, "/", ANYONE, "List the routes", service::index),
+        Route::new(GET, "/", ANYONE, "List the routes", index),
         Route::new(GET, "/health", ANYONE, "This node's state", service::health),
         Route::new(GET, "/ready", ANYONE, "Whether a balancer should send this node requests", service::ready),
         Route::new(GET, "/metrics", ANYONE, "Prometheus metrics", service::metrics),
-        Route::new(GET, "/openapi.json", ANYONE, "This API's description", openapi::document),
+        Route::new(GET, "/openapi.json", ANYONE, "This API's description", openapi_document),
         Route::new(GET, "/pricing", ANYONE, "The price of each tool", pricing::pricing),
         Route::new(GET, "/.well-known/mcp-payment", ANYONE, "How this server bills", pricing::payment_metadata),
         Route::new(GET, "/balance", Access::Key, "A key's own credits and limits", balance::balance),
@@ -60,9 +64,9 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/.well-known/oauth-protected-resource/mcp", ANYONE, "Which OAuth server guards /mcp", oauth::resource_metadata),
         Route::new(POST, "/oauth/register", ANYONE, "Register a client", oauth::register),
         Route::new(GET, "/oauth/authorize", ANYONE, "Ask a customer for access", oauth::authorize::authorize),
-        Route::new(POST, "/oauth/consent", ANYONE, "Take the answer of the consent page", oauth::authorize::decide).taking_forms(),
-        Route::new(POST, "/oauth/token", ANYONE, "Exchange a code or a refresh token", oauth::token).taking_forms(),
-        Route::new(POST, "/oauth/revoke", ANYONE, "Revoke a token and its family", oauth::revoke).taking_forms(),
+        Route::new(POST, "/oauth/consent", ANYONE, "Take the answer of the consent page", oauth::authorize::decide).accepting_forms(),
+        Route::new(POST, "/oauth/token", ANYONE, "Exchange a code or a refresh token", oauth::token).accepting_forms(),
+        Route::new(POST, "/oauth/revoke", ANYONE, "Revoke a token and its family", oauth::revoke).accepting_forms(),
         Route::new(GET, "/oauth/clients", VIEWER, "List the registered clients", oauth::clients),
 
         Route::new(GET, "/keys", VIEWER, "List keys", key_lists::list),
@@ -86,7 +90,7 @@ pub fn all() -> Vec<Route> {
         Route::new(POST, "/keys/transfer", ADMIN, "Move credits between accounts", credits::transfer),
         Route::new(POST, "/keys/bulk", ADMIN, "Create, top up and revoke many keys", bulk::run),
         Route::new(GET, "/keys/export", ADMIN, "Export keys as JSON or CSV", key_files::export),
-        Route::new(POST, "/keys/import", ADMIN, "Import keys from JSON or CSV", key_files::import).importing(key_files::to_json),
+        Route::new(POST, "/keys/import", ADMIN, "Import keys from JSON or CSV", key_files::import).accepting_files(key_files::to_json),
         Route::new(GET, "/keys/templates", VIEWER, "List templates", templates::list),
         Route::new(POST, "/keys/templates", ADMIN, "Create or change a template", templates::put),
         Route::new(POST, "/keys/templates/delete", ADMIN, "Delete a template", templates::delete),
@@ -153,12 +157,12 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/nodes", VIEWER, "List the fleet's nodes", service::nodes),
         Route::new(GET, "/plugins", VIEWER, "List this node's plugins", service::plugins),
 
-        Route::new(POST, "/v1/auth/validate-api-key", DEVELOPER, "Check a developer's key", v1::auth::validate_key).denying("valid"),
-        Route::new(POST, "/v1/auth/verify-token", VALIDATION, "Check a user's token", v1::auth::verify_token).denying("valid"),
+        Route::new(POST, "/v1/auth/validate-api-key", DEVELOPER, "Check a developer's key", v1::auth::validate_key).with_success_field("valid"),
+        Route::new(POST, "/v1/auth/verify-token", VALIDATION, "Check a user's token", v1::auth::verify_token).with_success_field("valid"),
         Route::new(POST, "/v1/auth/generate-token", TOKENS, "Make a token for a user", v1::auth::generate_token),
         Route::new(POST, "/v1/auth/revoke-token", TOKENS, "Revoke a user's token", v1::auth::revoke_token),
         Route::new(POST, "/v1/billing/check-funds", PAYMENTS, "Whether a user could pay for an operation", v1::billing::check_funds),
-        Route::new(POST, "/v1/billing/process-charge", PAYMENTS, "Charge a user", v1::billing::process_charge).denying("success"),
+        Route::new(POST, "/v1/billing/process-charge", PAYMENTS, "Charge a user", v1::billing::process_charge).with_success_field("success"),
         Route::new(GET, "/v1/billing/balance/{userId}", PAYMENTS, "A user's balance", v1::billing::balance),
         Route::new(GET, "/v1/billing/usage/{userId}", PAYMENTS, "A user's charges, newest first", v1::billing::usage),
         Route::new(GET, "/v1/developer/analytics", ANALYTICS, "A developer's operations and revenue", v1::developer::analytics),
@@ -189,4 +193,14 @@ pub fn all() -> Vec<Route> {
         Route::new(POST, "/relay/users", ADMIN, "Register a relay user, even if registration is closed", relay::users::create),
         Route::new(POST, "/relay/tier", ADMIN, "Set a relay user's tier", relay::users::set_tier),
     ]
+}
+
+// These two describe the table, so they live beside it.
+
+async fn index(ctx: Ctx, _: Nothing) -> ApiResult<Json<service::Index>> {
+    Ok(Json(service::index(&ctx.app, &all())))
+}
+
+async fn openapi_document(ctx: Ctx, _: Nothing) -> ApiResult<Json<serde_json::Value>> {
+    Ok(Json(openapi::document(&ctx.app.settings.name, &all())))
 }

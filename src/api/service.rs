@@ -1,6 +1,7 @@
 //! `/`, `/health`, `/ready` and `/metrics`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use axum::Json;
 use http::StatusCode;
@@ -9,18 +10,22 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
+use super::App;
+use super::http::context::Ctx;
 use super::http::error::ApiResult;
+use super::http::extract::Nothing;
+use super::http::output::RawResponse;
 use super::http::paging::{list_of, listed};
-use super::http::route::{Ctx, Nothing, RawResponse};
-use super::{App, routes};
+use super::http::route::Route;
 use crate::fleet::Presence;
 use crate::plugin::Listed;
 use crate::store::{self, Links, Page};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// A scrape must not wait on a store that is down.
-const GAUGE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
+/// Neither a scrape nor a probe may wait long on a store that is down.
+const GAUGE_TIMEOUT: Duration = Duration::from_secs(1);
+const HEALTH_TIMEOUT: Duration = Duration::from_millis(250);
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -34,11 +39,10 @@ pub struct Index {
     redis: bool,
 }
 
-pub async fn index(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Index>> {
-    let routes = routes::all()
-        .into_iter()
-        .map(|route| (format!("{} {}", route.method, route.path), route.summary));
-    Ok(Json(Index {
+pub fn index(app: &App, routes: &[Route]) -> Index {
+    let routes =
+        routes.iter().map(|route| (format!("{} {}", route.method, route.path), route.summary));
+    Index {
         name: app.settings.name.clone(),
         version: VERSION,
         endpoints: routes.chain([("POST /mcp".into(), "MCP over Streamable HTTP")]).collect(),
@@ -46,7 +50,7 @@ pub async fn index(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Index>> {
         oauth: app.auth.oauth.is_some(),
         relay: app.relay.is_some(),
         redis: app.backend.store().links().is_some(),
-    }))
+    }
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -68,17 +72,15 @@ struct WebhookHealth {
     dead_letter_count: u64,
 }
 
-/// Of the default URL. A probe must not wait on the store, so it is left out if that is slow.
+/// Reports on the default URL, or on nothing if the store is slow.
 async fn webhook_health(app: &App) -> Option<WebhookHealth> {
     app.terms.get().webhooks.url.as_ref()?;
     let reading = async {
-        app.notify
-            .webhooks
-            .stats(app.notify.webhooks.destinations().await.ok()?.first()?, false)
-            .await
-            .ok()
+        let webhooks = &app.notify.webhooks;
+        let destinations = webhooks.destinations().await.ok()?;
+        webhooks.stats(destinations.first()?, false).await.ok()
     };
-    let stats = tokio::time::timeout(GAUGE_PATIENCE / 4, reading).await.ok()??;
+    let stats = tokio::time::timeout(HEALTH_TIMEOUT, reading).await.ok()??;
     Some(WebhookHealth {
         pending_retries: stats.pending_retries,
         dead_letter_count: stats.dead_letter_count,
@@ -86,23 +88,17 @@ async fn webhook_health(app: &App) -> Option<WebhookHealth> {
 }
 
 pub async fn health(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Health>> {
-    let (code, status) = match app.gate.capacity.is_draining() {
-        true => (StatusCode::SERVICE_UNAVAILABLE, "draining"),
-        false => (StatusCode::OK, "healthy"),
+    let is_draining = app.gate.capacity.is_draining();
+    let health = Health {
+        status: if is_draining { "draining" } else { "healthy" },
+        uptime: app.usage.metrics.uptime_seconds(),
+        version: VERSION,
+        inflight: app.gate.capacity.calls_in_flight(),
+        redis: app.backend.store().links(),
+        webhooks: webhook_health(&app).await,
     };
-    let (uptime, inflight) =
-        (app.usage.metrics.uptime_seconds(), app.gate.capacity.calls_in_flight());
-    Ok(RawResponse::from((
-        code,
-        Json(Health {
-            status,
-            uptime,
-            version: VERSION,
-            inflight,
-            redis: app.backend.store().links(),
-            webhooks: webhook_health(&app).await,
-        }),
-    )))
+    let status = if is_draining { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
+    Ok(RawResponse::from((status, Json(health))))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -122,45 +118,37 @@ pub async fn ready(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Re
     )))
 }
 
-list_of!(Nodes { nodes: ShownNode });
+list_of!(Nodes { nodes: NodeView });
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct ShownNode {
+struct NodeView {
     #[serde(flatten)]
     presence: Presence,
     is_this_node: bool,
 }
 
 pub async fn nodes(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Nodes>> {
-    let others = app
-        .backend
-        .fleet
-        .present()
-        .await?
-        .into_iter()
-        .filter(|node| node.id != app.backend.fleet.node);
-    let mut all: Vec<_> = others.chain([app.presence()]).collect();
-    all.sort_by_key(|node| node.started_at);
-    let shown = all.into_iter().map(|presence| ShownNode {
-        is_this_node: presence.id == app.backend.fleet.node,
-        presence,
-    });
-    Ok(RawResponse::from(
-        listed(Page { items: shown.collect(), cursor: None }).into_object(json!({}), "nodes"),
-    ))
+    let fleet = &app.backend.fleet;
+    let mut nodes = fleet.present().await?;
+    nodes.retain(|node| node.id != fleet.node);
+    nodes.push(app.presence());
+    nodes.sort_by_key(|node| node.started_at);
+    let view = |presence: Presence| NodeView { is_this_node: presence.id == fleet.node, presence };
+    let items = nodes.into_iter().map(view).collect();
+    Ok(RawResponse::from(listed(Page { items, cursor: None }).into_object(json!({}), "nodes")))
 }
 
-list_of!(ListedPlugins { plugins: Listed });
+list_of!(PluginList { plugins: Listed });
 
-pub async fn plugins(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<ListedPlugins>> {
+pub async fn plugins(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<PluginList>> {
     Ok(RawResponse::from(
         listed(Page { items: app.plugins.list(), cursor: None }).into_object(json!({}), "plugins"),
     ))
 }
 
 pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<String>> {
-    let of_fleet = tokio::time::timeout(GAUGE_PATIENCE, fleet_gauges(&app)).await;
+    let of_fleet = tokio::time::timeout(GAUGE_TIMEOUT, fleet_gauges(&app)).await;
     let mut gauges = of_fleet.ok().and_then(Result::ok).unwrap_or_default();
     gauges.extend([
         ("paygate_inflight_requests", app.gate.capacity.calls_in_flight() as f64),
@@ -176,12 +164,9 @@ pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<
 /// Every node reports the same figures for these.
 async fn fleet_gauges(app: &App) -> store::Result<Vec<(&'static str, f64)>> {
     let directory = &app.directory;
-    app.notify
-        .consumers
-        .lags()
-        .await?
-        .iter()
-        .for_each(|(consumer, lag)| app.usage.metrics.lag(consumer, *lag));
+    for (consumer, lag) in &app.notify.consumers.lags().await? {
+        app.usage.metrics.lag(consumer, *lag);
+    }
     let (totals, teams, groups, templates, admins) = tokio::try_join!(
         app.usage.rollups.namespace_totals(None),
         directory.teams.count(),

@@ -79,7 +79,7 @@ impl Auth {
     pub async fn read_credential(&self, sent: &[u8]) -> store::Result<Credential> {
         let token = match &self.oauth {
             Some(oauth) if sent.starts_with(oauth::ACCESS_PREFIX.as_bytes()) => {
-                Box::pin(oauth.access_token(Digest::of(sent))).await?
+                Box::pin(oauth.tokens.access_token(Digest::of(sent))).await?
             }
             _ => self.sealer.read_token(sent).map(Arc::new),
         };
@@ -89,8 +89,8 @@ impl Auth {
 
 crate::store::stores!(
     oauth::Client,
-    oauth::grants::Issued,
-    oauth::grants::Family,
+    oauth::tokens::StoredToken,
+    oauth::tokens::TokenFamily,
     seal::FleetSecret,
     admin::Keyring
 );

@@ -7,9 +7,11 @@ use serde_json::json;
 
 use super::key_policy::Revoked;
 use super::keys::NamedKey;
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::extract::Nothing;
+use crate::api::http::output::{Created, RawResponse};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Created, Ctx, Nothing, RawResponse};
 use crate::auth::{AdminKey, AdminKeySpec, Developer, Role};
 use crate::model::ids::KeyId;
 use crate::model::secret::Secret;

@@ -9,9 +9,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::extract::Nothing;
+use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Format, list_of};
-use crate::api::http::route::{Ctx, Nothing, RawResponse};
 use crate::model::time::Time;
 use crate::store::Page;
 use crate::usage::AuditEvent;

@@ -9,9 +9,9 @@ use super::credits::top_up_key;
 use super::key_policy::revoke_key;
 use super::keys::{NamedKey, create_key};
 use crate::accounts::Idempotency;
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_value;
-use crate::api::http::route::Ctx;
 
 const MAX_OPERATIONS: usize = 100;
 

@@ -4,8 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::{Idempotency, KeyHolder, TransferOutcome, input};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Reply, with_message};
+use crate::api::http::output::{Reply, with_message};
 use crate::model::credits::Credits;
 use crate::model::ledger::{CreditKind, Outcome, Verdict};
 use crate::model::secret::Secret;

@@ -7,9 +7,10 @@ use serde_json::json;
 
 use super::keys::NamedKey;
 use crate::accounts::{AccountError, GroupSettings, KeyIndex};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::output::{Created, Done, RawResponse, Reply, done};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Created, Ctx, Done, RawResponse, Reply, done};
 use crate::model::secret::Secret;
 use crate::model::sharing::Group;
 use crate::store::Page;

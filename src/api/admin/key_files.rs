@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::accounts::{ImportMode, ImportOutcome, ImportStatus, KeyIndex, input};
+use crate::api::http::context::Ctx;
 use crate::api::http::csv;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_query;
+use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Format, list_of};
-use crate::api::http::route::{Ctx, RawResponse};
 use crate::config::text;
 use crate::model::key_record::KeyRecord;
 use crate::model::secret::Secret;

@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::accounts::{KeyHolder, KeyIndex, input};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
+use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, list_of};
-use crate::api::http::route::{Ctx, RawResponse};
 use crate::config::ScannerSettings;
 use crate::model::account::{KeyState, Namespace, Tags};
 use crate::model::key_record::KeyRecord;
@@ -31,7 +32,9 @@ async fn stream_keys<T: Serialize + Send + 'static>(
     cursor: Option<String>,
     show: impl Fn(KeyRecord) -> Option<T> + Clone + Send + Sync + 'static,
 ) -> ApiResult<
-    paging::Listed<impl futures_util::Stream<Item = crate::store::Result<Vec<T>>> + Send + 'static>,
+    paging::PageStream<
+        impl futures_util::Stream<Item = crate::store::Result<Vec<T>>> + Send + 'static,
+    >,
 > {
     let directory = ctx.app.directory.clone();
     let read = move |cursor: String, limit| {

@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::keys::{NamedKey, NewKey};
 use crate::accounts::{KeyHolder, input};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Reply, with_message};
-use crate::api::http::spelling::Spelling;
+use crate::api::http::misspellings::KnownFields;
+use crate::api::http::output::{Reply, with_message};
 use crate::model::account::TagChanges;
 use crate::model::credits::Credits;
 use crate::model::key_record::{KeyRecord, replace};
@@ -134,7 +135,7 @@ pub struct SetQuota {
 }
 
 pub async fn quota(ctx: Ctx, body: SetQuota) -> Reply<KeyRecord> {
-    Spelling::of::<Quota>().check(&ctx.body, usize::MAX)?;
+    KnownFields::of::<Quota>().check(&ctx.body, usize::MAX)?;
     let fields: BTreeMap<String, IgnoredAny> = ctx.reread()?;
     if !body.remove && body.quota.is_none() && !fields.keys().any(|name| Quota::is_field(name)) {
         return Err(ApiError::bad_request(

@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::accounts::input::{self, nullable};
 use crate::accounts::{AccountSettings, CloneSource, ClonedKey, Idempotency, KeySpec};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
-use crate::api::http::route::{Created, Ctx, Reply, WithMessage, with_message};
+use crate::api::http::output::{Created, Reply, WithMessage, with_message};
 use crate::model::ids::AccountId;
 use crate::model::key_record::KeyRecord;
 use crate::model::secret::Secret;

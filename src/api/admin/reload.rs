@@ -5,8 +5,9 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, RawResponse};
+use crate::api::http::output::RawResponse;
 use crate::api::reloader::FleetReport;
 use crate::auth::Role;
 use crate::config::{self, Reloaded};

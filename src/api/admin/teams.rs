@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::accounts::{KeyHolder, KeyIndex, TeamSettings};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{
-    Created, Ctx, Done, RawResponse, Reply, WithMessage, done, with_message,
+use crate::api::http::output::{
+    Created, Done, RawResponse, Reply, WithMessage, done, with_message,
 };
+use crate::api::http::paging::{self, Paging, list_of};
 use crate::model::credits::Credits;
 use crate::model::ids::TeamId;
 use crate::model::key_record::Counters;

@@ -8,9 +8,10 @@ use serde_json::json;
 
 use super::keys::WithSettings;
 use crate::accounts::{AccountSettings, SavedTemplate, TemplateChanges};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
+use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Ctx, RawResponse};
 use crate::model::sharing::Template;
 use crate::usage::audit::action::AuditAction;
 

@@ -4,9 +4,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
+use crate::api::http::output::{Created, RawResponse, Reply, WithMessage, with_message};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Created, Ctx, RawResponse, Reply, WithMessage, with_message};
 use crate::auth::{ScopedToken, TokenSpec};
 use crate::model::account::RevokedToken;
 use crate::model::secret::Secret;

@@ -13,7 +13,8 @@ use tokio::time::timeout;
 
 use super::request::{incoming_request, payment_offer};
 use crate::api::App;
-use crate::api::http::access::{RATE_LIMIT, RATE_REMAINING, RATE_RESET};
+use crate::api::http::rate_limit::{RATE_LIMIT, RATE_REMAINING, RATE_RESET};
+use crate::api::oauth::BearerChallenge;
 use crate::gate::GateError;
 use crate::gate::mcp::{Body, Reply};
 use crate::mcp::headers;
@@ -36,26 +37,26 @@ pub async fn handle(
     address: IpAddr,
 ) -> Response {
     let (parts, body) = request.into_parts();
-    let host = HeaderMap::from_iter(
-        app.auth.oauth.as_ref().and(parts.headers.get(HOST)).map(|host| (HOST, host.clone())),
-    );
+    // The gate takes the headers, but OAuth's challenge needs the host afterwards.
+    let host = parts.headers.get(HOST).filter(|_| app.auth.oauth.is_some());
+    let host = HeaderMap::from_iter(host.map(|host| (HOST, host.clone())));
     let gate = &app.gate.mcp;
-    let reply =
-        match (incoming_request(app, parts.headers, request_id, address).await, parts.method) {
-            (Err(error), _) => Err(error.into()),
-            (Ok(mut incoming), Method::POST) => {
-                match app.bodies.read(body, app.settings.limits.mcp_body_bytes).await {
-                    Ok(body) => {
-                        incoming.meter.offer = payment_offer(app, &incoming.headers, "/mcp");
-                        Ok(gate.post(incoming, body).await)
-                    }
-                    Err(error) => Err(GateError::http(error.status, error.error)),
+    let incoming = incoming_request(app, parts.headers, request_id, address).await;
+    let reply = match (incoming, parts.method) {
+        (Err(error), _) => Err(error.into()),
+        (Ok(mut incoming), Method::POST) => {
+            match app.bodies.read(body, app.settings.limits.mcp_body_bytes).await {
+                Ok(body) => {
+                    incoming.meter.offer = payment_offer(app, &incoming.headers, "/mcp");
+                    Ok(gate.post(incoming, body).await)
                 }
+                Err(error) => Err(GateError::http(error.status, error.error)),
             }
-            (Ok(incoming), Method::GET) => Box::pin(gate.get(incoming)).await,
-            (Ok(incoming), Method::DELETE) => Box::pin(gate.delete(incoming)).await,
-            _ => Err(GateError::http(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed")),
-        };
+        }
+        (Ok(incoming), Method::GET) => Box::pin(gate.get(incoming)).await,
+        (Ok(incoming), Method::DELETE) => Box::pin(gate.delete(incoming)).await,
+        _ => Err(GateError::http(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed")),
+    };
     let reply = reply.unwrap_or_else(|error| gate.error_without_id(error));
     if let Some(error) = &reply.internal_error {
         tracing::warn!(%request_id, error, "a request failed");
@@ -69,9 +70,11 @@ pub fn render_reply(app: &App, mut reply: Reply, request: &HeaderMap) -> Respons
     let mut response = render(reply, app.settings.limits.keep_alive);
     let Some(refusal) = refusal else { return response };
     response.headers_mut().insert(REFUSAL, HeaderValue::from_static(refusal.reason()));
-    if let Some((status, challenge)) = app.challenge(request, &refusal) {
-        *response.status_mut() = status;
-        response.headers_mut().extend(challenge.parse().map(|value| (WWW_AUTHENTICATE, value)));
+    if let Some(challenge) = BearerChallenge::new(app, request, &refusal) {
+        *response.status_mut() = challenge.status;
+        if let Ok(value) = challenge.header.parse() {
+            response.headers_mut().insert(WWW_AUTHENTICATE, value);
+        }
     }
     response
 }
@@ -103,7 +106,8 @@ fn render(reply: Reply, keep_alive: Duration) -> Response {
         headers.insert(ALLOW, HeaderValue::from_static("POST"));
     }
     let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (reply.status, headers);
+    *response.status_mut() = reply.status;
+    *response.headers_mut() = headers;
     response
 }
 
@@ -122,7 +126,9 @@ pub fn write_remaining(Remaining { balance, window }: Remaining, headers: &mut H
 
 fn write_events(events: &[Event]) -> String {
     let mut text = String::new();
-    events.iter().for_each(|event| event.write(&mut text));
+    for event in events {
+        event.write(&mut text);
+    }
     text
 }
 

@@ -22,35 +22,28 @@ pub async fn offer(app: &App, request: Request) -> ApiResult<Response> {
         return Err(not_found());
     }
     let (parts, body) = request.into_parts();
-    let shown = parts.headers.iter().filter(|(name, _)| !is_credential(name));
+    let body = app.bodies.read(body, app.settings.limits.body_bytes).await?;
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let headers = parts.headers.iter().filter(|(name, _)| !is_credential(name));
     let request = HttpRequest {
         method: parts.method.to_string(),
         url: parts.uri.path_and_query().map(ToString::to_string).unwrap_or_default(),
-        headers: shown
-            .map(|(name, value)| {
-                (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into())
-            })
-            .collect(),
-        body: String::from_utf8_lossy(
-            &app.bodies.read(body, app.settings.limits.body_bytes).await?,
-        )
-        .into(),
+        headers: headers.map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect(),
+        body: text(&body),
     };
-    let failed =
-        |why: &dyn std::fmt::Display| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, why);
-    let answer = app
-        .plugins
-        .on_request(request)
-        .await
-        .map_err(|refusal| failed(&refusal))?
-        .ok_or_else(not_found)?;
-    let unsound = || failed(&"A plugin's answer is not valid HTTP");
-    let status = StatusCode::from_u16(answer.status)
-        .ok()
-        .filter(|status| (200..600).contains(&status.as_u16()))
-        .ok_or_else(unsound)?;
+    let answer = app.plugins.on_request(request).await.map_err(plugin_failed)?;
+    let answer = answer.ok_or_else(not_found)?;
+
+    let invalid = || plugin_failed("A plugin's answer is not valid HTTP");
+    let status = StatusCode::from_u16(answer.status).ok();
+    let status =
+        status.filter(|status| (200..600).contains(&status.as_u16())).ok_or_else(invalid)?;
     let headers =
         answer.headers.iter().map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)));
-    Ok((status, headers.collect::<Option<HeaderMap>>().ok_or_else(unsound)?, answer.body)
-        .into_response())
+    let headers = headers.collect::<Option<HeaderMap>>().ok_or_else(invalid)?;
+    Ok((status, headers, answer.body).into_response())
+}
+
+fn plugin_failed(why: impl std::fmt::Display) -> ApiError {
+    ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, why)
 }

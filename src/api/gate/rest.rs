@@ -11,20 +11,19 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
+use super::mcp::write_remaining;
 use super::plugin_routes;
 use super::request::{incoming_request, payment_offer};
-use crate::api::http::error::{ApiError, ApiResult, Dialect};
-use crate::api::{App, write_remaining};
+use crate::api::App;
+use crate::api::http::error::{ApiError, ApiResult, Dialect, refusal_status};
 use crate::gate::mcp::RefusalData;
 use crate::gate::{GateError, Proxied};
 use crate::metering::Refused;
 use crate::model::ids::RequestId;
 use crate::model::pricing::RailName;
-use crate::model::refusal::Refusal;
 use crate::model::rest;
 use crate::model::usage::Surface;
 use crate::payments::rails::{Challenge, PayError, Receipt};
-use crate::upstream::UpstreamError;
 
 /// Serves a path that is none of the gate's own.
 pub async fn serve(
@@ -33,12 +32,16 @@ pub async fn serve(
     request_id: RequestId,
     address: IpAddr,
 ) -> ApiResult<Response> {
-    let (terms, uri) = (app.terms.get(), request.uri().clone());
+    let terms = app.terms.get();
+    let uri = request.uri().clone();
     let Some(target) = rest::find(&terms.routes, uri.path(), uri.query()) else {
         return plugin_routes::offer(app, request).await;
     };
     let target = target.map_err(|_| {
-        ApiError::bad_request("The path has a dot segment, is not text or is another route's spelt differently; or the query repeats the route's own")
+        ApiError::bad_request(
+            "The path has a dot segment, is not text or is another route's spelt differently; \
+             or the query repeats the route's own",
+        )
     })?;
     let (parts, body) = request.into_parts();
     let mut incoming = incoming_request(app, parts.headers, request_id, address).await?;
@@ -58,7 +61,7 @@ pub async fn serve(
     Ok(response)
 }
 
-fn set(headers: &mut HeaderMap, name: impl http::header::IntoHeaderName, value: String) {
+fn set_header(headers: &mut HeaderMap, name: impl http::header::IntoHeaderName, value: String) {
     if let Ok(value) = value.try_into() {
         headers.insert(name, value);
     }
@@ -67,59 +70,44 @@ fn set(headers: &mut HeaderMap, name: impl http::header::IntoHeaderName, value: 
 pub fn write_receipt(receipt: &Receipt, headers: &mut HeaderMap) {
     let text = receipt.body.to_string();
     match receipt.rail {
-        RailName::X402 => ["payment-response", "x-payment-response"]
-            .into_iter()
-            .for_each(|name| set(headers, name, STANDARD.encode(&text))),
-        RailName::Mpp => set(headers, "payment-receipt", URL_SAFE_NO_PAD.encode(text)),
+        RailName::X402 => {
+            for name in ["payment-response", "x-payment-response"] {
+                set_header(headers, name, STANDARD.encode(&text));
+            }
+        }
+        RailName::Mpp => set_header(headers, "payment-receipt", URL_SAFE_NO_PAD.encode(text)),
     }
     // A shared cache would give away what was paid for.
     headers.append(CACHE_CONTROL, HeaderValue::from_static("private"));
 }
 
 fn render_error(error: GateError) -> Response {
-    let status = match &error {
-        GateError::Refused(refused) => return render_refusal(refused),
-        GateError::Payment(error) => return payment_error(error).render(Dialect::Plain),
-        GateError::Upstream(UpstreamError::TimedOut) => StatusCode::GATEWAY_TIMEOUT,
-        GateError::Upstream(_) => StatusCode::BAD_GATEWAY,
-        _ => StatusCode::SERVICE_UNAVAILABLE,
-    };
-    ApiError::new(status, error.into_rpc().1.message).render(Dialect::Plain)
+    match error {
+        GateError::Refused(refused) => render_refusal(&refused),
+        other => ApiError::from(other).render(Dialect::Plain),
+    }
 }
 
 pub fn payment_error(error: &PayError) -> ApiError {
-    let status = match error {
-        PayError::Refused(_) => StatusCode::PAYMENT_REQUIRED,
-        PayError::InProgress(_) => StatusCode::CONFLICT,
-        PayError::Unknown(_) => StatusCode::BAD_GATEWAY,
-        PayError::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-    };
-    ApiError::new(status, error).with("reason", error.reason())
+    error.into()
 }
 
 pub fn render_refusal(refused: &Refused) -> Response {
-    let (mut headers, mut body) =
-        (HeaderMap::new(), serde_json::to_value(RefusalData::of_call(refused)).unwrap_or_default());
-    // An x402 challenge has an `error` of its own.
-    (body["error"], body["message"]) =
-        (refused.refusal.to_string().into(), refused.refusal.to_string().into());
-    let status = match &refused.refusal {
-        refusal if refusal.hides_the_balance() => {
-            headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-            StatusCode::UNAUTHORIZED
-        }
-        Refusal::InsufficientCredits { .. }
-        | Refusal::Unpaid(_)
-        | Refusal::SpendingLimit { .. } => StatusCode::PAYMENT_REQUIRED,
-        Refusal::RateLimited { .. } | Refusal::ToolRateLimited { .. } => {
-            StatusCode::TOO_MANY_REQUESTS
-        }
-        _ if refused.retry_after.is_some() => StatusCode::TOO_MANY_REQUESTS,
-        Refusal::Team(_) => StatusCode::PAYMENT_REQUIRED,
-        _ => StatusCode::FORBIDDEN,
-    };
-    headers.extend(refused.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
-    refused.remaining.into_iter().for_each(|remaining| write_remaining(remaining, &mut headers));
+    let mut body = serde_json::to_value(RefusalData::of_call(refused)).unwrap_or_default();
+    // The text is given twice, because an x402 challenge overwrites `error` with its own.
+    body["error"] = refused.refusal.to_string().into();
+    body["message"] = refused.refusal.to_string().into();
+    let status = refusal_status(refused);
+    let mut headers = HeaderMap::new();
+    if status == StatusCode::UNAUTHORIZED {
+        headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    if let Some(seconds) = refused.retry_after {
+        headers.insert(RETRY_AFTER, seconds.into());
+    }
+    if let Some(remaining) = refused.remaining {
+        write_remaining(remaining, &mut headers);
+    }
     if let Some(challenge) = &refused.challenge {
         write_challenge(challenge, &mut headers, &mut body);
     }
@@ -130,14 +118,19 @@ pub fn render_refusal(refused: &Refused) -> Response {
 fn write_challenge(challenge: &Challenge, headers: &mut HeaderMap, body: &mut Value) {
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     if let Some(v2) = &challenge.x402_v2 {
-        set(headers, "payment-required", STANDARD.encode(v2.to_string()));
+        set_header(headers, "payment-required", STANDARD.encode(v2.to_string()));
     } else {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
     }
     let problem = challenge.mpp.as_ref().map(|mpp| {
-        set(headers, WWW_AUTHENTICATE, mpp.to_header());
+        set_header(headers, WWW_AUTHENTICATE, mpp.to_header());
         let kind = challenge.failure.as_ref().map_or("payment-required", |failure| failure.problem);
-        json!({"type": format!("https://paymentauth.org/problems/{kind}"), "title": "Payment Required", "status": 402, "detail": challenge.error()})
+        json!({
+            "type": format!("https://paymentauth.org/problems/{kind}"),
+            "title": "Payment Required",
+            "status": 402,
+            "detail": challenge.error(),
+        })
     });
     let parts = [challenge.x402_v1.as_ref().or(challenge.x402_v2.as_ref()), problem.as_ref()];
     for (name, value) in parts.into_iter().flatten().filter_map(Value::as_object).flatten() {

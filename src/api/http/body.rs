@@ -14,28 +14,29 @@ use tokio::time::{Instant, timeout_at};
 use super::error::{ApiError, ApiResult};
 use crate::config::Limits;
 
-/// A body must keep up this many bytes a second, after its first `patience`.
-const SLOWEST_UPLOAD: usize = 16 * 1024;
+/// A body must keep up this many bytes a second, after a grace period.
+const MIN_BYTES_PER_SECOND: usize = 16 * 1024;
 
-/// Of a body that is refused, this much more is read, so that its sender can hear why.
-const DRAINED_BYTES: usize = 32 << 20;
-const DRAIN_TIME: Duration = Duration::from_millis(500);
+/// This much more is read of a body that is not accepted, so that its sender can be told why.
+const MAX_DRAINED_BYTES: usize = 32 << 20;
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A body this small is not counted, so that large ones cannot keep ordinary calls out.
-const UNCOUNTED_BYTES: usize = 16 * 1024;
+const MAX_UNCOUNTED_BYTES: usize = 16 * 1024;
 
 pub struct Bodies {
-    room: Arc<Semaphore>,
-    patience: Duration,
+    /// One permit is one byte of the bodies that are in memory.
+    memory: Arc<Semaphore>,
+    grace_period: Duration,
 }
 
-/// A body as it arrives. It takes up room for as long as any slice of it lives.
+/// A body as it arrives. It keeps its permit for as long as any slice of it lives.
 #[derive(Default)]
 struct Buffer {
     /// Most bodies come in one piece, which is not copied.
     first: Bytes,
     whole: BytesMut,
-    room: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
 }
 
 impl AsRef<[u8]> for Buffer {
@@ -48,8 +49,8 @@ impl Bodies {
     pub fn new(limits: &Limits) -> Self {
         let largest = limits.mcp_body_bytes.max(limits.import_bytes).max(limits.body_bytes);
         Self {
-            room: Arc::new(Semaphore::new(limits.buffered_bytes.max(largest))),
-            patience: limits.headers,
+            memory: Arc::new(Semaphore::new(limits.buffered_bytes.max(largest))),
+            grace_period: limits.headers,
         }
     }
 
@@ -59,19 +60,23 @@ impl Bodies {
             ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, why)
         };
         let announced = body.size_hint().lower();
-        if announced > (limit + DRAINED_BYTES) as u64 {
+        if announced > (limit + MAX_DRAINED_BYTES) as u64 {
             return Err(too_large());
         }
-        let (mut body, started, mut length) = (pin!(body), Instant::now(), 0);
+        let mut body = pin!(body);
+        let started = Instant::now();
+        let mut length = 0;
         let mut kept =
             if announced > limit as u64 { Err(too_large()) } else { Ok(Buffer::default()) };
-        let mut refused_at = None;
-        while !body.is_end_stream() && length <= limit + DRAINED_BYTES {
+        let mut failed_at = None;
+        while !body.is_end_stream() && length <= limit + MAX_DRAINED_BYTES {
             let deadline = match kept {
                 Ok(_) => {
-                    started + self.patience + Duration::from_secs((length / SLOWEST_UPLOAD) as u64)
+                    started
+                        + self.grace_period
+                        + Duration::from_secs((length / MIN_BYTES_PER_SECOND) as u64)
                 }
-                Err(_) => *refused_at.get_or_insert_with(Instant::now) + DRAIN_TIME,
+                Err(_) => *failed_at.get_or_insert_with(Instant::now) + DRAIN_TIMEOUT,
             };
             let frame = match timeout_at(deadline, body.frame()).await {
                 Ok(Some(Ok(frame))) => frame,
@@ -90,20 +95,20 @@ impl Bodies {
             let Ok(chunk) = frame.into_data() else { continue };
             length += chunk.len();
             kept = kept.and_then(|buffer| {
-                if length > limit { Err(too_large()) } else { self.keep(buffer, chunk) }
+                if length > limit { Err(too_large()) } else { self.append(buffer, chunk) }
             });
         }
         let buffer = kept?;
-        Ok(match buffer.room {
+        Ok(match buffer.permit {
             Some(_) => Bytes::from_owner(buffer),
             None if buffer.whole.is_empty() => buffer.first,
             None => buffer.whole.freeze(),
         })
     }
 
-    fn keep(&self, mut buffer: Buffer, chunk: Bytes) -> ApiResult<Buffer> {
+    fn append(&self, mut buffer: Buffer, chunk: Bytes) -> ApiResult<Buffer> {
         let before = buffer.as_ref().len();
-        if before + chunk.len() > UNCOUNTED_BYTES {
+        if before + chunk.len() > MAX_UNCOUNTED_BYTES {
             let busy = |_| {
                 ApiError::new(
                     StatusCode::SERVICE_UNAVAILABLE,
@@ -111,9 +116,11 @@ impl Bodies {
                 )
             };
             let mut more =
-                self.room.clone().try_acquire_many_owned(chunk.len() as u32).map_err(busy)?;
-            buffer.room.take().into_iter().for_each(|earlier| more.merge(earlier));
-            buffer.room = Some(more);
+                self.memory.clone().try_acquire_many_owned(chunk.len() as u32).map_err(busy)?;
+            if let Some(earlier) = buffer.permit.take() {
+                more.merge(earlier);
+            }
+            buffer.permit = Some(more);
         }
         if before == 0 {
             buffer.first = chunk;

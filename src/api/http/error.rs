@@ -13,13 +13,18 @@ use crate::accounts::AccountError;
 use crate::accounts::input::InvalidInput;
 use crate::auth::oauth::OAuthError;
 use crate::auth::{AdminKeyError, Role, SignInError, TokenError};
+use crate::gate::GateError;
+use crate::metering::Refused;
+use crate::model::refusal::Refusal;
+use crate::payments::rails::PayError;
 use crate::store::StoreError;
+use crate::upstream::UpstreamError;
 
 #[derive(Debug)]
 pub struct ApiError {
     pub status: StatusCode,
     pub error: String,
-    /// For the formats that have one. Each has a default for every status.
+    /// Only some formats have a code. Each of them has a default for every status.
     code: Option<&'static str>,
     /// More fields for the body.
     fields: Box<Map<String, Value>>,
@@ -70,16 +75,16 @@ impl Dialect {
     }
 
     pub fn schema(self) -> Value {
-        let (text, object) =
-            (json!({"type": "string"}), |fields| json!({"type": "object", "properties": fields}));
-        let coded = |code: &str| {
-            object(json!({code: text, "message": text, "details": {"type": "object"}}))
+        let text = json!({"type": "string"});
+        let object = |fields| json!({"type": "object", "properties": fields});
+        let with_code_in = |field: &str| {
+            object(json!({field: text, "message": text, "details": {"type": "object"}}))
         };
         match self {
             Self::Plain => object(json!({"error": text})),
             Self::OAuth => object(json!({"error": text, "error_description": text})),
-            Self::Billing => coded("error"),
-            Self::Relay => object(json!({"error": coded("code")})),
+            Self::Billing => with_code_in("error"),
+            Self::Relay => object(json!({"error": with_code_in("code")})),
         }
     }
 }
@@ -109,6 +114,21 @@ impl ApiError {
             .with("currentRole", has)
     }
 
+    pub fn not_a_developer() -> Self {
+        let why = "X-API-Key must be a developer's key that has not expired or been revoked";
+        Self::new(StatusCode::UNAUTHORIZED, why)
+    }
+
+    /// For a customer's request about their own account.
+    pub fn customer_refused(refusal: Refusal) -> Self {
+        let status = if refusal.hides_the_balance() {
+            StatusCode::UNAUTHORIZED
+        } else {
+            StatusCode::FORBIDDEN
+        };
+        Self::new(status, refusal)
+    }
+
     pub fn too_many(why: impl Display, retry_after: u64) -> Self {
         Self { retry_after: Some(retry_after), ..Self::new(StatusCode::TOO_MANY_REQUESTS, why) }
     }
@@ -123,21 +143,20 @@ impl ApiError {
     }
 
     pub fn render(self, dialect: Dialect) -> Response {
-        let (code, message) = (self.code.unwrap_or(dialect.code_for(self.status)), self.error);
+        let code = self.code.unwrap_or(dialect.code_for(self.status));
+        let message = self.error;
         let mut body = match dialect {
             Dialect::Plain => json!({"error": message}),
             Dialect::OAuth => json!({"error": code, "error_description": message}),
             Dialect::Billing => json!({"error": code, "message": message}),
             Dialect::Relay => json!({"code": code, "message": message}),
         };
-        self.fields.into_iter().for_each(|(field, value)| body[field] = value);
+        for (field, value) in *self.fields {
+            body[field] = value;
+        }
         let body = if dialect == Dialect::Relay { json!({"error": body}) } else { body };
-        (
-            self.status,
-            self.retry_after.map(|seconds| [(RETRY_AFTER, seconds.to_string())]),
-            Json(body),
-        )
-            .into_response()
+        let retry_after = self.retry_after.map(|seconds| [(RETRY_AFTER, seconds.to_string())]);
+        (self.status, retry_after, Json(body)).into_response()
     }
 }
 
@@ -205,11 +224,69 @@ impl From<SignInError> for ApiError {
 impl From<OAuthError> for ApiError {
     fn from(error: OAuthError) -> Self {
         match error {
-            OAuthError::Refused(code @ "invalid_client", why) => {
-                Self::new(StatusCode::UNAUTHORIZED, why).coded(code)
+            OAuthError::Protocol { code: code @ "invalid_client", description } => {
+                Self::new(StatusCode::UNAUTHORIZED, description).coded(code)
             }
-            OAuthError::Refused(code, why) => Self::bad_request(why).coded(code),
+            OAuthError::Protocol { code, description } => {
+                Self::bad_request(description).coded(code)
+            }
             OAuthError::Account(error) => error.into(),
+            OAuthError::Store(error) => error.into(),
         }
+    }
+}
+
+impl From<&PayError> for ApiError {
+    fn from(error: &PayError) -> Self {
+        let status = match error {
+            PayError::Refused(_) => StatusCode::PAYMENT_REQUIRED,
+            PayError::InProgress(_) => StatusCode::CONFLICT,
+            PayError::Unknown(_) => StatusCode::BAD_GATEWAY,
+            PayError::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self::new(status, error).with("reason", error.reason())
+    }
+}
+
+impl From<GateError> for ApiError {
+    fn from(error: GateError) -> Self {
+        let status = match &error {
+            GateError::Refused(refused) => refusal_status(refused),
+            GateError::Payment(error) => return Self::from(error),
+            GateError::Upstream(UpstreamError::TimedOut) => StatusCode::GATEWAY_TIMEOUT,
+            GateError::Upstream(_) => StatusCode::BAD_GATEWAY,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self::new(status, error.into_rpc().1.message)
+    }
+}
+
+/// The status with which a metered REST route refuses a call.
+pub fn refusal_status(refused: &Refused) -> StatusCode {
+    match &refused.refusal {
+        refusal if refusal.hides_the_balance() => StatusCode::UNAUTHORIZED,
+        Refusal::InsufficientCredits { .. }
+        | Refusal::Unpaid(_)
+        | Refusal::SpendingLimit { .. } => StatusCode::PAYMENT_REQUIRED,
+        Refusal::RateLimited { .. } | Refusal::ToolRateLimited { .. } => {
+            StatusCode::TOO_MANY_REQUESTS
+        }
+        _ if refused.retry_after.is_some() => StatusCode::TOO_MANY_REQUESTS,
+        Refusal::Team(_) => StatusCode::PAYMENT_REQUIRED,
+        _ => StatusCode::FORBIDDEN,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_decides_the_format_of_its_errors() {
+        assert!(Dialect::of("/oauth/token") == Dialect::OAuth);
+        assert!(Dialect::of("/oauth/clients") == Dialect::Plain);
+        assert!(Dialect::of("/v1/billing") == Dialect::Billing);
+        assert!(Dialect::of("/proxy") == Dialect::Relay);
+        assert!(Dialect::of("/v1x") == Dialect::Plain);
     }
 }

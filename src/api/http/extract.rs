@@ -10,7 +10,11 @@ pub use crate::accounts::input::nullable;
 use crate::config::text;
 use crate::mcp::json::is_deeper_than;
 
-/// A JSON object, under any content type: curl sends a form's by default.
+/// The input of a route that takes none.
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+pub struct Nothing {}
+
+/// Reads a JSON object under any content type, since curl sends that of a form by default.
 pub fn parse_json<T: DeserializeOwned>(body: &[u8], max_depth: usize) -> ApiResult<T> {
     let invalid = |why: &dyn Display| ApiError::bad_request(format_args!("Invalid JSON: {why}"));
     let text = text::decode(body).map_err(|error| invalid(&error))?;
@@ -51,7 +55,8 @@ pub fn parse_query<T: DeserializeOwned>(query: &str) -> ApiResult<T> {
 }
 
 fn describe(error: serde_path_to_error::Error<serde_json::Error>) -> ApiError {
-    let (path, cause) = (error.path().to_string(), error.inner().to_string());
+    let path = error.path().to_string();
+    let cause = error.inner().to_string();
     let cause_alone = cause.rsplit_once(" at line ").map_or(cause.as_str(), |(cause, _)| cause);
     ApiError::bad_request(match (error.inner().is_data(), path.as_str()) {
         (true, ".") => cause_alone.into(),

@@ -2,12 +2,14 @@
 
 pub mod access;
 pub mod body;
-pub mod callers;
+pub mod context;
 pub mod csv;
 pub mod error;
 pub mod extract;
+pub mod misspellings;
 pub mod openapi;
 pub mod origin;
+pub mod output;
 pub mod paging;
+pub mod rate_limit;
 pub mod route;
-pub mod spelling;

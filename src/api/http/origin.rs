@@ -16,16 +16,17 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use super::error::{ApiError, ApiResult};
 use crate::config::Listen;
 
-const USUAL_HEADERS: &str = "Content-Type, Authorization, X-API-Key, X-Admin-Key, Idempotency-Key, \
-    Mcp-Session-Id, MCP-Protocol-Version, Mcp-Method, Mcp-Name, Last-Event-ID";
+const DEFAULT_ALLOWED_HEADERS: &str = "Content-Type, Authorization, X-API-Key, X-Admin-Key, \
+    Idempotency-Key, Mcp-Session-Id, MCP-Protocol-Version, Mcp-Method, Mcp-Name, Last-Event-ID";
 const EXPOSED_HEADERS: &str = "Mcp-Session-Id, X-RateLimit-Limit, X-RateLimit-Remaining, \
-    X-RateLimit-Reset, X-Credits-Remaining, X-Paygate-Refusal, X-Request-Id, X-Next-Cursor, Retry-After, WWW-Authenticate, \
-    Payment-Required, Payment-Response, X-Payment-Response, Payment-Receipt";
+    X-RateLimit-Reset, X-Credits-Remaining, X-Paygate-Refusal, X-Request-Id, X-Next-Cursor, \
+    Retry-After, WWW-Authenticate, Payment-Required, Payment-Response, X-Payment-Response, \
+    Payment-Receipt";
 
 pub struct OriginRules {
     is_local: bool,
     allows_any: bool,
-    /// From the CORS origins and the public URL.
+    /// These are the CORS origins and that of the public URL.
     origins: Vec<String>,
 }
 
@@ -61,7 +62,7 @@ impl OriginRules {
             return Ok(Some(HeaderValue::from_static("*")));
         }
         let is_named = self.origins.iter().any(|known| known.eq_ignore_ascii_case(text(origin)));
-        // The gate's own pages.
+        // The gate's own pages may always call it.
         let is_own = !self.is_local
             && text(origin).split_once("://").map(|(_, host)| host) == headers.get(HOST).map(text);
         if is_named || is_own || self.is_local && is_loopback(host_of(text(origin))) {
@@ -93,7 +94,10 @@ pub fn preflight(request: &HeaderMap) -> Response {
             ACCESS_CONTROL_ALLOW_METHODS,
             HeaderValue::from_static("GET, POST, PUT, PATCH, DELETE, OPTIONS"),
         ),
-        (ACCESS_CONTROL_ALLOW_HEADERS, asked.unwrap_or(HeaderValue::from_static(USUAL_HEADERS))),
+        (
+            ACCESS_CONTROL_ALLOW_HEADERS,
+            asked.unwrap_or(HeaderValue::from_static(DEFAULT_ALLOWED_HEADERS)),
+        ),
         (ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("600")),
     ];
     (StatusCode::NO_CONTENT, headers).into_response()
@@ -104,5 +108,28 @@ pub fn allow(origin: Option<HeaderValue>, reply: &mut HeaderMap) {
         reply.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         reply.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED_HEADERS));
         reply.append(VARY, HeaderValue::from_static("Origin"));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn local_gate_accepts(host: &'static str, origin: &'static str) -> bool {
+        let origins = vec!["https://gate.example".into()];
+        let rules = OriginRules { is_local: true, allows_any: false, origins };
+        let headers = HeaderMap::from_iter([
+            (HOST, HeaderValue::from_static(host)),
+            (ORIGIN, HeaderValue::from_static(origin)),
+        ]);
+        rules.check(&headers).is_ok()
+    }
+
+    #[test]
+    fn a_local_gate_accepts_only_loopback_and_the_names_that_it_was_given() {
+        assert!(local_gate_accepts("[::1]:3402", "http://localhost:5173"));
+        assert!(local_gate_accepts("gate.example", "https://gate.example"));
+        assert!(!local_gate_accepts("other.example", "http://localhost"));
+        assert!(!local_gate_accepts("127.0.0.1", "https://other.example"));
     }
 }

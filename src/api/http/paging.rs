@@ -16,7 +16,7 @@ use crate::model::account::Namespace;
 use crate::store;
 use crate::store::Page;
 
-const PAGE: usize = 500;
+const PAGE_SIZE: usize = 500;
 const MAX_LIMIT: usize = 10_000;
 
 #[derive(Deserialize, JsonSchema)]
@@ -49,7 +49,7 @@ where
     let limit = limit.map_or(usize::MAX, |limit| MAX_LIMIT.min(limit.get() as usize));
     let mut all = Page { items: Vec::new(), cursor: Some(cursor.unwrap_or_default()) };
     while let Some(cursor) = all.cursor.take_if(|_| all.items.len() < limit) {
-        let page = read(cursor, PAGE.min(limit - all.items.len())).await?;
+        let page = read(cursor, PAGE_SIZE.min(limit - all.items.len())).await?;
         all.items.extend(page.items);
         all.cursor = page.cursor;
     }
@@ -61,31 +61,32 @@ pub async fn items<T, F>(
     limit: Option<NonZeroU32>,
     cursor: Option<String>,
     read: impl Fn(String, usize) -> F + Send + Sync + 'static,
-) -> store::Result<Listed<impl Stream<Item = store::Result<Vec<T>>> + Send + 'static>>
+) -> store::Result<PageStream<impl Stream<Item = store::Result<Vec<T>>> + Send + 'static>>
 where
     T: Send + 'static,
     F: Future<Output = store::Result<Page<T>>> + Send + 'static,
 {
-    let first = collect(limit.or(NonZeroU32::new(PAGE as u32)), cursor, &read).await?;
-    let (cursor, unread) =
-        if limit.is_some() { (first.cursor, None) } else { (None, first.cursor) };
+    let first = collect(limit.or(NonZeroU32::new(PAGE_SIZE as u32)), cursor, &read).await?;
+    let mut cursor = first.cursor;
+    // With no limit, the cursor is followed here and not given to the client.
+    let unread = cursor.take_if(|_| limit.is_none());
     let rest = stream::try_unfold(unread, move |cursor| {
-        let page = cursor.map(|cursor| read(cursor, PAGE));
+        let page = cursor.map(|cursor| read(cursor, PAGE_SIZE));
         async move {
             let Some(page) = page else { return Ok(None) };
             page.await.map(|page| Some((page.items, page.cursor)))
         }
     });
-    Ok(Listed { pages: stream::iter([Ok(first.items)]).chain(rest), cursor })
+    Ok(PageStream { pages: stream::iter([Ok(first.items)]).chain(rest), cursor })
 }
 
-pub struct Listed<S> {
+pub struct PageStream<S> {
     pub pages: S,
     pub cursor: Option<String>,
 }
 
 impl<T: Serialize + Send + 'static, S: Stream<Item = store::Result<Vec<T>>> + Send + 'static>
-    Listed<S>
+    PageStream<S>
 {
     pub fn into_array(self) -> Response {
         self.into_json("[".into(), |_| "]".into())
@@ -110,10 +111,8 @@ impl<T: Serialize + Send + 'static, S: Stream<Item = store::Result<Vec<T>>> + Se
             (CONTENT_TYPE, "text/csv; charset=utf-8".into()),
             (CONTENT_DISPOSITION, format!("attachment; filename=\"{file_name}\"")),
         ];
-        with_cursor(
-            (headers, Body::from_stream(stream::iter([Ok(columns.join(","))]).chain(rows))),
-            self.cursor,
-        )
+        let body = Body::from_stream(stream::iter([Ok(columns.join(","))]).chain(rows));
+        with_cursor((headers, body), self.cursor)
     }
 
     fn into_json(
@@ -126,36 +125,31 @@ impl<T: Serialize + Send + 'static, S: Stream<Item = store::Result<Vec<T>>> + Se
             let Some(page) = page else { return Ok(closing(count)) };
             let mut text = String::new();
             for item in page? {
-                text.extend([
-                    if count > 0 { "," } else { "" },
-                    &serde_json::to_string(&item).unwrap_or_default(),
-                ]);
+                if count > 0 {
+                    text.push(',');
+                }
+                text.push_str(&serde_json::to_string(&item).unwrap_or_default());
                 count += 1;
             }
             store::Result::Ok(text)
         });
-        with_cursor(
-            (
-                [(CONTENT_TYPE, "application/json")],
-                Body::from_stream(stream::iter([Ok(opening)]).chain(text)),
-            ),
-            self.cursor,
-        )
+        let body = Body::from_stream(stream::iter([Ok(opening)]).chain(text));
+        with_cursor(([(CONTENT_TYPE, "application/json")], body), self.cursor)
     }
 }
 
-/// For items that are all at hand.
+/// Wraps items that have all been read already.
 pub fn listed<T: Send + 'static>(
     page: Page<T>,
-) -> Listed<impl Stream<Item = store::Result<Vec<T>>> + Send + 'static> {
-    Listed { pages: stream::iter([Ok(page.items)]), cursor: page.cursor }
+) -> PageStream<impl Stream<Item = store::Result<Vec<T>>> + Send + 'static> {
+    PageStream { pages: stream::iter([Ok(page.items)]), cursor: page.cursor }
 }
 
 fn with_cursor(response: impl IntoResponse, cursor: Option<String>) -> Response {
     (cursor.map(|cursor| [("x-next-cursor", cursor)]), response).into_response()
 }
 
-/// Declares the shape that [`Listed::into_object`] gives, for the OpenAPI document.
+/// Declares the shape that [`PageStream::into_object`] gives, for the OpenAPI document.
 macro_rules! list_of {
     ($name:ident { $field:ident: $item:ty $(, $head:ident: $kind:ty)* }) => {
         #[derive(schemars::JsonSchema)]

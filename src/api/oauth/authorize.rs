@@ -7,20 +7,22 @@ use http::StatusCode;
 use http::header::{CACHE_CONTROL, LOCATION};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use url::Url;
 
+use super::server::{check_resource, issuer, require_oauth};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
-use crate::api::http::route::{Ctx, RawResponse};
-use crate::auth::oauth::{Approval, Client, OAuthError};
+use crate::api::http::output::RawResponse;
+use crate::auth::oauth::{Approval, Client, OAuthError, scopes};
 use crate::model::secret::Secret;
 use crate::model::time::Time;
 use crate::model::usage::Payer;
+use crate::usage::audit::action::AuditAction;
 use crate::web::Consent;
 
-const SEAL: &str = "consent_";
+const SEAL_PREFIX: &str = "consent_";
 const PAGE_LIFETIME: Duration = Duration::from_secs(1800);
-const VISITS_A_MINUTE: u32 = 240;
+const REQUESTS_PER_MINUTE: u32 = 240;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Authorize {
@@ -36,7 +38,7 @@ pub struct Authorize {
 
 /// A request that has been checked. The consent page carries it, sealed.
 #[derive(Serialize, Deserialize)]
-struct Checked {
+struct CheckedRequest {
     client: String,
     redirect_uri: String,
     challenge: String,
@@ -47,8 +49,8 @@ struct Checked {
 
 /// Nobody is sent to a URI until it is known to be the client's.
 pub async fn authorize(ctx: Ctx, request: Authorize) -> ApiResult<RawResponse<String>> {
-    let oauth = ctx.app.oauth()?;
-    ctx.throttle_address(*b"\0consent", VISITS_A_MINUTE).await?;
+    let oauth = require_oauth(&ctx.app)?;
+    ctx.throttle_address(*b"\0consent", REQUESTS_PER_MINUTE).await?;
     let invalid = |why| Err(OAuthError::new("invalid_request", why).into());
     if request.response_type != "code" {
         return Err(
@@ -60,104 +62,96 @@ pub async fn authorize(ctx: Ctx, request: Authorize) -> ApiResult<RawResponse<St
     {
         return invalid("code_challenge must be made with S256".to_owned());
     }
-    let client = match oauth.client(&request.client_id).await {
-        Err(OAuthError::Refused(_, why)) => return invalid(why),
+    let client = match oauth.clients.get(&request.client_id).await {
+        Err(OAuthError::Protocol { description: why, .. }) => return invalid(why),
         client => client?,
     };
-    if !client.may_return_to(&request.redirect_uri) {
+    if !client.allows_redirect_to(&request.redirect_uri) {
         return invalid("redirect_uri is not one of the client's".into());
     }
 
-    let mut checked = Checked {
+    let mut checked = CheckedRequest {
         client: request.client_id,
         redirect_uri: request.redirect_uri,
         challenge: request.code_challenge,
         scope: String::new(),
         state: request.state,
-        expires_at: Time::now().after(PAGE_LIFETIME),
+        expires_at: ctx.app.now().after(PAGE_LIFETIME),
     };
-    let scope = ctx
-        .app
-        .check_resource(&ctx.parts.headers, request.resource.as_deref())
-        .and_then(|()| oauth.narrow(request.scope.as_deref(), &client.scope));
+    let base_url = ctx.app.base_url(&ctx.parts.headers);
+    let scope = check_resource(&base_url, request.resource.as_deref()).and_then(|()| {
+        scopes::select(&oauth.settings.scopes, request.scope.as_deref(), &client.scope)
+    });
     checked.scope = match scope {
-        Err(OAuthError::Refused(code, why)) => {
-            return send_back(&ctx, &checked, &[("error", code), ("error_description", &why)]);
+        Err(OAuthError::Protocol { code, description }) => {
+            let answer = [("error", code), ("error_description", &description)];
+            return redirect_to_client(&ctx, &checked, &answer);
         }
         scope => scope?,
     };
-    let holder = match client.payer {
-        Some(Payer(account, key)) => ctx.app.directory.accounts.load_key(account, key).await?,
-        None => None,
-    };
-    match client.payer.filter(|_| holder.is_some_and(|holder| holder.key().is_active())) {
+    match oauth.tokens.preapproved_payer(&client).await? {
         Some(payer) => approve(&ctx, &client, checked, payer).await,
-        None => Ok(ask(&ctx, &client, &checked, None)),
+        None => Ok(consent_page(&ctx, &client, &checked, None)),
     }
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Decision {
-    /// As the page has it.
+pub struct ConsentForm {
+    /// The sealed request, as the page has it.
     request: String,
     key: Option<Secret>,
-    /// Present if the person said no.
+    /// It is present if the person said no.
     deny: Option<String>,
 }
 
-pub async fn decide(ctx: Ctx, decision: Decision) -> ApiResult<RawResponse<String>> {
-    let oauth = ctx.app.oauth()?;
-    ctx.throttle_address(*b"\0consent", VISITS_A_MINUTE).await?;
-    let checked = ctx
-        .app
-        .auth
-        .sealer
-        .open::<Checked>(SEAL, decision.request.as_bytes())
-        .filter(|checked| checked.expires_at > Time::now());
-    let checked = checked.ok_or(OAuthError::new(
-        "invalid_request",
-        "This page has expired; start again from the application",
-    ))?;
-    if decision.deny.is_some() {
-        return send_back(&ctx, &checked, &[("error", "access_denied")]);
-    }
-    let client = oauth.client(&checked.client).await?;
-    let Some(payer) = ctx.app.payer_of(&decision.key.unwrap_or(String::new().into())).await? else {
-        return Ok(ask(
-            &ctx,
-            &client,
-            &checked,
-            Some("That key is not valid. Check that you copied all of it."),
-        ));
+pub async fn decide(ctx: Ctx, form: ConsentForm) -> ApiResult<RawResponse<String>> {
+    let oauth = require_oauth(&ctx.app)?;
+    ctx.throttle_address(*b"\0consent", REQUESTS_PER_MINUTE).await?;
+    let opened = ctx.app.auth.sealer.open::<CheckedRequest>(SEAL_PREFIX, form.request.as_bytes());
+    let Some(checked) = opened.filter(|checked| checked.expires_at > ctx.app.now()) else {
+        let why = "This page has expired; start again from the application";
+        return Err(OAuthError::new("invalid_request", why).into());
     };
-    let metadata = json!({"clientId": client.id, "clientName": client.name, "accountId": payer.0, "scope": checked.scope});
-    ctx.audit("oauth.approved", format!("An OAuth client was approved for {}", payer.0), metadata)
-        .await;
+    if form.deny.is_some() {
+        return redirect_to_client(&ctx, &checked, &[("error", "access_denied")]);
+    }
+    let client = oauth.clients.get(&checked.client).await?;
+    let key = form.key.unwrap_or(String::new().into());
+    let Some(payer) = oauth.tokens.payer_of(&key).await? else {
+        let problem = "That key is not valid. Check that you copied all of it.";
+        return Ok(consent_page(&ctx, &client, &checked, Some(problem)));
+    };
+    let account_id = payer.0;
+    let action = AuditAction::OAuthApproved {
+        client_id: &client.id,
+        client_name: &client.name,
+        account_id,
+        scope: &checked.scope,
+    };
+    ctx.audit_action(action, format!("An OAuth client was approved for {account_id}")).await;
     approve(&ctx, &client, checked, payer).await
 }
 
 async fn approve(
     ctx: &Ctx,
     client: &Client,
-    checked: Checked,
+    checked: CheckedRequest,
     payer: Payer,
 ) -> ApiResult<RawResponse<String>> {
     let approval = Approval { client: client.id.clone(), payer, scope: checked.scope.clone() };
-    let code = ctx
-        .app
-        .oauth()?
-        .issue_code(client, approval, checked.redirect_uri.clone(), checked.challenge.clone())
-        .await?;
-    send_back(ctx, &checked, &[("code", code.expose())])
+    let tokens = &require_oauth(&ctx.app)?.tokens;
+    let redirect_uri = checked.redirect_uri.clone();
+    let code = tokens.issue_code(client, approval, redirect_uri, checked.challenge.clone()).await?;
+    redirect_to_client(ctx, &checked, &[("code", code.expose())])
 }
 
-fn ask(
+fn consent_page(
     ctx: &Ctx,
     client: &Client,
-    checked: &Checked,
+    checked: &CheckedRequest,
     problem: Option<&str>,
 ) -> RawResponse<String> {
-    let place = |uri: &str| {
+    let site_of = |uri: &str| {
         let url = Url::parse(uri).ok()?;
         Some(if url.scheme().starts_with("http") {
             url.host_str()?.to_owned()
@@ -168,10 +162,10 @@ fn ask(
     let page = Consent {
         service: &ctx.app.settings.name,
         client: &client.name,
-        published_by: place(&client.id).as_deref(),
-        returns_to: &place(&checked.redirect_uri).unwrap_or_default(),
+        published_by: site_of(&client.id).as_deref(),
+        returns_to: &site_of(&checked.redirect_uri).unwrap_or_default(),
         scope: &checked.scope,
-        sealed_request: &ctx.app.auth.sealer.seal(SEAL, checked).unwrap_or_default(),
+        sealed_request: &ctx.app.auth.sealer.seal(SEAL_PREFIX, checked).unwrap_or_default(),
         offers_sign_up: ctx.app.terms.get().signup.is_some(),
         problem,
     }
@@ -179,9 +173,9 @@ fn ask(
     RawResponse::from(page)
 }
 
-fn send_back(
+fn redirect_to_client(
     ctx: &Ctx,
-    checked: &Checked,
+    checked: &CheckedRequest,
     answer: &[(&str, &str)],
 ) -> ApiResult<RawResponse<String>> {
     let mut url = Url::parse(&checked.redirect_uri)
@@ -190,7 +184,7 @@ fn send_back(
     url.query_pairs_mut()
         .extend_pairs(answer)
         .extend_pairs(state)
-        .append_pair("iss", &ctx.app.issuer(&ctx.parts.headers));
+        .append_pair("iss", &issuer(&ctx.app, &ctx.parts.headers));
     let redirect: Response =
         (StatusCode::FOUND, [(LOCATION, url.as_str()), (CACHE_CONTROL, "no-store")])
             .into_response();

@@ -1,30 +1,35 @@
-//! OAuth clients: those that register, and those that are known by the URL of a metadata document.
+//! OAuth clients: those that register, and those that are known by a metadata document's URL.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::ACCEPT;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use quick_cache::sync::Cache;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
-use super::{OAuth, OAuthError, Result, new_secret};
+use super::error::{OAuthError, Result};
+use super::secret::new_secret;
 use crate::model::ids::AccountId;
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
 use crate::model::usage::Payer;
-use crate::net::{ChosenBy, Fetch};
-use crate::store::{self, Document, IndexEntry, cursor_at};
+use crate::net::{ChosenBy, Fetch, Outbound};
+use crate::store::{self, Document, Documents, IndexEntry, Page, cursor_at};
 
 const GRANT_TYPES: [&str; 2] = ["authorization_code", "refresh_token"];
 
 /// Anyone can register, so past this many that nobody has approved, the oldest make room.
-const MOST_UNAPPROVED: u64 = 10_000;
-/// The same, for those that one account has approved.
-const MOST_AN_ACCOUNT: u64 = 100;
+const MAX_UNAPPROVED: u64 = 10_000;
+/// The same holds for those that one account has approved.
+const MAX_PER_ACCOUNT: u64 = 100;
 
-const DOCUMENT_BYTES: usize = 16 * 1024;
-const DOCUMENT_KEPT: Duration = Duration::from_secs(300);
+const MAX_CACHED_DOCUMENTS: usize = 1000;
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_DOCUMENT_BYTES: usize = 16 * 1024;
+const DOCUMENT_TTL: Duration = Duration::from_secs(300);
 
 /// A client's metadata, as it registers it or publishes it.
 #[derive(Deserialize, JsonSchema)]
@@ -51,7 +56,7 @@ pub struct Client {
     pub created_at: Time,
     pub secret: Option<Digest>,
     pub secret_prefix: String,
-    /// Otherwise its secret is only checked if it is sent.
+    /// If this is false, the secret is checked only when it is sent.
     pub needs_secret: bool,
     /// The key that it was registered with.
     pub payer: Option<Payer>,
@@ -80,7 +85,7 @@ fn index_of(approver: Option<AccountId>) -> String {
 
 impl Client {
     /// A native client listens on whatever port is free, so on loopback the port does not count.
-    pub fn may_return_to(&self, uri: &str) -> bool {
+    pub fn allows_redirect_to(&self, uri: &str) -> bool {
         let without_port = |uri: &str| {
             let mut url = Url::parse(uri).ok().filter(is_loopback)?;
             url.set_port(None).ok().map(|()| url)
@@ -123,13 +128,39 @@ fn is_safe_redirect(uri: &str) -> bool {
         && Url::parse(uri).is_ok_and(is_safe)
 }
 
-impl OAuth {
-    /// Returns the client's secret too, unless it has asked for none.
+pub struct NewClient {
+    pub client: Client,
+    /// There is none if the client asked for none.
+    pub secret: Option<Secret>,
+}
+
+#[derive(Clone)]
+struct FetchedClient {
+    client: Client,
+    expires_at: Time,
+}
+
+pub struct Clients {
+    offered_scopes: Vec<String>,
+    documents: Documents,
+    outbound: Arc<Outbound>,
+    fetched: Cache<String, FetchedClient>,
+}
+
+impl Clients {
+    pub(super) fn new(
+        offered_scopes: Vec<String>,
+        documents: Documents,
+        outbound: Arc<Outbound>,
+    ) -> Self {
+        Self { offered_scopes, documents, outbound, fetched: Cache::new(MAX_CACHED_DOCUMENTS) }
+    }
+
     pub async fn register(
         &self,
         registration: Registration,
         payer: Option<Payer>,
-    ) -> Result<(Client, Option<Secret>)> {
+    ) -> Result<NewClient> {
         let method = registration.token_endpoint_auth_method.clone();
         let secret = match method.as_deref() {
             Some("none") => None,
@@ -138,44 +169,44 @@ impl OAuth {
             }
             Some(_) => {
                 return Err(invalid(
-                    "token_endpoint_auth_method must be none, client_secret_post or client_secret_basic",
+                    "token_endpoint_auth_method must be none, client_secret_post or \
+                     client_secret_basic",
                 ));
             }
         };
+        let id = format!("pg_client_{}", hex::encode(rand::random::<[u8; 16]>()));
+        let secret_prefix = secret.as_ref().map(|secret| format!("{:.14}...", secret.expose()));
         let client = Client {
             secret: secret.as_ref().map(Secret::digest),
-            secret_prefix: secret
-                .as_ref()
-                .map(|secret| format!("{:.14}...", secret.expose()))
-                .unwrap_or_default(),
+            secret_prefix: secret_prefix.unwrap_or_default(),
             needs_secret: secret.is_some() && method.is_some(),
             approver: payer.map(|payer| payer.0),
             payer,
-            ..self.read_metadata(
-                format!("pg_client_{}", hex::encode(rand::random::<[u8; 16]>())),
-                registration,
-            )?
+            ..self.read_metadata(id, registration)?
         };
         self.make_room(client.approver).await?;
-        self.add_client(&client).await?;
-        Ok((client, secret))
+        self.add(&client).await?;
+        Ok(NewClient { client, secret })
     }
 
+    /// It removes up to two, so that an index which a race has overfilled shrinks again.
     async fn make_room(&self, approver: Option<AccountId>) -> store::Result<()> {
-        let (index, most) =
-            (index_of(approver), approver.map_or(MOST_UNAPPROVED, |_| MOST_AN_ACCOUNT));
-        let surplus = (self.documents.count(&index).await? + 1).saturating_sub(most).min(2);
+        let index = index_of(approver);
+        let max = approver.map_or(MAX_UNAPPROVED, |_| MAX_PER_ACCOUNT);
+        let surplus = (self.documents.count(&index).await? + 1).saturating_sub(max).min(2);
         for entry in self.documents.list(&index, "", 2).await?.iter().take(surplus as usize) {
-            self.documents.remove::<Client>(entry.split_once('.').unwrap_or_default().1).await?;
+            let (_, id) = entry.split_once('.').unwrap_or_default();
+            self.documents.remove::<Client>(id).await?;
         }
         Ok(())
     }
 
-    pub async fn add_client(&self, client: &Client) -> store::Result<()> {
-        self.documents.create(client.id.as_str(), client).await.map(drop)
+    pub async fn add(&self, client: &Client) -> store::Result<()> {
+        self.documents.create(client.id.as_str(), client).await?;
+        Ok(())
     }
 
-    pub async fn client(&self, id: &str) -> Result<Client> {
+    pub async fn get(&self, id: &str) -> Result<Client> {
         if id.contains("://") {
             return self.published_client(id).await;
         }
@@ -183,7 +214,13 @@ impl OAuth {
         Ok(self.documents.get(id).await?.ok_or_else(unknown)?.document)
     }
 
-    pub(super) async fn note_approval(
+    /// Lists those that have registered, oldest first.
+    pub async fn list(&self, cursor: &str, limit: usize) -> store::Result<Page<Client>> {
+        self.documents.list_kind::<Client, String>(cursor, limit).await
+    }
+
+    /// Only the first approval counts, so a write that loses a race is not tried again.
+    pub(super) async fn record_approval(
         &self,
         client: &Client,
         account: AccountId,
@@ -192,64 +229,43 @@ impl OAuth {
             && let Some(stored) = self.documents.get::<Client>(&client.id).await?
         {
             self.make_room(Some(account)).await?;
-            self.documents
-                .swap(
-                    client.id.as_str(),
-                    Some(&stored),
-                    Some(&Client { approver: Some(account), ..stored.document.clone() }),
-                )
-                .await?;
+            let approved = Client { approver: Some(account), ..stored.document.clone() };
+            self.documents.swap(client.id.as_str(), Some(&stored), Some(&approved)).await?;
         }
         Ok(())
     }
 
     async fn published_client(&self, id: &str) -> Result<Client> {
-        if let Some((client, _)) =
-            self.fetched.get(id).filter(|(_, at)| at.after(DOCUMENT_KEPT) > Time::now())
-        {
-            return Ok(client);
+        let cached = self.fetched.get(id);
+        if let Some(fetched) = cached.filter(|fetched| fetched.expires_at > self.documents.now()) {
+            return Ok(fetched.client);
         }
-        let unusable = |why: &dyn std::fmt::Display| {
-            OAuthError::new(
-                "invalid_client",
-                format!("The client's metadata document is unusable: {why}"),
-            )
-        };
-        let is_proper = |url: &Url| {
-            let is_plain =
-                url.username().is_empty() && url.password().is_none() && url.fragment().is_none();
-            (url.scheme() == "https" || is_loopback(url))
-                && url.path() != "/"
-                && is_plain
-                && url.as_str() == id
-                && id.len() <= 500
-        };
-        let url = Url::parse(id)
-            .ok()
-            .filter(is_proper)
-            .ok_or_else(|| unusable(&"its URL must be HTTPS, with a path"))?;
+        let client = self.read_metadata(id.into(), self.fetch_document(id).await?)?;
+        let expires_at = self.documents.now().after(DOCUMENT_TTL);
+        self.fetched.insert(id.into(), FetchedClient { client: client.clone(), expires_at });
+        Ok(client)
+    }
+
+    async fn fetch_document(&self, id: &str) -> Result<Registration> {
+        let url = document_url(id).ok_or_else(|| unusable("its URL must be HTTPS, with a path"))?;
         let fetch = Fetch {
             method: Method::GET,
             url: &url,
             chosen_by: ChosenBy::Stranger,
             headers: HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static("application/json"))]),
             body: Default::default(),
-            timeout: Duration::from_secs(5),
+            timeout: FETCH_TIMEOUT,
         };
-        let reply =
-            self.outbound.fetch(fetch, DOCUMENT_BYTES).await.map_err(|error| unusable(&error))?;
-        let published = serde_json::from_slice::<Registration>(reply.body())
+        let response = self.outbound.fetch(fetch, MAX_DOCUMENT_BYTES).await.map_err(unusable)?;
+        let document = serde_json::from_slice::<Registration>(response.body())
             .ok()
-            .filter(|_| reply.status() == StatusCode::OK);
-        let published = published.filter(|published| published.client_id.as_deref() == Some(id));
-        let published =
-            published.ok_or_else(|| unusable(&"it must be JSON whose client_id is its own URL"))?;
-        if published.token_endpoint_auth_method.as_deref().is_some_and(|method| method != "none") {
-            return Err(unusable(&"its token_endpoint_auth_method must be none"));
+            .filter(|_| response.status() == StatusCode::OK)
+            .filter(|document| document.client_id.as_deref() == Some(id))
+            .ok_or_else(|| unusable("it must be JSON whose client_id is its own URL"))?;
+        if document.token_endpoint_auth_method.as_deref().is_some_and(|method| method != "none") {
+            return Err(unusable("its token_endpoint_auth_method must be none"));
         }
-        let client = self.read_metadata(id.into(), published)?;
-        self.fetched.insert(id.into(), (client.clone(), Time::now()));
-        Ok(client)
+        Ok(document)
     }
 
     /// Scopes and grant types that this server does not have are left out, as RFC 7591 allows.
@@ -259,7 +275,8 @@ impl OAuth {
             || !redirect_uris.iter().all(|uri| is_safe_redirect(uri))
         {
             return Err(invalid(
-                "redirect_uris must be 1 to 10 URIs that are HTTPS, on loopback, or of an application's own scheme",
+                "redirect_uris must be 1 to 10 URIs that are HTTPS, on loopback, or of an \
+                 application's own scheme",
             ));
         }
         let is_wanted = |kind: &&str| {
@@ -271,7 +288,7 @@ impl OAuth {
             return Err(invalid("grant_types must include authorization_code"));
         }
         let asked: Vec<_> = scope.iter().flat_map(|scope| scope.split_whitespace()).collect();
-        let mut scopes: Vec<_> = self.settings.scopes.iter().map(String::as_str).collect();
+        let mut scopes: Vec<_> = self.offered_scopes.iter().map(String::as_str).collect();
         if scopes.iter().any(|scope| asked.contains(scope)) {
             scopes.retain(|scope| asked.contains(scope));
         }
@@ -284,7 +301,7 @@ impl OAuth {
         Ok(Client {
             name: if name.trim().is_empty() { "An unnamed application".into() } else { name },
             scope: scopes.join(" "),
-            created_at: Time::now(),
+            created_at: self.documents.now(),
             secret: None,
             secret_prefix: String::new(),
             needs_secret: false,
@@ -299,4 +316,41 @@ impl OAuth {
 
 fn invalid(why: &str) -> OAuthError {
     OAuthError::new("invalid_client_metadata", why)
+}
+
+fn unusable(why: impl std::fmt::Display) -> OAuthError {
+    OAuthError::new("invalid_client", format!("The client's metadata document is unusable: {why}"))
+}
+
+/// The id must be the URL in its normal form, so that one document is one client.
+fn document_url(id: &str) -> Option<Url> {
+    let url = Url::parse(id).ok()?;
+    let is_secure = url.scheme() == "https" || is_loopback(&url);
+    let is_plain =
+        url.username().is_empty() && url.password().is_none() && url.fragment().is_none();
+    let is_normal = url.as_str() == id && id.len() <= 500;
+    (is_secure && is_plain && is_normal && url.path() != "/").then_some(url)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_redirect_is_https_loopback_or_an_applications_own() {
+        for uri in ["https://app.example/back", "http://127.0.0.1:9/back", "editor://back"] {
+            assert!(is_safe_redirect(uri), "{uri}");
+        }
+        for uri in ["http://app.example/back", "javascript:run()", "https://app.example/#part"] {
+            assert!(!is_safe_redirect(uri), "{uri}");
+        }
+    }
+
+    #[test]
+    fn a_documents_url_is_https_with_a_path_and_in_its_normal_form() {
+        assert!(document_url("https://app.example/client.json").is_some());
+        for id in ["https://app.example/", "http://app.example/c", "https://APP.example/c"] {
+            assert!(document_url(id).is_none(), "{id}");
+        }
+    }
 }

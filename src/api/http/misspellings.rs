@@ -12,9 +12,9 @@ use super::error::{ApiError, ApiResult};
 use super::extract::parse_json;
 
 /// The fields of an object, each with its own if it is one too.
-pub struct Spelling(BTreeMap<String, Spelling>);
+pub struct KnownFields(BTreeMap<String, KnownFields>);
 
-impl Spelling {
+impl KnownFields {
     pub fn of<Input: JsonSchema>() -> Self {
         let settings = SchemaSettings::default().with(|settings| settings.inline_subschemas = true);
         Self::of_schema(Input::json_schema(&mut settings.into_generator()).as_value())
@@ -48,7 +48,36 @@ impl Spelling {
     }
 }
 
-/// Without letter case, separators or a plural.
+/// The name without its letter case, separators or plural.
 fn stem(name: &str) -> String {
     name.replace(['_', '-', ' '], "").to_lowercase().trim_end_matches('s').into()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn check(body: Value) -> Option<String> {
+        let quota = json!({"properties": {"dailyCallLimit": {}}});
+        let schema = json!({"properties": {"allowedTools": {}, "quota": quota}});
+        let checked = KnownFields::of_schema(&schema).check(body.to_string().as_bytes(), 8);
+        checked.err().map(|error| error.error)
+    }
+
+    #[test]
+    fn a_near_miss_is_an_error_at_any_depth() {
+        let outer = check(json!({"allowed_tool": []}));
+        let inner = check(json!({"quota": {"daily-call-limit": 1}}));
+
+        assert_eq!(outer.unwrap(), "allowed_tool: must be written allowedTools");
+        assert_eq!(inner.unwrap(), "daily-call-limit: must be written dailyCallLimit");
+    }
+
+    #[test]
+    fn other_unknown_fields_are_ignored() {
+        assert_eq!(check(json!({"colour": 1})), None);
+        assert_eq!(check(json!({"allowedTools": [], "allowed_tools": []})), None);
+    }
 }
