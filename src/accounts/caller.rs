@@ -120,7 +120,8 @@ impl Caller {
 
     pub fn check_usable(&self, now: Time) -> Result<(), Refusal> {
         let is_revoked = |token: &Token| {
-            matches!(token.bearer, Bearer::User { sign_outs, .. } if sign_outs != self.account().sign_outs)
+            let current = self.account().sign_outs;
+            matches!(token.bearer, Bearer::User { sign_outs, .. } if sign_outs != current)
                 || self
                     .account()
                     .revoked_tokens

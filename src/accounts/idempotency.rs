@@ -51,8 +51,8 @@ impl IdempotencyKeys {
         Self { documents: documents.clone() }
     }
 
-    /// `scope` says whose request it is. An admin's own key does that, and as it goes into the seed,
-    /// what is stored cannot give away a new key.
+    /// `scope` says whose request it is. An admin's own key does that, and as it goes into the
+    /// seed, what is stored cannot give away a new key.
     pub async fn claim(&self, scope: &[u8], key: &[u8], request: Digest) -> Result<Idempotency> {
         let name = Digest::of(&[scope, b"\n", key].concat());
         let nonce = Uuid::new_v4();

@@ -27,7 +27,7 @@ impl Accounts {
         Self { documents: documents.clone(), ledger: ledger.clone(), cache: cache.clone() }
     }
 
-    /// An account that is there already under the same id is left as it is, so this can be repeated.
+    /// An account that already has the same id is left as it is, so this can be repeated.
     pub async fn create(&self, mut account: Account) -> Result<Account> {
         let wanted = account.id;
         if let Some(user) = &account.user_id {

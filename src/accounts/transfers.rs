@@ -20,7 +20,7 @@ use crate::store::{self, Document, Documents, IndexEntry, Versioned};
 
 /// A transfer that has been open this long has lost its node.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
-const RECOVERED_AT_ONCE: usize = 100;
+const RECOVERY_BATCH_SIZE: usize = 100;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -83,7 +83,7 @@ impl Transfers {
 
     pub async fn finish_abandoned(&self) -> store::Result<()> {
         let since = self.documents.now().before(ABANDONED_AFTER);
-        for Transfer { id, .. } in self.open_since(since, RECOVERED_AT_ONCE).await? {
+        for Transfer { id, .. } in self.open_since(since, RECOVERY_BATCH_SIZE).await? {
             if let Some(intent) = self.documents.get::<Transfer>(&id).await?
                 && let Err(AccountError::Store(error)) = self.finish(&intent).await
             {

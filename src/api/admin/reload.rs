@@ -10,7 +10,7 @@ use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::output::RawResponse;
 use crate::api::reloader::FleetReport;
 use crate::auth::Role;
-use crate::config::{self, Reloaded};
+use crate::config::Reloaded;
 use crate::usage::audit::action::AuditAction;
 
 #[derive(Deserialize, JsonSchema)]

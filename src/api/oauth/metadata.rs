@@ -8,7 +8,6 @@ use super::server::{AUTH_METHODS, issuer, require_oauth};
 use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
 use crate::api::http::extract::Nothing;
-use crate::api::http::paging;
 
 #[derive(Serialize, JsonSchema)]
 pub struct ServerMetadata {

@@ -13,7 +13,6 @@ use super::server::{check_resource, require_oauth};
 use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
 use crate::api::http::output::RawResponse;
-use crate::api::http::paging;
 use crate::auth::oauth::{OAuthError, TokenResponse};
 use crate::model::secret::Secret;
 use crate::usage::audit::action::AuditAction;
