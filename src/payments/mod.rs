@@ -1,18 +1,22 @@
-//! Money coming in.
+//! Money coming in: purchases of credits, budget sessions, and payments for single calls.
 
+mod budget_sessions;
+mod error;
+mod purchase;
 mod purchases;
 pub mod rails;
-mod stripe_events;
-mod stripe_signature;
+pub mod stripe;
+pub mod x402;
 
 use std::sync::Arc;
 
-pub use self::purchases::{
-    PaymentState, Purchase, PurchaseIndex, Purchases, Terms as PurchaseTerms,
-};
+pub use self::budget_sessions::{BudgetSession, BudgetSessions, SessionPurchase};
+pub use self::error::PurchaseError;
+pub use self::purchase::PurchaseDetails as PurchaseTerms;
+pub use self::purchase::{Purchase, PurchaseDetails, PurchaseIndex};
+pub use self::purchases::Purchases;
 use self::rails::PaymentProcessor;
-pub use self::stripe_events::{Outcome as StripeOutcome, StripeEvent};
-pub use self::stripe_signature::check_signature;
+use self::stripe::{Checkout, StripeEvents};
 use crate::accounts::Directory;
 use crate::auth::Sealer;
 use crate::config::Settings;
@@ -24,6 +28,10 @@ use crate::usage::Audit;
 pub struct Payments {
     pub purchases: Arc<Purchases>,
     pub processor: Arc<PaymentProcessor>,
+    pub budget_sessions: BudgetSessions,
+    pub stripe_events: StripeEvents,
+    /// `None` unless there is a key for Stripe and a pack to sell.
+    pub checkout: Option<Checkout>,
 }
 
 impl Payments {
@@ -35,11 +43,25 @@ impl Payments {
         outbound: &Arc<Outbound>,
         sealer: &Arc<Sealer>,
     ) -> Self {
-        let purchases =
-            Arc::new(Purchases::new(documents.clone(), directory.clone(), audit.clone()));
-        let processor = PaymentProcessor::new(settings, purchases.clone(), outbound, sealer);
-        Self { purchases, processor: processor.into() }
+        let purchases = Arc::new(Purchases::new(documents, &directory.balances, audit));
+        let keys = &directory.keys;
+        let processor = Arc::new(PaymentProcessor::new(
+            settings, documents, &purchases, keys, outbound, sealer,
+        ));
+        Self {
+            budget_sessions: BudgetSessions::new(
+                settings,
+                documents.clock(),
+                directory,
+                &processor,
+                sealer,
+            ),
+            stripe_events: StripeEvents::new(documents, directory, &purchases),
+            checkout: Checkout::new(settings, outbound),
+            purchases,
+            processor,
+        }
     }
 }
 
-crate::store::stores!(Purchase, purchases::Reversals, rails::Attempt, stripe_events::Subscription);
+crate::store::stores!(Purchase, purchase::Reversals, rails::Attempt, stripe::events::Subscription);

@@ -4,6 +4,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use axum::Json;
+use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -14,53 +15,52 @@ use crate::api::http::route::{Ctx, Nothing, RawResponse};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::time::Time;
-use crate::payments::{
-    Purchase, PurchaseIndex, PurchaseTerms, StripeEvent, StripeOutcome, check_signature,
-};
+use crate::payments::stripe::{StripeEvent, check_signature};
+use crate::payments::{Purchase, PurchaseDetails, PurchaseError, PurchaseIndex};
+use crate::usage::audit::action::AuditAction;
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct ShownPurchase {
+pub struct PurchaseView {
     id: String,
     created_at: Time,
     #[serde(flatten)]
-    terms: PurchaseTerms,
-    /// For refunds and disputes.
+    details: PurchaseDetails,
+    /// What refunds and disputes have taken back.
     credits_taken_back: Credits,
 }
 
-impl From<Purchase> for ShownPurchase {
+impl From<Purchase> for PurchaseView {
     fn from(purchase: Purchase) -> Self {
         let credits_taken_back = purchase.taken_back();
         Self {
             id: purchase.id,
             created_at: purchase.created_at,
-            terms: purchase.terms.unwrap_or_default(),
+            details: purchase.terms.unwrap_or_default(),
             credits_taken_back,
         }
     }
 }
 
-list_of!(ListedPurchases { purchases: ShownPurchase });
+list_of!(PurchaseList { purchases: PurchaseView });
 
-pub async fn listed(
+pub async fn list_page(
     ctx: &Ctx,
     index: PurchaseIndex,
     Paging { limit, cursor }: Paging,
-) -> ApiResult<RawResponse<ListedPurchases>> {
-    let (purchases, index) = (ctx.app.payments.purchases.clone(), Arc::new(index));
+) -> ApiResult<RawResponse<PurchaseList>> {
+    let purchases = ctx.app.payments.purchases.clone();
+    let index = Arc::new(index);
     let read = move |cursor: String, limit| {
-        let (purchases, index) = (purchases.clone(), index.clone());
+        let purchases = purchases.clone();
+        let index = index.clone();
         async move {
-            Ok(purchases
-                .list(&index, &cursor, limit)
-                .await?
-                .filter_map(|purchase| Some(ShownPurchase::from(purchase))))
+            let page = purchases.list(&index, &cursor, limit).await?;
+            Ok(page.filter_map(|purchase| Some(PurchaseView::from(purchase))))
         }
     };
-    Ok(RawResponse::from(
-        paging::items(limit, cursor, read).await?.into_object(json!({}), "purchases"),
-    ))
+    let items = paging::items(limit, cursor, read).await?;
+    Ok(RawResponse::from(items.into_object(json!({}), "purchases")))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -77,45 +77,41 @@ pub struct ListPayments {
 pub async fn list(
     ctx: Ctx,
     ListPayments { account_id, attention, limit, cursor }: ListPayments,
-) -> ApiResult<RawResponse<ListedPurchases>> {
+) -> ApiResult<RawResponse<PurchaseList>> {
     let index = match account_id {
         Some(id) => PurchaseIndex::Of(ctx.app.directory.accounts.get(id).await?.id),
         None if attention => PurchaseIndex::NeedingAttention,
         None => PurchaseIndex::All,
     };
-    listed(&ctx, index, Paging { limit, cursor }).await
+    list_page(&ctx, index, Paging { limit, cursor }).await
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Resolve {
+pub struct ResolvePayment {
     id: String,
     /// The account to credit. Without one, the payment is only taken as dealt with.
     account_id: Option<AccountId>,
-    /// In place of those that the payment names.
+    /// The credits to give, in place of those that the payment names.
     credits: Option<Credits>,
 }
 
 pub async fn resolve(
     ctx: Ctx,
-    Resolve { id, account_id, credits }: Resolve,
-) -> ApiResult<Json<ShownPurchase>> {
+    ResolvePayment { id, account_id, credits }: ResolvePayment,
+) -> ApiResult<Json<PurchaseView>> {
     if let Some(account) = account_id {
         ctx.app.directory.accounts.get(account).await?;
     }
     let purchase = ctx.app.payments.purchases.resolve(&id, account_id, credits).await?;
-    ctx.audit(
-        "admin.payment_resolved",
-        format!("Payment resolved: {id}"),
-        json!({"purchaseId": id, "accountId": account_id}),
-    )
-    .await;
+    let action = AuditAction::PaymentResolved { purchase_id: &id, account_id };
+    ctx.audit_action(action, format!("Payment resolved: {id}")).await;
     Ok(Json(purchase.into()))
 }
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Heard {
+pub struct EventAcknowledgement {
     success: bool,
     event: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -125,30 +121,39 @@ pub struct Heard {
 }
 
 /// Whatever has been written down is answered with 200, or Stripe would send it for days.
-pub async fn stripe_webhook(ctx: Ctx, _: Nothing) -> ApiResult<Json<Heard>> {
-    let secret = ctx
-        .app
-        .settings
-        .stripe
-        .webhook_secret
-        .as_ref()
-        .ok_or_else(|| ApiError::turned_off("Stripe's webhook"))?;
+pub async fn stripe_webhook(ctx: Ctx, _: Nothing) -> ApiResult<Json<EventAcknowledgement>> {
+    let secret = ctx.app.settings.stripe.webhook_secret.as_ref();
+    let secret = secret.ok_or_else(|| ApiError::turned_off("Stripe's webhook"))?;
     let header = ctx.parts.headers.get("stripe-signature").and_then(|value| value.to_str().ok());
-    let refused = |why| ApiError::bad_request(why).with("success", false);
-    check_signature(header.unwrap_or_default(), &ctx.body, secret, Time::now()).map_err(refused)?;
+    let invalid = |why| ApiError::bad_request(why).with("success", false);
+    check_signature(header.unwrap_or_default(), &ctx.body, secret, ctx.app.now())
+        .map_err(invalid)?;
 
     let event: StripeEvent = ctx.reread()?;
-    let StripeOutcome { account, credits_added } =
-        ctx.app.payments.purchases.hear_from_stripe(&event).await?;
-    let stored = match account {
+    let credited = ctx.app.payments.stripe_events.handle(&event).await?;
+    let stored = match credited.account {
         Some(id) => ctx.app.directory.accounts.cached(id).await?,
         None => None,
     };
     let api_key = stored.and_then(|stored| Some(stored.document.main_key()?.shown_prefix()));
-    Ok(Json(Heard {
+    Ok(Json(EventAcknowledgement {
         success: true,
         event: event.kind,
         api_key,
-        credits_added: account.map(|_| credits_added),
+        credits_added: credited.account.map(|_| credited.credits_added),
     }))
+}
+
+// MOVE
+impl From<PurchaseError> for ApiError {
+    fn from(error: PurchaseError) -> Self {
+        match error {
+            PurchaseError::NotFound => Self::new(StatusCode::NOT_FOUND, error),
+            PurchaseError::Invalid(_) => Self::bad_request(error),
+            PurchaseError::NothingToResolve => Self::new(StatusCode::CONFLICT, error),
+            PurchaseError::CheckoutFailed => Self::new(StatusCode::BAD_GATEWAY, error),
+            PurchaseError::Account(error) => error.into(),
+            PurchaseError::Store(error) => error.into(),
+        }
+    }
 }

@@ -43,20 +43,20 @@ struct QuotaUsage {
 /// Its limits are those in force, with the group's and the operator's taken into account.
 pub async fn balance(Ctx { app, parts, .. }: Ctx, _: Nothing) -> ApiResult<Json<Balance>> {
     let missing = || ApiError::new(StatusCode::UNAUTHORIZED, "Missing X-API-Key header");
-    let found = app
-        .directory
-        .callers
-        .identify_current(&app.auth.credential(&parts.headers).await?.ok_or_else(missing)?)
-        .await?;
+    let credential = app.auth.credential(&parts.headers).await?.ok_or_else(missing)?;
+    let found = app.directory.callers.identify_current(&credential).await?;
     let caller = found.filter(|caller| {
-        matches!(caller.check_usable(Time::now()), Ok(()) | Err(Refusal::KeySuspended))
+        matches!(caller.check_usable(app.now()), Ok(()) | Err(Refusal::KeySuspended))
     });
     let caller = caller
         .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "Invalid or inactive API key"))?;
 
-    let (account, key, terms) = (caller.account().clone(), caller.holder.key(), app.terms.get());
-    let (book, policy, rules) =
-        (app.backend.ledger.book(account.id).await?, account.policy, caller.rules(&terms));
+    let account = caller.account().clone();
+    let key = caller.holder.key();
+    let terms = app.terms.get();
+    let book = app.backend.ledger.book(account.id).await?;
+    let policy = account.policy;
+    let rules = caller.rules(&terms);
     let limit = Some(rules.spending_limit()).filter(|limit| !limit.is_zero());
     Ok(Json(Balance {
         name: key.name.clone(),

@@ -12,6 +12,7 @@ use crate::model::dollars::Dollars;
 use crate::model::policy::Quota;
 use crate::model::pricing::{RailName, ToolPricing};
 use crate::model::terms::{DenialStyle, ListedPrice, Signup};
+use crate::payments::rails::RailDescription;
 
 #[derive(Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -29,28 +30,30 @@ pub struct PaymentMetadata {
     global_quota: Option<Quota>,
     tool_count: usize,
     /// The ways of paying for one call.
-    rails: Vec<serde_json::Value>,
+    #[schemars(with = "Vec<serde_json::Value>")]
+    rails: Vec<RailDescription>,
 }
 
 #[derive(Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Pricing {
     server: PaymentMetadata,
-    tools: Vec<Priced>,
+    tools: Vec<PriceView>,
     /// Each is named by its prefix.
-    routes: Vec<Priced>,
-    rails: Vec<serde_json::Value>,
+    routes: Vec<PriceView>,
+    #[schemars(with = "Vec<serde_json::Value>")]
+    rails: Vec<RailDescription>,
     methods: std::collections::BTreeMap<String, Credits>,
     credit_value_usd: Dollars,
     /// What `/checkout` sells.
-    credit_packs: Vec<ShownPack>,
+    credit_packs: Vec<PackView>,
     /// Null unless `/signup` is open.
     signup: Option<std::sync::Arc<Signup>>,
 }
 
 #[derive(Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct ShownPack {
+struct PackView {
     id: String,
     name: String,
     credits: Credits,
@@ -59,7 +62,7 @@ struct ShownPack {
 }
 
 #[derive(Serialize, schemars::JsonSchema)]
-struct Priced {
+struct PriceView {
     #[serde(flatten)]
     quote: ListedPrice,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -87,13 +90,13 @@ pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing
         tool_count: tools.len(),
         rails: app.payments.processor.describe(),
     };
-    let packs = app.settings.stripe.packs.iter().map(|pack| ShownPack {
+    let packs = app.settings.stripe.packs.iter().map(|pack| PackView {
         id: pack.id.clone(),
         name: pack.name.clone(),
         credits: pack.credits,
         price_usd: if let PackPrice::Dollars(price) = pack.price { Some(price) } else { None },
     });
-    let priced = |pricing: ToolPricing, quote| Priced {
+    let priced = |pricing: ToolPricing, quote| PriceView {
         quote,
         rails: [RailName::X402, RailName::Mpp]
             .into_iter()

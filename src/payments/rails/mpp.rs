@@ -1,22 +1,27 @@
-//! MPP's `stripe/charge`. A challenge's id is its HMAC, so any node can check it and none stores it.
+//! MPP's `stripe/charge`. A challenge's id is its HMAC, so any node can check it and none has to
+//! store it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Challenge, Claim, Failure, Rail, Receipt, Sale, Setback, decode};
+use super::challenge::{Challenge, ProofError};
+use super::error::RailError;
+use super::mpp_challenge::{MppChallenge, encode};
+use super::proof::decode;
+use super::rail::{CheckedPayment, PaymentReceipt, Rail, RailDescription};
+use super::sale::Sale;
 use crate::auth::Sealer;
 use crate::config::MppSettings;
+use crate::model::clock::Clock;
 use crate::model::pricing::RailName;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::net::{Stripe, StripeError};
 
-const CHALLENGE_LIFE: Duration = Duration::from_secs(300);
+const CHALLENGE_LIFETIME: Duration = Duration::from_secs(300);
 
 /// Shared payment tokens are only in the previews of Stripe's API.
 const STRIPE_VERSION: &str = "2026-07-29.preview";
@@ -25,22 +30,7 @@ pub struct Mpp {
     pub settings: MppSettings,
     pub stripe: Stripe,
     pub sealer: Arc<Sealer>,
-}
-
-/// In JSON it is as MCP carries it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MppChallenge {
-    id: String,
-    realm: String,
-    method: String,
-    intent: String,
-    /// An object, or in a credential also its base64url.
-    request: Value,
-    expires: String,
-    /// Where the credential is to go, if not in `Authorization`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    header: Option<String>,
-    opaque: String,
+    pub clock: Clock,
 }
 
 #[derive(Deserialize)]
@@ -49,45 +39,45 @@ struct PaymentIntent {
     status: String,
 }
 
-fn encode(value: &Value) -> String {
-    URL_SAFE_NO_PAD.encode(value.to_string())
-}
-
-impl MppChallenge {
-    /// For `WWW-Authenticate`. No value in it needs an escape.
-    pub fn to_header(&self) -> String {
-        let Self { id, realm, method, intent, request, expires, header, opaque } = self;
-        let header =
-            header.as_ref().map(|header| format!(r#", header="{header}""#)).unwrap_or_default();
-        format!(
-            r#"Payment id="{id}", realm="{realm}", method="{method}", intent="{intent}", request="{}", expires="{expires}"{header}, opaque="{opaque}""#,
-            encode(request)
-        )
-    }
-
-    /// The empty part is the digest of a body, which we do not bind.
-    fn signed_text(&self) -> String {
-        let Self { realm, method, intent, request, expires, header, opaque, .. } = self;
-        let header = header.as_ref().map(|header| format!("{header}|")).unwrap_or_default();
-        format!("{realm}|{method}|{intent}|{}|{expires}||{header}{opaque}", encode(request))
-    }
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct MppReceipt<'a> {
+    status: &'static str,
+    method: &'static str,
+    timestamp: Time,
+    reference: &'a str,
+    challenge_id: &'a str,
 }
 
 impl Mpp {
+    /// Returns `None` for a price that Stripe cannot take.
+    fn cents(&self, sale: &Sale) -> Option<u64> {
+        let cents = u64::try_from(sale.price.in_units(2)?).ok()?;
+        (cents >= self.settings.minimum_cents).then_some(cents)
+    }
+
     /// Its fields are in the order of RFC 8785.
-    fn request(&self, sale: &Sale) -> Option<(u64, Value)> {
-        let MppSettings { network_id, payment_method_types, minimum_cents, .. } = &self.settings;
-        let cents =
-            u64::try_from(sale.price.in_units(2)?).ok().filter(|cents| cents >= minimum_cents)?;
+    fn request(&self, cents: u64) -> Value {
+        let MppSettings { network_id, payment_method_types, .. } = &self.settings;
         let details = json!({"networkId": network_id, "paymentMethodTypes": payment_method_types});
-        Some((
-            cents,
-            json!({"amount": cents.to_string(), "currency": "usd", "methodDetails": details}),
-        ))
+        json!({"amount": cents.to_string(), "currency": "usd", "methodDetails": details})
+    }
+
+    /// Whether we made this challenge, for this operation at this price.
+    fn is_ours(&self, echoed: &MppChallenge, sale: &Sale, cents: u64) -> bool {
+        let request = self.request(cents);
+        let has_our_price = match echoed.request.as_str() {
+            Some(text) => decode(text.as_bytes()) == request,
+            None => echoed.request == request,
+        };
+        let operation = json!(Digest::of(sale.operation.as_bytes()));
+        let has_our_operation = decode(echoed.opaque.as_bytes())["operation"] == operation;
+        let signed_text = MppChallenge { request, ..echoed.clone() }.signed_text();
+        has_our_price && has_our_operation && self.sealer.has_tagged(&signed_text, &echoed.id)
     }
 }
 
-impl From<StripeError> for Setback {
+impl From<StripeError> for RailError {
     fn from(error: StripeError) -> Self {
         match error {
             StripeError::Refused { code, message } => {
@@ -97,9 +87,9 @@ impl From<StripeError> for Setback {
                         "Stripe refused a payment for a fault that is not the buyer's"
                     );
                 }
-                Self::Refused(message)
+                Self::Declined(message)
             }
-            StripeError::NotNow(why) => Self::NotNow(why),
+            StripeError::NotNow(why) => Self::Unavailable(why),
             StripeError::Unknown(why) => Self::Unknown(why),
         }
     }
@@ -111,8 +101,14 @@ impl Rail for Mpp {
         RailName::Mpp
     }
 
-    fn describe(&self) -> Value {
-        json!({"name": self.name(), "method": "stripe", "intent": "charge", "currency": "usd", "minimumCents": self.settings.minimum_cents})
+    fn describe(&self) -> RailDescription {
+        RailDescription::Mpp {
+            name: self.name(),
+            method: "stripe",
+            intent: "charge",
+            currency: "usd",
+            minimum_cents: self.settings.minimum_cents,
+        }
     }
 
     fn collects_first(&self) -> bool {
@@ -120,34 +116,35 @@ impl Rail for Mpp {
     }
 
     fn offer(&self, sale: &Sale, challenge: &mut Challenge) {
-        challenge.mpp = self.request(sale).map(|(_, request)| {
-            let unsigned = MppChallenge {
-                id: String::new(),
-                realm: self.settings.realm.clone(),
-                method: "stripe".into(),
-                intent: "charge".into(),
-                request,
-                expires: Time::now().after(CHALLENGE_LIFE).to_string(),
-                header: sale.has_bearer.then(|| "Payment-Authorization".into()),
-                opaque: encode(&json!({"nonce": uuid::Uuid::new_v4(), "operation": Digest::of(sale.operation.as_bytes())})),
-            };
-            MppChallenge { id: self.sealer.tag(&unsigned.signed_text()), ..unsigned }
-        });
+        let Some(cents) = self.cents(sale) else { return };
+        let operation = Digest::of(sale.operation.as_bytes());
+        let unsigned = MppChallenge {
+            id: String::new(),
+            realm: self.settings.realm.clone(),
+            method: "stripe".into(),
+            intent: "charge".into(),
+            request: self.request(cents),
+            expires: self.clock.now().after(CHALLENGE_LIFETIME).to_string(),
+            header: sale.has_bearer.then(|| "Payment-Authorization".into()),
+            opaque: encode(&json!({"nonce": uuid::Uuid::new_v4(), "operation": operation})),
+        };
+        let id = self.sealer.tag(&unsigned.signed_text());
+        challenge.mpp = Some(MppChallenge { id, ..unsigned });
     }
 
     fn identify(&self, proof: &Value) -> Option<String> {
         proof["challenge"]["id"].as_str().map(Into::into)
     }
 
-    fn read(&self, proof: &Value, sale: &Sale) -> Result<Claim, Failure> {
+    fn check(&self, proof: &Value, sale: &Sale) -> Result<CheckedPayment, ProofError> {
         let malformed = || {
-            Failure::new(
-                Failure::MALFORMED,
+            ProofError::new(
+                ProofError::MALFORMED,
                 "The credential needs its challenge, and a payload with an spt",
             )
         };
         let invalid = || {
-            Failure::new(
+            ProofError::new(
                 "invalid-challenge",
                 "The challenge was not made here for this operation at this price",
             )
@@ -157,23 +154,15 @@ impl Rail for Mpp {
             .filter(|token| (1..=255).contains(&token.len()))
             .ok_or_else(malformed)?;
         let echoed = MppChallenge::deserialize(&proof["challenge"]).map_err(|_| malformed())?;
-        let (cents, request) = self.request(sale).ok_or_else(invalid)?;
-        let is_ours = request
-            == echoed
-                .request
-                .as_str()
-                .map_or(echoed.request.clone(), |text| decode(text.as_bytes()))
-            && decode(echoed.opaque.as_bytes())["operation"]
-                == json!(Digest::of(sale.operation.as_bytes()))
-            && self
-                .sealer
-                .has_tagged(&MppChallenge { request, ..echoed.clone() }.signed_text(), &echoed.id);
-        let valid_until: Time =
-            echoed.expires.parse().ok().filter(|_| is_ours).ok_or_else(invalid)?;
-        if valid_until <= Time::now() {
-            return Err(Failure::new("payment-expired", "The challenge has expired"));
+        let cents = self.cents(sale).ok_or_else(invalid)?;
+        if !self.is_ours(&echoed, sale, cents) {
+            return Err(invalid());
         }
-        Ok(Claim {
+        let valid_until: Time = echoed.expires.parse().map_err(|_| invalid())?;
+        if valid_until <= self.clock.now() {
+            return Err(ProofError::new("payment-expired", "The challenge has expired"));
+        }
+        Ok(CheckedPayment {
             rail: self.name(),
             id: echoed.id,
             payer: proof["source"].as_str().map(|source| format!("{source:.200}")),
@@ -184,50 +173,51 @@ impl Rail for Mpp {
         })
     }
 
-    async fn verify(&self, _: &Claim) -> Result<(), Setback> {
+    async fn verify(&self, _: &CheckedPayment) -> Result<(), RailError> {
         Ok(())
     }
 
-    async fn collect(&self, claim: &Claim) -> Result<Receipt, Setback> {
-        let token = claim.request.as_str().unwrap_or_default();
+    async fn collect(&self, payment: &CheckedPayment) -> Result<PaymentReceipt, RailError> {
+        let token = payment.request.as_str().unwrap_or_default();
         let form = [
-            ("amount", &*claim.amount.to_string()),
+            ("amount", &*payment.amount.to_string()),
             ("currency", "usd"),
             ("shared_payment_granted_token", token),
             ("confirm", "true"),
             ("automatic_payment_methods[enabled]", "true"),
             ("automatic_payment_methods[allow_redirects]", "never"),
-            ("metadata[mpp_challenge_id]", &claim.id),
+            ("metadata[mpp_challenge_id]", &payment.id),
         ];
-        let once = format!("mpp_{}_{}", claim.id, Digest::of(token.as_bytes()));
-        let PaymentIntent { id, status } = self
-            .stripe
-            .post(
-                "/v1/payment_intents",
-                &form,
-                &[("stripe-version", STRIPE_VERSION), ("idempotency-key", &once)],
-            )
-            .await?;
+        let idempotency_key = format!("mpp_{}_{}", payment.id, Digest::of(token.as_bytes()));
+        let headers = [("stripe-version", STRIPE_VERSION), ("idempotency-key", &idempotency_key)];
+        let PaymentIntent { id, status } =
+            self.stripe.post("/v1/payment_intents", &form, &headers).await?;
         match status.as_str() {
             "succeeded" => {
-                let body = json!({"status": "success", "method": "stripe", "timestamp": Time::now(), "reference": id, "challengeId": claim.id});
-                Ok(Receipt { rail: self.name(), reference: id, body })
+                let receipt = MppReceipt {
+                    status: "success",
+                    method: "stripe",
+                    timestamp: self.clock.now(),
+                    reference: &id,
+                    challenge_id: &payment.id,
+                };
+                let body = json!(receipt);
+                Ok(PaymentReceipt { rail: self.name(), reference: id, body })
             }
-            "processing" => Err(Setback::Unknown(format!("{id} is still processing"))),
-            _ => Err(Setback::Refused(format!("The payment's status is {status}"))),
+            "processing" => Err(RailError::Unknown(format!("{id} is still processing"))),
+            _ => Err(RailError::Declined(format!("The payment's status is {status}"))),
         }
     }
 
-    async fn give_back(&self, receipt: &Receipt) -> Result<(), Setback> {
-        let (form, once) = (
-            [("payment_intent", &*receipt.reference)],
-            format!("mpp_refund_{}", receipt.reference),
-        );
-        match self.stripe.post::<Value>("/v1/refunds", &form, &[("idempotency-key", &once)]).await {
+    async fn refund(&self, receipt: &PaymentReceipt) -> Result<(), RailError> {
+        let form = [("payment_intent", &*receipt.reference)];
+        let idempotency_key = format!("mpp_refund_{}", receipt.reference);
+        let headers = [("idempotency-key", &*idempotency_key)];
+        match self.stripe.post::<Value>("/v1/refunds", &form, &headers).await {
             Err(StripeError::Refused { code, .. }) if code == "charge_already_refunded" => Ok(()),
             refund => match refund?["status"].as_str() {
                 Some(status @ ("failed" | "canceled" | "requires_action")) => {
-                    Err(Setback::Refused(format!("The refund's status is {status}")))
+                    Err(RailError::Declined(format!("The refund's status is {status}")))
                 }
                 _ => Ok(()),
             },

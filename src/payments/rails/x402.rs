@@ -5,20 +5,27 @@ use std::time::Duration;
 
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, StatusCode};
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Challenge, Claim, Failure, Rail, Receipt, Sale, Setback};
+use super::challenge::{Challenge, ProofError};
+use super::error::RailError;
+use super::rail::{CheckedPayment, PaymentReceipt, Rail, RailDescription};
+use super::sale::Sale;
 use crate::config::X402Settings;
 use crate::model::chains::canonical_hex;
+use crate::model::clock::Clock;
 use crate::model::pricing::RailName;
 use crate::model::time::Time;
 use crate::net::{ChosenBy, Fetch, HttpError, Outbound};
+use crate::payments::x402::{
+    self, Authorization, FacilitatorRequest, ForwardedPayment, PaymentPayload, PaymentRequired,
+    Price, Requirements, Resource, SCHEME, SettleResponse, VerifyResponse,
+};
 
-const VERIFY_PATIENCE: Duration = Duration::from_secs(30);
-/// As the official SDK has it. A settlement that is sent again too soon is broadcast again.
-const SETTLE_PATIENCE: Duration = Duration::from_secs(90);
-const REPLY_BYTES: usize = 64 * 1024;
+const VERIFY_TIMEOUT: Duration = Duration::from_secs(30);
+/// The official SDK waits as long. A settlement that is sent again too soon is broadcast again.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(90);
+const MAX_REPLY_BYTES: usize = 64 * 1024;
 
 /// A smart wallet's signature is far longer than a key's.
 const MAX_SIGNATURE_BYTES: usize = 16 * 1024;
@@ -26,24 +33,41 @@ const MAX_SIGNATURE_BYTES: usize = 16 * 1024;
 pub struct X402 {
     pub settings: X402Settings,
     pub outbound: Arc<Outbound>,
+    pub clock: Clock,
 }
 
-/// Only these fields go on to the facilitator, so it cannot read a payment otherwise than we do.
-#[derive(Serialize, Deserialize)]
-struct Payload {
-    signature: String,
-    authorization: Authorization,
+struct FacilitatorReply {
+    status: StatusCode,
+    /// It is null unless the body is JSON.
+    body: Value,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Authorization {
-    from: String,
-    to: String,
-    value: String,
-    valid_after: String,
-    valid_before: String,
-    nonce: String,
+fn malformed() -> ProofError {
+    ProofError::new(ProofError::MALFORMED, "invalid_payload")
+}
+
+fn mismatch(why: &str) -> ProofError {
+    ProofError::new("verification-failed", why)
+}
+
+/// Whether a payment says that it accepted our requirements. In v1 it names only their scheme and
+/// network.
+fn accepts(payment: &PaymentPayload, ours: &Requirements<'_>) -> bool {
+    let theirs = payment.requirements();
+    let is_same = |theirs: Option<&str>, ours: &str| {
+        theirs.is_some_and(|theirs| theirs.eq_ignore_ascii_case(ours))
+    };
+    let has_our_price = match &ours.price {
+        Price::V1 { .. } => true,
+        Price::V2 { amount } => {
+            is_same(theirs.amount.as_deref(), amount)
+                && is_same(theirs.asset.as_str(), ours.asset)
+                && is_same(theirs.pay_to.as_deref(), ours.pay_to)
+        }
+    };
+    has_our_price
+        && is_same(theirs.scheme.as_deref(), ours.scheme)
+        && is_same(theirs.network.as_deref(), &ours.network)
 }
 
 impl X402 {
@@ -51,49 +75,116 @@ impl X402 {
         sale.price.in_units(self.settings.asset.decimals)
     }
 
-    /// `None` if that version has no name for the network.
-    fn requirements(&self, version: u64, sale: &Sale) -> Option<Value> {
+    /// Returns `None` if that version has no name for the network.
+    fn requirements<'a>(&'a self, version: u64, sale: &'a Sale) -> Option<Requirements<'a>> {
         let X402Settings { asset, pay_to, extra, max_timeout_seconds, .. } = &self.settings;
         let amount = self.units(sale)?.to_string();
-        let mut own = match version {
-            1 => {
-                json!({"network": asset.chain.v1_name()?, "maxAmountRequired": amount, "resource": sale.resource, "description": sale.operation, "mimeType": ""})
-            }
-            2 => json!({"network": asset.chain.v2_name(), "amount": amount}),
+        let network = match version {
+            1 => asset.chain.v1_name()?.to_owned(),
+            2 => asset.chain.v2_name(),
             _ => return None,
         };
-        let shared = json!({"scheme": "exact", "asset": asset.address, "payTo": pay_to, "maxTimeoutSeconds": max_timeout_seconds, "extra": extra});
-        own.as_object_mut()?.extend(shared.as_object()?.clone());
-        Some(own)
+        let price = match version {
+            1 => Price::V1 {
+                max_amount_required: amount,
+                resource: &sale.resource,
+                description: &sale.operation,
+                mime_type: "",
+            },
+            _ => Price::V2 { amount },
+        };
+        Some(Requirements {
+            network,
+            price,
+            scheme: SCHEME,
+            asset: &asset.address,
+            pay_to,
+            max_timeout_seconds: *max_timeout_seconds,
+            extra,
+        })
     }
 
-    async fn ask(
+    fn payment_required(&self, version: u64, sale: &Sale, error: &str) -> Option<Value> {
+        let resource = Resource { url: &sale.resource, description: Some(&sale.operation) };
+        let challenge = PaymentRequired {
+            x402_version: version,
+            error,
+            accepts: [self.requirements(version, sale)?],
+            resource: (version == 2).then_some(resource),
+        };
+        Some(json!(challenge))
+    }
+
+    fn id_of(&self, payment: &PaymentPayload) -> Option<String> {
+        let asset = &self.settings.asset;
+        let signed = payment.payload.authorization.as_ref()?;
+        let payer = canonical_hex(signed.from.as_deref()?, 20)?;
+        let nonce = canonical_hex(signed.nonce.as_deref()?, 32)?;
+        Some(format!("{}/{}/{payer}/{nonce}", asset.chain.v2_name(), asset.address.to_lowercase()))
+    }
+
+    /// Checks the recipient, the amount and the expiry, and returns the expiry.
+    fn check_authorization(
+        &self,
+        signed: Authorization<'_>,
+        sale: &Sale,
+    ) -> Result<Time, ProofError> {
+        let number = |text: &str| text.parse::<u128>().map_err(|_| malformed());
+        let units = number(signed.value)?;
+        let valid_before = number(signed.valid_before)?;
+        number(signed.valid_after)?;
+        if !signed.to.eq_ignore_ascii_case(&self.settings.pay_to) {
+            return Err(mismatch("invalid_exact_evm_payload_recipient_mismatch"));
+        }
+        if Some(units) != self.units(sale) {
+            let why = "invalid_exact_evm_payload_authorization_value";
+            return Err(ProofError::new("payment-insufficient", why));
+        }
+        let millis = valid_before.saturating_mul(1000).try_into().unwrap_or(i64::MAX);
+        let valid_until = Time::from_millis(millis);
+        if valid_until <= self.clock.now() {
+            let why = "invalid_exact_evm_payload_authorization_valid_before";
+            return Err(ProofError::new("payment-expired", why));
+        }
+        Ok(valid_until)
+    }
+
+    fn currency(&self) -> String {
+        let asset = &self.settings.asset;
+        match asset.chain.usdc() {
+            Some((usdc, _)) if usdc.address.eq_ignore_ascii_case(&asset.address) => "USDC".into(),
+            _ => asset.address.clone(),
+        }
+    }
+
+    async fn call_facilitator(
         &self,
         path: &str,
-        claim: &Claim,
+        payment: &CheckedPayment,
         timeout: Duration,
-    ) -> Result<(StatusCode, Value), Setback> {
-        let (mut url, mut headers) =
-            (self.settings.facilitator.clone(), self.settings.facilitator_headers.clone());
+    ) -> Result<FacilitatorReply, RailError> {
+        let mut url = self.settings.facilitator.clone();
         url.set_path(&format!("{}/{path}", url.path().trim_end_matches('/')));
+        let mut headers = self.settings.facilitator_headers.clone();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         let fetch = Fetch {
             method: Method::POST,
             url: &url,
             chosen_by: ChosenBy::Operator,
             headers,
-            body: claim.request.to_string().into(),
+            body: payment.request.to_string().into(),
             timeout,
         };
-        match self.outbound.fetch(fetch, REPLY_BYTES).await {
+        match self.outbound.fetch(fetch, MAX_REPLY_BYTES).await {
             Ok(reply) if [401, 403, 404, 429].contains(&reply.status().as_u16()) => {
-                Err(Setback::NotNow(format!("the facilitator answered {}", reply.status())))
+                Err(RailError::Unavailable(format!("the facilitator answered {}", reply.status())))
             }
             Ok(reply) => {
-                Ok((reply.status(), serde_json::from_slice(reply.body()).unwrap_or_default()))
+                let body = serde_json::from_slice(reply.body()).unwrap_or_default();
+                Ok(FacilitatorReply { status: reply.status(), body })
             }
-            Err(HttpError::Connect(why)) => Err(Setback::NotNow(why)),
-            Err(error) => Err(Setback::Unknown(error.to_string())),
+            Err(HttpError::Connect(why)) => Err(RailError::Unavailable(why)),
+            Err(error) => Err(RailError::Unknown(error.to_string())),
         }
     }
 }
@@ -104,10 +195,17 @@ impl Rail for X402 {
         RailName::X402
     }
 
-    fn describe(&self) -> Value {
+    fn describe(&self) -> RailDescription {
         let X402Settings { asset, pay_to, .. } = &self.settings;
-        let versions = Vec::from_iter(asset.chain.v1_name().map(|_| 1).into_iter().chain([2]));
-        json!({"name": self.name(), "versions": versions, "scheme": "exact", "network": asset.chain.v2_name(), "asset": asset.address, "decimals": asset.decimals, "payTo": pay_to})
+        RailDescription::X402 {
+            name: self.name(),
+            versions: if asset.chain.v1_name().is_some() { vec![1, 2] } else { vec![2] },
+            scheme: SCHEME,
+            network: asset.chain.v2_name(),
+            asset: asset.address.clone(),
+            decimals: asset.decimals,
+            pay_to: pay_to.clone(),
+        }
     }
 
     fn collects_first(&self) -> bool {
@@ -115,126 +213,84 @@ impl Rail for X402 {
     }
 
     fn offer(&self, sale: &Sale, challenge: &mut Challenge) {
-        let [v1, v2] = [1, 2].map(|version| Some(json!({"x402Version": version, "error": challenge.error(), "accepts": [self.requirements(version, sale)?]})));
-        (challenge.x402_v1, challenge.x402_v2) = (v1, v2);
-        if let Some(v2) = &mut challenge.x402_v2 {
-            v2["resource"] = json!({"url": sale.resource, "description": sale.operation});
-        }
+        challenge.x402_v1 = self.payment_required(1, sale, challenge.error());
+        challenge.x402_v2 = self.payment_required(2, sale, challenge.error());
     }
 
     fn identify(&self, proof: &Value) -> Option<String> {
-        let (asset, signed) = (&self.settings.asset, &proof["payload"]["authorization"]);
-        let (payer, nonce) = (
-            canonical_hex(signed["from"].as_str()?, 20)?,
-            canonical_hex(signed["nonce"].as_str()?, 32)?,
-        );
-        Some(format!("{}/{}/{payer}/{nonce}", asset.chain.v2_name(), asset.address.to_lowercase()))
+        self.id_of(&x402::parse(proof))
     }
 
-    fn read(&self, proof: &Value, sale: &Sale) -> Result<Claim, Failure> {
-        let malformed = || Failure::new(Failure::MALFORMED, "invalid_payload");
-        let unfit = |why| Failure::new("verification-failed", why);
-        let (version, asset) =
-            (proof["x402Version"].as_u64().ok_or_else(malformed)?, &self.settings.asset);
-        let ours = self.requirements(version, sale).ok_or_else(|| unfit("invalid_x402_version"))?;
-        let (theirs, compared): (_, &[_]) = match version {
-            1 => (proof, &["scheme", "network"]),
-            _ => (&proof["accepted"], &["scheme", "network", "amount", "asset", "payTo"]),
-        };
-        let is_same = |field: &&str| {
-            theirs[field]
-                .as_str()
-                .zip(ours[field].as_str())
-                .is_some_and(|(theirs, ours)| theirs.eq_ignore_ascii_case(ours))
-        };
-        if !compared.iter().all(is_same) {
-            return Err(unfit("invalid_payment_requirements"));
+    fn check(&self, proof: &Value, sale: &Sale) -> Result<CheckedPayment, ProofError> {
+        let payment: PaymentPayload = x402::parse(proof);
+        let x402_version = payment.x402_version.ok_or_else(malformed)?;
+        let ours = self.requirements(x402_version, sale);
+        let ours = ours.ok_or_else(|| mismatch("invalid_x402_version"))?;
+        if !accepts(&payment, &ours) {
+            return Err(mismatch("invalid_payment_requirements"));
         }
-
-        let payload = Payload::deserialize(&proof["payload"]).map_err(|_| malformed())?;
-        let Authorization { from, to, value, valid_before, valid_after, .. } =
-            &payload.authorization;
-        let id = self.identify(proof).ok_or_else(malformed)?;
-        let (units, valid_before) = value
-            .parse::<u128>()
-            .ok()
-            .zip(valid_before.parse::<u128>().ok())
-            .ok_or_else(malformed)?;
-        let valid_until =
-            Time::from_millis(valid_before.saturating_mul(1000).try_into().unwrap_or(i64::MAX));
-        if payload.signature.len() > MAX_SIGNATURE_BYTES || valid_after.parse::<u128>().is_err() {
+        let payload = payment.exact().ok_or_else(malformed)?;
+        let id = self.id_of(&payment).ok_or_else(malformed)?;
+        if payload.signature.len() > MAX_SIGNATURE_BYTES {
             return Err(malformed());
-        } else if !to.eq_ignore_ascii_case(&self.settings.pay_to) {
-            return Err(unfit("invalid_exact_evm_payload_recipient_mismatch"));
-        } else if Some(units) != self.units(sale) {
-            return Err(Failure::new(
-                "payment-insufficient",
-                "invalid_exact_evm_payload_authorization_value",
-            ));
-        } else if valid_until <= Time::now() {
-            return Err(Failure::new(
-                "payment-expired",
-                "invalid_exact_evm_payload_authorization_valid_before",
-            ));
         }
+        let valid_until = self.check_authorization(payload.authorization, sale)?;
+        let amount = self.units(sale).and_then(|units| self.settings.asset.in_millionths(units));
 
-        let payment = match version {
-            1 => {
-                json!({"x402Version": 1, "scheme": "exact", "network": ours["network"], "payload": payload})
-            }
-            _ => {
-                json!({"x402Version": 2, "accepted": ours, "resource": {"url": sale.resource}, "payload": payload})
-            }
+        let payment_payload = if payment.is_v1() {
+            ForwardedPayment::V1 { x402_version, scheme: SCHEME, network: &ours.network, payload }
+        } else {
+            let resource = Resource { url: &sale.resource, description: None };
+            ForwardedPayment::V2 { x402_version, accepted: &ours, resource, payload }
         };
-        let is_usdc = asset
-            .chain
-            .usdc()
-            .is_some_and(|(usdc, _)| usdc.address.eq_ignore_ascii_case(&asset.address));
-        Ok(Claim {
+        let request =
+            FacilitatorRequest { x402_version, payment_payload, payment_requirements: &ours };
+        Ok(CheckedPayment {
             rail: self.name(),
             id,
-            payer: Some(from.clone()),
-            amount: asset.in_millionths(units).ok_or_else(malformed)?,
-            currency: if is_usdc { "USDC".into() } else { asset.address.clone() },
+            payer: Some(payload.authorization.from.into()),
+            amount: amount.ok_or_else(malformed)?,
+            currency: self.currency(),
             valid_until,
-            request: json!({"x402Version": version, "paymentPayload": payment, "paymentRequirements": ours}),
+            request: json!(request),
         })
     }
 
-    async fn verify(&self, claim: &Claim) -> Result<(), Setback> {
-        match self.ask("verify", claim, VERIFY_PATIENCE).await? {
-            (status, answer) if status.is_success() && answer["isValid"] == true => Ok(()),
-            (_, answer) if answer["isValid"] == false => Err(Setback::Refused(
-                answer["invalidReason"].as_str().unwrap_or("invalid_payment").into(),
-            )),
-            (status, _) => Err(Setback::Unknown(format!("the facilitator answered {status}"))),
-        }
-    }
-
-    async fn collect(&self, claim: &Claim) -> Result<Receipt, Setback> {
-        let (status, body) = self.ask("settle", claim, SETTLE_PATIENCE).await?;
-        let reason = body["errorReason"]
-            .as_str()
-            .map_or(format!("the facilitator answered {status}"), Into::into);
-        match body["success"].as_bool() {
-            Some(true) if status.is_success() => Ok(Receipt {
-                rail: self.name(),
-                reference: format!("{:.200}", body["transaction"].as_str().unwrap_or_default()),
-                body,
-            }),
-            Some(false) if !status.is_server_error() && reason != "settlement_pending" => {
-                Err(Setback::Refused(reason))
+    async fn verify(&self, payment: &CheckedPayment) -> Result<(), RailError> {
+        let FacilitatorReply { status, body } =
+            self.call_facilitator("verify", payment, VERIFY_TIMEOUT).await?;
+        let VerifyResponse { is_valid, invalid_reason } = x402::parse(&body);
+        match is_valid {
+            Some(true) if status.is_success() => Ok(()),
+            Some(false) => {
+                Err(RailError::Declined(invalid_reason.unwrap_or("invalid_payment".into())))
             }
-            _ => Err(Setback::Unknown(
-                match body["transaction"].as_str().filter(|hash| !hash.is_empty()) {
-                    Some(hash) => format!("{reason:.100}, as transaction {hash:.70}"),
-                    None => reason,
-                },
-            )),
+            _ => Err(RailError::Unknown(format!("the facilitator answered {status}"))),
         }
     }
 
-    async fn give_back(&self, _: &Receipt) -> Result<(), Setback> {
-        Err(Setback::Refused("x402 has no refunds".into()))
+    async fn collect(&self, payment: &CheckedPayment) -> Result<PaymentReceipt, RailError> {
+        let FacilitatorReply { status, body } =
+            self.call_facilitator("settle", payment, SETTLE_TIMEOUT).await?;
+        let SettleResponse { success, error_reason, transaction } = x402::parse(&body);
+        let reason = error_reason.unwrap_or_else(|| format!("the facilitator answered {status}"));
+        let transaction = transaction.unwrap_or_default();
+        match success {
+            Some(true) if status.is_success() => {
+                let reference = format!("{transaction:.200}");
+                Ok(PaymentReceipt { rail: self.name(), reference, body })
+            }
+            Some(false) if !status.is_server_error() && reason != "settlement_pending" => {
+                Err(RailError::Declined(reason))
+            }
+            _ if transaction.is_empty() => Err(RailError::Unknown(reason)),
+            _ => {
+                Err(RailError::Unknown(format!("{reason:.100}, as transaction {transaction:.70}")))
+            }
+        }
+    }
+
+    async fn refund(&self, _: &PaymentReceipt) -> Result<(), RailError> {
+        Err(RailError::Declined("x402 has no refunds".into()))
     }
 }

@@ -18,10 +18,8 @@ pub fn check_signature(
         |wanted| header.split(',').filter_map(move |part| part.trim().strip_prefix(wanted));
     let time =
         values("t=").next().ok_or("The Stripe-Signature header is missing or has no time")?;
-    let (key, signed) = (
-        hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes()),
-        [time.as_bytes(), b".", body].concat(),
-    );
+    let key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes());
+    let signed = [time.as_bytes(), b".", body].concat();
     let mut signatures = values("v1=").filter_map(|signature| hex::decode(signature).ok()).take(16);
     if !signatures.any(|signature| hmac::verify(&key, &signed, &signature).is_ok()) {
         return Err("Invalid signature");
@@ -39,10 +37,8 @@ mod tests {
     fn a_signature_holds_for_its_own_body_and_five_minutes() {
         let signature = "8e592cdd14d5abcfca2d98925d5b89177aa4331a92facc0e96493db4f54fa0a5";
         let passes = |scheme: &str, body: &str, late: i64| {
-            let (header, now) = (
-                format!("t=1700000000,v1=00,{scheme}={signature}"),
-                Time::from_millis((1_700_000_000 + late) * 1000),
-            );
+            let header = format!("t=1700000000,v1=00,{scheme}={signature}");
+            let now = Time::from_millis((1_700_000_000 + late) * 1000);
             check_signature(&header, body.as_bytes(), &"whsec_abc".to_owned().into(), now).is_ok()
         };
         let body = r#"{"id":"evt_1","object":"event"}"#;
