@@ -1,31 +1,31 @@
-//! Answers that a project has had, in the store, so that every node has them.
+//! Responses that a project has had. They are kept in the store, so that every node has them.
 //!
-//! There is a fixed number of slots, and an answer takes that of its key's hash from whatever was there.
+//! There is a fixed number of slots. A response goes to the slot of its key's hash, and evicts
+//! whatever was there.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{AGE, CACHE_CONTROL, EXPIRES, PRAGMA, VARY};
 use http::{HeaderMap, HeaderName};
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::Relay;
-use super::payment::{PAYMENT_HEADERS, RECEIPT_HEADERS};
-use crate::mcp::json::Json;
+use super::payment::{RECEIPT_HEADERS, V1_PAYMENT_HEADER, V2_PAYMENT_HEADER};
+use super::response::SellerResponse;
+use crate::config::RelaySettings;
 use crate::model::ids::ProjectId;
 use crate::model::relay::Usdc;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
-use crate::store::{Document, Result};
+use crate::store::{Document, Documents, Result};
 
-const LONGEST_LIFE: Duration = Duration::from_secs(86_400);
+const MAX_LIFETIME: Duration = Duration::from_secs(86_400);
 
 /// Every other header of a request is part of its key, since any of them may be a credential.
 const UNKEYED: [&str; 7] = [
-    PAYMENT_HEADERS[0],
-    PAYMENT_HEADERS[1],
+    V1_PAYMENT_HEADER,
+    V2_PAYMENT_HEADER,
     "cache-control",
     "pragma",
     "content-type",
@@ -33,31 +33,18 @@ const UNKEYED: [&str; 7] = [
     "x-request-id",
 ];
 
-/// What a seller answered, as the agent is shown it.
-#[derive(Clone, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Answer {
-    pub status: u16,
-    pub headers: BTreeMap<String, String>,
-    /// JSON as it is, and anything else as a string.
-    #[schemars(with = "serde_json::Value")]
-    pub body: Json,
-    /// `base64`, if the body is not UTF-8.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub body_encoding: Option<String>,
-}
-
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Entry {
+pub struct CacheEntry {
     key: Digest,
-    pub answer: Answer,
+    #[serde(rename = "answer")]
+    pub response: SellerResponse,
     pub cost: Usdc,
     pub stored_at: Time,
     stale_at: Time,
 }
 
-impl Document for Entry {
+impl Document for CacheEntry {
     const KIND: &'static str = "relay-cache";
     type Id = u64;
 
@@ -77,9 +64,9 @@ fn items(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
         .collect()
 }
 
-pub struct Directives(Vec<String>);
+pub struct CacheDirectives(Vec<String>);
 
-impl Directives {
+impl CacheDirectives {
     pub fn of(headers: &HeaderMap) -> Self {
         Self([items(headers, CACHE_CONTROL), items(headers, PRAGMA)].concat())
     }
@@ -88,7 +75,7 @@ impl Directives {
         self.0.iter().any(|item| item.split('=').next() == Some(name))
     }
 
-    /// One that cannot be read counts as 0.
+    /// A value that cannot be read counts as 0.
     pub fn max_age(&self) -> Option<Duration> {
         let seconds = self.0.iter().filter_map(|item| item.strip_prefix("max-age="));
         seconds
@@ -106,9 +93,9 @@ pub fn key(project: ProjectId, url: &Url, headers: &HeaderMap) -> Digest {
     Digest::of(&[format!("{project} {url}").into_bytes(), lines.concat()].concat())
 }
 
-/// How long an answer stays fresh. It is a private cache, so `private` is no bar.
-fn freshness(reply: &HeaderMap, usual: Duration) -> Duration {
-    let directives = Directives::of(reply);
+/// How long a response stays fresh. It is a private cache, so `private` does not matter.
+fn freshness(reply: &HeaderMap, default: Duration, now: Time) -> Duration {
+    let directives = CacheDirectives::of(reply);
     let varies_unseen =
         items(reply, VARY).iter().any(|name| name == "*" || UNKEYED.contains(&name.as_str()));
     if varies_unseen || directives.has("no-store") || directives.has("no-cache") {
@@ -116,65 +103,67 @@ fn freshness(reply: &HeaderMap, usual: Duration) -> Duration {
     }
     let until = |date: &http::HeaderValue| {
         let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(date.as_bytes());
-        date.map_or(Duration::ZERO, |date| {
-            Time::from_millis(date.as_millisecond()).since(Time::now())
-        })
+        date.map_or(Duration::ZERO, |date| Time::from_millis(date.as_millisecond()).since(now))
     };
-    let age = Duration::from_secs(
-        items(reply, AGE).first().and_then(|age| age.parse().ok()).unwrap_or(0),
-    );
-    directives
-        .max_age()
-        .or(reply.get(EXPIRES).map(until))
-        .unwrap_or(usual)
-        .saturating_sub(age)
-        .min(LONGEST_LIFE)
+    let age = items(reply, AGE).first().and_then(|age| age.parse().ok()).unwrap_or(0);
+    let lifetime = directives.max_age().or(reply.get(EXPIRES).map(until)).unwrap_or(default);
+    lifetime.saturating_sub(Duration::from_secs(age)).min(MAX_LIFETIME)
 }
 
-impl Relay {
-    fn slot(&self, key: Digest) -> Option<u64> {
-        u64::from_le_bytes(key.short()).checked_rem(self.settings.cache_entries)
+pub struct ResponseCache {
+    settings: Arc<RelaySettings>,
+    documents: Documents,
+}
+
+impl ResponseCache {
+    pub fn new(settings: &Arc<RelaySettings>, documents: &Documents) -> Self {
+        Self { settings: settings.clone(), documents: documents.clone() }
     }
 
-    pub(super) async fn recall(&self, key: Digest) -> Result<Option<Entry>> {
+    pub async fn get(&self, key: Digest) -> Result<Option<CacheEntry>> {
         let Some(slot) = self.slot(key) else { return Ok(None) };
-        Ok(self
-            .documents
-            .get::<Entry>(&slot)
-            .await?
-            .map(|stored| stored.document)
-            .filter(|entry| entry.key == key && Time::now() < entry.stale_at))
+        let entry = self.documents.get::<CacheEntry>(&slot).await?.map(|stored| stored.document);
+        Ok(entry.filter(|entry| entry.key == key && self.documents.now() < entry.stale_at))
     }
 
-    /// An answer that cannot be kept, or `None`, takes away the one that was.
-    pub(super) async fn remember(
+    /// A response that cannot be cached still removes the older one.
+    pub async fn put(
         &self,
         key: Digest,
-        fresh: Option<(&Answer, &HeaderMap, Usdc)>,
+        response: &SellerResponse,
+        headers: &HeaderMap,
+        cost: Usdc,
     ) -> Result<()> {
+        let now = self.documents.now();
+        let lifetime = freshness(headers, self.settings.cache_life, now);
+        let fits = response.size() <= self.settings.cache_entry_bytes;
+        if response.status != 200 || lifetime.is_zero() || !fits {
+            return self.remove(key).await;
+        }
         let Some(slot) = self.slot(key) else { return Ok(()) };
-        let entry = fresh.and_then(|(answer, reply, cost)| {
-            let (life, now) = (freshness(reply, self.settings.cache_life), Time::now());
-            let size = answer.body.text().len()
-                + answer
-                    .headers
-                    .iter()
-                    .map(|(name, value)| name.len() + value.len())
-                    .sum::<usize>();
-            (answer.status == 200 && !life.is_zero() && size <= self.settings.cache_entry_bytes)
-                .then(|| {
-                    let mut answer = answer.clone();
-                    answer.headers.retain(|name, _| {
-                        name != "set-cookie" && !RECEIPT_HEADERS.contains(&name.as_str())
-                    });
-                    Entry { key, answer, cost, stored_at: now, stale_at: now.after(life) }
-                })
-        });
-        let old = self.documents.get::<Entry>(&slot).await?;
-        if entry.is_some() || old.as_ref().is_some_and(|old| old.document.key == key) {
-            self.documents.swap(&slot, old.as_ref(), entry.as_ref()).await?;
+        let mut response = response.clone();
+        response
+            .headers
+            .retain(|name, _| name != "set-cookie" && !RECEIPT_HEADERS.contains(&name.as_str()));
+        let entry =
+            CacheEntry { key, response, cost, stored_at: now, stale_at: now.after(lifetime) };
+        let old = self.documents.get::<CacheEntry>(&slot).await?;
+        self.documents.swap(&slot, old.as_ref(), Some(&entry)).await?;
+        Ok(())
+    }
+
+    pub async fn remove(&self, key: Digest) -> Result<()> {
+        let Some(slot) = self.slot(key) else { return Ok(()) };
+        let old = self.documents.get::<CacheEntry>(&slot).await?;
+        if let Some(old) = old.filter(|old| old.document.key == key) {
+            self.documents.swap(&slot, Some(&old), None).await?;
         }
         Ok(())
+    }
+
+    /// Returns `None` if the cache is turned off.
+    fn slot(&self, key: Digest) -> Option<u64> {
+        u64::from_le_bytes(key.short()).checked_rem(self.settings.cache_entries)
     }
 }
 
@@ -189,7 +178,7 @@ mod tests {
                 .iter()
                 .map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap()))
                 .collect();
-            freshness(&headers, Duration::from_secs(300)).as_secs()
+            freshness(&headers, Duration::from_secs(300), "2030-01-01".parse().unwrap()).as_secs()
         };
         assert_eq!(seconds(&[("vary", "Accept"), ("cache-control", "private")]), 300);
         assert_eq!(

@@ -1,36 +1,51 @@
-//! Why a request was not relayed.
+//! Why a request was not relayed, or a user, project or policy was not found or changed.
 
-use super::Violation;
-use crate::accounts::AccountError;
+use serde_json::Value;
+
 use crate::model::relay::Usdc;
 use crate::net::HttpError;
 use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
-pub enum ProxyError {
+pub enum RelayError {
+    #[error("{0} not found")]
+    NotFound(&'static str),
     #[error("{0}")]
     Invalid(String),
-    #[error("{}", .0.message)]
-    Violation(Violation),
+    #[error("This address is registered already")]
+    AlreadyRegistered,
+    #[error(transparent)]
+    Refused(#[from] PolicyRefusal),
     #[error("The key has been replaced")]
     KeyReplaced,
     #[error("Too many relayed requests are open")]
     Busy,
-    /// With what stays counted against the budget.
-    #[error("The seller gave no answer: {0}")]
-    Seller(HttpError, Usdc),
+    /// `spent` stays counted against the budget, since the seller may have taken the payment.
+    #[error("The seller gave no answer: {cause}")]
+    Seller { cause: HttpError, spent: Usdc },
     #[error(transparent)]
-    Account(#[from] AccountError),
+    Store(#[from] StoreError),
 }
 
-impl From<Violation> for ProxyError {
-    fn from(violation: Violation) -> Self {
-        Self::Violation(violation)
+pub type Result<T, E = RelayError> = std::result::Result<T, E>;
+
+/// A "no" from a project's policies or budgets, or from the operator's rules.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct PolicyRefusal {
+    pub reason: &'static str,
+    pub message: String,
+    pub details: Box<Value>,
+}
+
+impl RelayError {
+    pub(super) fn invalid(why: impl Into<String>) -> Self {
+        Self::Invalid(why.into())
     }
 }
 
-impl From<StoreError> for ProxyError {
-    fn from(error: StoreError) -> Self {
-        Self::Account(error.into())
+impl PolicyRefusal {
+    pub fn new(reason: &'static str, message: impl Into<String>, details: Value) -> Self {
+        Self { reason, message: message.into(), details: details.into() }
     }
 }

@@ -1,53 +1,68 @@
-//! The relay: what an operator's own agents buy elsewhere passes through policy, a cache and a budget.
+//! The relay: what an operator's own agents buy elsewhere passes through policies, a cache and a
+//! budget. `proxy.rs` follows one request through them.
 
 mod analytics;
+mod anomalies;
+mod approvals;
+mod assets;
 mod budget;
 mod cache;
+mod concurrency;
 mod curation;
 mod error;
-mod oversight;
+mod passwords;
 mod payment;
-mod places;
+mod policies;
 mod policy;
+mod project;
+mod projects;
 mod proxy;
+mod reports;
+mod request;
+mod response;
+mod score;
 mod tenants;
-mod wire;
+mod time_range;
+mod totals;
+mod users;
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
-
-pub use self::analytics::{
-    CacheReport, CostReport, EndpointMetrics, FleetSpend, Period, Step, Summary,
-};
-pub use self::curation::{Category, Comparison, Criterion, Score, Scores, Weights};
-pub use self::error::ProxyError;
-use self::places::Places;
-pub use self::policy::{Policy, PolicyChanges, Violation};
-pub use self::proxy::ProxyReply;
-pub use self::tenants::{KeyMode, Project, Tenant, Tier, User};
-pub use self::wire::ProxyRequest;
+pub use self::analytics::RelayAnalytics;
+use self::budget::Budgets;
+pub use self::curation::Curation;
+pub use self::error::RelayError;
+use self::policies::Policies;
+pub use self::policy::{PolicyChanges, SpendingPolicy};
+pub use self::project::{KeyMode, Project};
+pub use self::projects::IssuedProjectKey;
+use self::projects::Projects;
+use self::proxy::Proxy;
+pub use self::reports::{CacheReport, CostReport, EndpointMetrics, FleetSpend, ProjectSummary};
+pub use self::request::ProxyRequest;
+pub use self::response::ProxyReply;
+pub use self::score::{Category, Comparison, Criterion, PastScore, Score, Scores, Weights};
+pub use self::tenants::Tenant;
+use self::tenants::Tenants;
+pub use self::time_range::TimeRange;
+use self::users::Users;
+pub use self::users::{Tier, User};
 use crate::auth::Sealer;
 use crate::config::RelaySettings;
 use crate::ledger::Ledger;
-use crate::net::Outbound;
 use crate::notify::Outbox;
-use crate::store::Documents;
 use crate::usage::Rollups;
 
-/// Each takes 19 MB and a thread for a moment.
-const HASHES_AT_ONCE: usize = 2;
-
+/// This module's services, joined up.
 pub struct Relay {
-    pub settings: RelaySettings,
-    documents: Documents,
-    ledger: Arc<Ledger>,
-    rollups: Arc<Rollups>,
-    sealer: Arc<Sealer>,
-    outbox: Arc<Outbox>,
-    outbound: Arc<Outbound>,
-    hashes: Arc<Semaphore>,
-    open: Places,
+    pub settings: Arc<RelaySettings>,
+    pub users: Users,
+    pub projects: Projects,
+    pub policies: Policies,
+    pub tenants: Tenants,
+    pub proxy: Proxy,
+    pub analytics: RelayAnalytics,
+    pub curation: Curation,
 }
 
 impl Relay {
@@ -58,14 +73,38 @@ impl Relay {
         sealer: Arc<Sealer>,
         outbox: Arc<Outbox>,
     ) -> Self {
-        let (documents, outbound) = (outbox.documents.clone(), outbox.outbound.clone());
-        let (hashes, open) = (Semaphore::new(HASHES_AT_ONCE).into(), Places::default());
-        Self { settings, documents, ledger, rollups, sealer, outbox, outbound, hashes, open }
+        let settings = Arc::new(settings);
+        let documents = &outbox.documents;
+        let users = Users::new(&settings, documents);
+        let projects = Projects::new(documents, &users);
+        let budgets = Budgets::new(&ledger);
+        Self {
+            policies: Policies::new(documents.clock(), &projects),
+            tenants: Tenants::new(documents.clock(), &users, &projects, &ledger, &sealer),
+            proxy: Proxy::new(&settings, documents, &ledger, &budgets, &outbox.outbound, &outbox),
+            analytics: RelayAnalytics::new(
+                documents.clock(),
+                &rollups,
+                &budgets,
+                &users,
+                &projects,
+            ),
+            curation: Curation::new(&settings, documents.clock(), &rollups),
+            settings,
+            users,
+            projects,
+        }
     }
 
     pub fn in_flight(&self) -> usize {
-        self.open.taken()
+        self.proxy.in_flight()
     }
 }
 
-crate::store::stores!(cache::Entry, oversight::Prices, User, Project, tenants::KeyClaim);
+crate::store::stores!(
+    cache::CacheEntry,
+    anomalies::RecentPrices,
+    User,
+    Project,
+    projects::ProjectKeyClaim
+);

@@ -1,25 +1,22 @@
-//! A project's spending policies, and what they allow.
+//! A spending policy, and what it allows.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 use url::Url;
 
-use super::{Project, Relay};
-use crate::accounts::{AccountError, Result};
+use super::error::{PolicyRefusal, RelayError, Result};
 use crate::model::ids::{PolicyId, ProjectId};
 use crate::model::key_record::{MAX_NAME_CHARS, replace};
 use crate::model::notify::WebUrl;
 use crate::model::relay::Usdc;
 use crate::model::time::Time;
 
-/// Past this many, deleted ones make room.
-const MAX_POLICIES: usize = 50;
 const MAX_PATTERNS: usize = 200;
 
 #[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Policy {
+pub struct SpendingPolicy {
     pub id: PolicyId,
     pub project_id: ProjectId,
     pub name: String,
@@ -30,18 +27,18 @@ pub struct Policy {
     allowed_endpoints: Vec<HostPattern>,
     blocked_endpoints: Vec<HostPattern>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub require_approval: Option<Approval>,
+    pub require_approval: Option<ApprovalRule>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub anomaly_detection: Option<AnomalyDetection>,
     created_at: Time,
     updated_at: Time,
     #[serde(skip_serializing_if = "Option::is_none")]
-    deleted_at: Option<Time>,
+    pub(super) deleted_at: Option<Time>,
 }
 
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Approval {
+pub struct ApprovalRule {
     pub threshold: Usdc,
     pub webhook_url: WebUrl,
     pub timeout_seconds: u32,
@@ -55,7 +52,8 @@ pub struct AnomalyDetection {
     pub alert_webhook: WebUrl,
 }
 
-/// What is absent stays as it is, and a null takes a webhook away. A new policy needs the first four.
+/// What is absent stays as it is, and a null takes a webhook away. A new policy needs the first
+/// four fields.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct PolicyChanges {
@@ -68,14 +66,14 @@ pub struct PolicyChanges {
     allowed_endpoints: Option<Vec<HostPattern>>,
     blocked_endpoints: Option<Vec<HostPattern>>,
     #[serde(deserialize_with = "present")]
-    require_approval: Option<Option<Approval>>,
+    require_approval: Option<Option<ApprovalRule>>,
     #[serde(deserialize_with = "present")]
     anomaly_detection: Option<Option<AnomalyDetection>>,
 }
 
 fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     deserializer: D,
-) -> std::result::Result<Option<T>, D::Error> {
+) -> Result<Option<T>, D::Error> {
     T::deserialize(deserializer).map(Some)
 }
 
@@ -84,21 +82,16 @@ fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
 #[serde(try_from = "String")]
 struct HostPattern(String);
 
-#[derive(Debug)]
-pub struct Violation {
-    pub reason: &'static str,
-    pub message: String,
-    pub details: Value,
-}
-
 impl TryFrom<String> for HostPattern {
     type Error = &'static str;
 
-    fn try_from(text: String) -> std::result::Result<Self, Self::Error> {
+    fn try_from(text: String) -> Result<Self, Self::Error> {
         let text = text.trim().trim_end_matches('.').to_ascii_lowercase();
         let is_plain = (1..=260).contains(&text.len())
             && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"*.-_:[]".contains(&byte));
-        is_plain.then_some(Self(text)).ok_or("must be a host in ASCII, such as api.example.com or *.example.com, with no scheme or path")
+        let why = "must be a host in ASCII, such as api.example.com or *.example.com, with no \
+                   scheme or path";
+        is_plain.then_some(Self(text)).ok_or(why)
     }
 }
 
@@ -106,10 +99,10 @@ impl HostPattern {
     fn matches(&self, url: &Url) -> bool {
         let host = endpoint_of(url);
         let with_port = format!("{host}:{}", url.port_or_known_default().unwrap_or_default());
-        self.fits(&host) || self.0.contains(':') && self.fits(&with_port)
+        self.matches_text(&host) || self.0.contains(':') && self.matches_text(&with_port)
     }
 
-    fn fits(&self, text: &str) -> bool {
+    fn matches_text(&self, text: &str) -> bool {
         let mut pieces = self.0.split('*');
         let Some(rest) = text.strip_prefix(pieces.next().unwrap_or_default()) else { return false };
         let Some(last) = pieces.next_back() else { return rest.is_empty() };
@@ -124,20 +117,13 @@ pub fn endpoint_of(url: &Url) -> String {
     url.host_str().unwrap_or_default().trim_end_matches('.').into()
 }
 
-impl Violation {
-    pub fn new(reason: &'static str, message: impl Into<String>, details: Value) -> Self {
-        Self { reason, message: message.into(), details }
-    }
-}
-
-impl Policy {
-    pub fn check_host(&self, url: &Url) -> std::result::Result<(), Violation> {
-        let lists = |patterns: &[HostPattern]| patterns.iter().any(|pattern| pattern.matches(url));
-        if lists(&self.blocked_endpoints)
-            || !self.allowed_endpoints.is_empty() && !lists(&self.allowed_endpoints)
-        {
+impl SpendingPolicy {
+    pub fn check_host(&self, url: &Url) -> Result<(), PolicyRefusal> {
+        let is_in = |patterns: &[HostPattern]| patterns.iter().any(|pattern| pattern.matches(url));
+        let is_allowed = self.allowed_endpoints.is_empty() || is_in(&self.allowed_endpoints);
+        if !is_allowed || is_in(&self.blocked_endpoints) {
             let details = json!({"endpoint": endpoint_of(url), "policyId": self.id});
-            return Err(Violation::new(
+            return Err(PolicyRefusal::new(
                 "ENDPOINT_BLOCKED",
                 "A policy does not allow this host",
                 details,
@@ -146,16 +132,35 @@ impl Policy {
         Ok(())
     }
 
-    pub fn check_cost(&self, cost: Usdc) -> std::result::Result<(), Violation> {
-        let details = || json!({"maxPerRequest": self.max_per_request, "requestCost": cost, "policyId": self.id});
-        let too_dear = || {
-            Violation::new(
-                "PER_REQUEST_LIMIT_EXCEEDED",
-                "The payment is above the limit for one request",
-                details(),
-            )
-        };
-        (cost <= self.max_per_request).then_some(()).ok_or_else(too_dear)
+    pub fn check_cost(&self, cost: Usdc) -> Result<(), PolicyRefusal> {
+        if cost <= self.max_per_request {
+            return Ok(());
+        }
+        let details = json!({
+            "maxPerRequest": self.max_per_request,
+            "requestCost": cost,
+            "policyId": self.id,
+        });
+        let message = "The payment is above the limit for one request";
+        Err(PolicyRefusal::new("PER_REQUEST_LIMIT_EXCEEDED", message, details))
+    }
+
+    fn validate(&self) -> Result<()> {
+        if !(1..=MAX_NAME_CHARS).contains(&self.name.chars().count()) {
+            let why = format!("name: must be 1 to {MAX_NAME_CHARS} characters");
+            return Err(RelayError::Invalid(why));
+        }
+        if self.allowed_endpoints.len() + self.blocked_endpoints.len() > MAX_PATTERNS {
+            let why = format!("A policy names at most {MAX_PATTERNS} endpoints");
+            return Err(RelayError::Invalid(why));
+        }
+        if let Some(approval) = &self.require_approval
+            && !(1..=300).contains(&approval.timeout_seconds)
+        {
+            let why = "requireApproval.timeoutSeconds: must be from 1 to 300";
+            return Err(RelayError::invalid(why));
+        }
+        Ok(())
     }
 }
 
@@ -170,7 +175,27 @@ impl PolicyChanges {
             .chain(of_alerts.map(|detection| &detection.alert_webhook))
     }
 
-    fn apply(&self, policy: &mut Policy) -> Result<Policy> {
+    pub(super) fn new_policy(&self, project_id: ProjectId, now: Time) -> Result<SpendingPolicy> {
+        let needed = [
+            ("maxPerRequest", self.max_per_request),
+            ("dailyBudget", self.daily_budget),
+            ("monthlyBudget", self.monthly_budget),
+        ];
+        if let Some((missing, _)) = needed.iter().find(|(_, limit)| limit.is_none()) {
+            return Err(RelayError::Invalid(format!("{missing}: is missing")));
+        }
+        let mut policy = SpendingPolicy {
+            id: PolicyId::random(),
+            project_id,
+            is_active: true,
+            created_at: now,
+            ..SpendingPolicy::default()
+        };
+        self.apply(&mut policy, now)?;
+        Ok(policy)
+    }
+
+    pub(super) fn apply(&self, policy: &mut SpendingPolicy, now: Time) -> Result<()> {
         replace(&mut policy.name, &self.name);
         replace(&mut policy.is_active, &self.is_active);
         replace(&mut policy.max_per_request, &self.max_per_request);
@@ -180,111 +205,34 @@ impl PolicyChanges {
         replace(&mut policy.blocked_endpoints, &self.blocked_endpoints);
         replace(&mut policy.require_approval, &self.require_approval);
         replace(&mut policy.anomaly_detection, &self.anomaly_detection);
-        policy.updated_at = Time::now();
-        Err(AccountError::Invalid(
-            if !(1..=MAX_NAME_CHARS).contains(&policy.name.chars().count()) {
-                format!("name: must be 1 to {MAX_NAME_CHARS} characters")
-            } else if policy.allowed_endpoints.len() + policy.blocked_endpoints.len() > MAX_PATTERNS
-            {
-                format!("A policy names at most {MAX_PATTERNS} endpoints")
-            } else if policy
-                .require_approval
-                .as_ref()
-                .is_some_and(|approval| !(1..=300).contains(&approval.timeout_seconds))
-            {
-                "requireApproval.timeoutSeconds: must be from 1 to 300".into()
-            } else {
-                return Ok(policy.clone());
-            },
-        ))
-    }
-}
-
-impl Project {
-    pub fn listed_policies(&self) -> impl Iterator<Item = &Policy> {
-        self.policies.iter().filter(|policy| policy.deleted_at.is_none())
-    }
-
-    /// The one that is named, or else all that are active.
-    pub fn policies_in_force(&self, named: Option<PolicyId>) -> Result<Vec<Policy>> {
-        let applies = |policy: &&Policy| policy.is_active && named.is_none_or(|id| id == policy.id);
-        let policies: Vec<_> = self.listed_policies().filter(applies).cloned().collect();
-        if named.is_some() && policies.is_empty() {
-            Err(AccountError::NotFound("Active policy"))
-        } else {
-            Ok(policies)
-        }
-    }
-
-    fn policy(&mut self, id: PolicyId) -> Result<&mut Policy> {
-        self.policies
-            .iter_mut()
-            .find(|policy| policy.id == id && policy.deleted_at.is_none())
-            .ok_or(AccountError::NotFound("Policy"))
-    }
-}
-
-impl Relay {
-    pub async fn add_policy(
-        &self,
-        project_id: ProjectId,
-        changes: &PolicyChanges,
-    ) -> Result<Policy> {
-        let needed = [
-            ("maxPerRequest", changes.max_per_request),
-            ("dailyBudget", changes.daily_budget),
-            ("monthlyBudget", changes.monthly_budget),
-        ];
-        if let Some((missing, _)) = needed.iter().find(|(_, limit)| limit.is_none()) {
-            return Err(AccountError::Invalid(format!("{missing}: is missing")));
-        }
-        let policy = changes.apply(&mut Policy {
-            id: PolicyId::random(),
-            project_id,
-            is_active: true,
-            created_at: Time::now(),
-            ..Policy::default()
-        })?;
-        let add = |project: &mut Project| {
-            if project.policies.len() >= MAX_POLICIES {
-                let too_many = || {
-                    AccountError::Invalid(format!("A project has at most {MAX_POLICIES} policies"))
-                };
-                project.policies.remove(
-                    project
-                        .policies
-                        .iter()
-                        .position(|old| old.deleted_at.is_some())
-                        .ok_or_else(too_many)?,
-                );
-            }
-            project.policies.push(policy.clone());
-            Ok(policy.clone())
-        };
-        self.edit(&project_id, "Project", add).await
-    }
-
-    pub async fn change_policy(
-        &self,
-        project: ProjectId,
-        id: PolicyId,
-        changes: &PolicyChanges,
-    ) -> Result<Policy> {
-        self.edit(&project, "Project", |project: &mut Project| changes.apply(project.policy(id)?))
-            .await
-    }
-
-    pub async fn delete_policy(&self, project: ProjectId, id: PolicyId) -> Result<()> {
-        self.edit(&project, "Project", |project: &mut Project| {
-            project.policy(id).map(|policy| policy.deleted_at = Some(Time::now()))
-        })
-        .await
+        policy.updated_at = now;
+        policy.validate()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_blocked_host_is_refused_even_if_allowed_and_the_limit_itself_may_be_paid() {
+        let changes = json!({
+            "name": "a",
+            "maxPerRequest": "5",
+            "dailyBudget": "9",
+            "monthlyBudget": "9",
+            "allowedEndpoints": ["*.a.com"],
+            "blockedEndpoints": ["bad.a.com"],
+        });
+        let changes: PolicyChanges = serde_json::from_value(changes).unwrap();
+        let policy = changes.new_policy(ProjectId::random(), Time::default()).unwrap();
+        let allows = |url: &str| policy.check_host(&url.parse().unwrap()).is_ok();
+        assert!(allows("https://good.a.com"));
+        assert!(!allows("https://bad.a.com"));
+        assert!(!allows("https://b.com"));
+        assert!(policy.check_cost(Usdc::clamped(5)).is_ok());
+        assert!(policy.check_cost(Usdc::clamped(6)).is_err());
+    }
 
     #[test]
     fn a_wildcard_matches_hosts_and_nothing_that_only_looks_like_them() {

@@ -7,26 +7,27 @@ use serde::{Deserialize, Serialize};
 use crate::api::http::error::ApiResult;
 use crate::api::http::route::Ctx;
 use crate::model::ids::ProjectId;
+use crate::model::period::Period;
 use crate::relay::{
-    CacheReport, CostReport, EndpointMetrics, FleetSpend, Period, Project, Relay, Step, Summary,
+    CacheReport, CostReport, EndpointMetrics, FleetSpend, ProjectSummary, TimeRange,
 };
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Query {
-    period: Period,
+pub struct ReportQuery {
+    period: TimeRange,
     project_id: Option<ProjectId>,
     /// For costs.
-    granularity: Step,
+    granularity: CostGranularity,
     /// For endpoints: 20 by default.
     limit: Option<usize>,
     /// For endpoints.
-    order_by: Order,
+    order_by: EndpointOrder,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-enum Order {
+enum EndpointOrder {
     #[default]
     RequestCount,
     Cost,
@@ -34,64 +35,75 @@ enum Order {
     ErrorRate,
 }
 
-impl Ctx {
-    /// With its figures brought up to the present.
-    pub(super) async fn for_report(
-        &self,
-        named: Option<ProjectId>,
-    ) -> ApiResult<(&Relay, Project)> {
-        let project = self.project(named).await?;
-        self.relay()?.refresh().await?;
-        Ok((self.relay()?, project))
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum CostGranularity {
+    Hourly,
+    #[default]
+    Daily,
+    Monthly,
+}
+
+impl From<CostGranularity> for Period {
+    fn from(granularity: CostGranularity) -> Self {
+        match granularity {
+            CostGranularity::Hourly => Self::Hour,
+            CostGranularity::Daily => Self::Day,
+            CostGranularity::Monthly => Self::Month,
+        }
     }
 }
 
-pub async fn summary(ctx: Ctx, query: Query) -> ApiResult<Json<Summary>> {
-    let (relay, project) = ctx.for_report(query.project_id).await?;
-    Ok(Json(relay.summary(&project, query.period).await?))
+pub async fn summary(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<ProjectSummary>> {
+    let project = ctx.project_for_report(query.project_id).await?;
+    let relay = ctx.relay()?;
+    Ok(Json(relay.analytics.summary(&project, query.period).await?))
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Endpoints {
+pub struct EndpointList {
     endpoints: Vec<EndpointMetrics>,
     total: usize,
 }
 
-pub async fn endpoints(ctx: Ctx, query: Query) -> ApiResult<Json<Endpoints>> {
-    let (relay, project) = ctx.for_report(query.project_id).await?;
-    let mut endpoints = relay.endpoints(project.id, query.period).await?;
+pub async fn endpoints(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<EndpointList>> {
+    let project = ctx.project_for_report(query.project_id).await?;
+    let relay = ctx.relay()?;
+    let mut endpoints = relay.analytics.endpoints(project.id, query.period).await?;
     let figure = |metrics: &EndpointMetrics| match query.order_by {
-        Order::RequestCount => metrics.request_count as f64,
-        Order::Cost => metrics.total_spent.signed() as f64,
-        Order::Latency => metrics.avg_latency_ms as f64,
-        Order::ErrorRate => -metrics.success_rate,
+        EndpointOrder::RequestCount => metrics.request_count as f64,
+        EndpointOrder::Cost => metrics.total_spent.signed() as f64,
+        EndpointOrder::Latency => metrics.avg_latency_ms as f64,
+        EndpointOrder::ErrorRate => -metrics.success_rate,
     };
     endpoints.sort_by(|one, other| figure(other).total_cmp(&figure(one)));
     let total = endpoints.len();
     endpoints.truncate(query.limit.unwrap_or(20));
-    Ok(Json(Endpoints { endpoints, total }))
+    Ok(Json(EndpointList { endpoints, total }))
 }
 
-pub async fn costs(ctx: Ctx, query: Query) -> ApiResult<Json<CostReport>> {
-    let (relay, project) = ctx.for_report(query.project_id).await?;
-    Ok(Json(relay.costs(project.id, query.period, query.granularity).await?))
+pub async fn costs(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<CostReport>> {
+    let project = ctx.project_for_report(query.project_id).await?;
+    let relay = ctx.relay()?;
+    Ok(Json(relay.analytics.costs(project.id, query.period, query.granularity.into()).await?))
 }
 
-pub async fn cache(ctx: Ctx, query: Query) -> ApiResult<Json<CacheReport>> {
-    let (relay, project) = ctx.for_report(query.project_id).await?;
-    Ok(Json(relay.cache_report(project.id, query.period).await?))
+pub async fn cache(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<CacheReport>> {
+    let project = ctx.project_for_report(query.project_id).await?;
+    let relay = ctx.relay()?;
+    Ok(Json(relay.analytics.cache_report(project.id, query.period).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct OverPeriod {
+pub struct SpendQuery {
     #[serde(default)]
-    period: Period,
+    period: TimeRange,
 }
 
 pub async fn fleet_spend(
     ctx: Ctx,
-    OverPeriod { period }: OverPeriod,
+    SpendQuery { period }: SpendQuery,
 ) -> ApiResult<Json<FleetSpend>> {
-    ctx.relay()?.refresh().await?;
-    Ok(Json(ctx.relay()?.fleet_spend(period).await?))
+    ctx.relay()?.analytics.refresh().await?;
+    Ok(Json(ctx.relay()?.analytics.fleet_spend(period).await?))
 }

@@ -10,11 +10,10 @@ use serde_json::json;
 
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::route::{Ctx, Nothing};
-use crate::model::time::Time;
-use crate::relay::{Category, Comparison, Criterion, Relay, Score, Scores, Weights};
+use crate::relay::{Category, Comparison, Criterion, PastScore, Relay, Score, Scores, Weights};
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Recommend {
+pub struct RecommendQuery {
     category: String,
     /// 5 by default, and at most 20.
     limit: Option<usize>,
@@ -33,16 +32,16 @@ pub struct Recommendations {
 
 pub async fn recommend(
     ctx: Ctx,
-    Recommend { category, limit, weights }: Recommend,
+    RecommendQuery { category, limit, weights }: RecommendQuery,
 ) -> ApiResult<Json<Recommendations>> {
-    let weights = weights
-        .map(|text| text.parse())
-        .transpose()
-        .map_err(ApiError::bad_request)?
-        .unwrap_or_default();
-    let (relay, project) = ctx.for_report(None).await?;
-    let mut scores =
-        relay.scores(project.id, &relay.listed_hosts(Some(&category)), weights).await?;
+    let weights = match weights {
+        Some(text) => text.parse().map_err(ApiError::bad_request)?,
+        None => Weights::default(),
+    };
+    let project = ctx.project_for_report(None).await?;
+    let relay = ctx.relay()?;
+    let hosts = relay.curation.listed_hosts(Some(&category));
+    let mut scores = relay.curation.scores(project.id, &hosts, weights).await?;
     scores.rank(Criterion::Overall);
     scores.scored.truncate(limit.unwrap_or(5).min(20));
     Ok(Json(Recommendations {
@@ -53,7 +52,7 @@ pub async fn recommend(
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Compare {
+pub struct CompareQuery {
     /// Two to five hosts, with commas between.
     endpoints: String,
 }
@@ -69,25 +68,25 @@ fn too_few_samples(relay: &Relay, scores: &Scores) -> ApiError {
         .with("details", details)
 }
 
-pub async fn compare(ctx: Ctx, query: Compare) -> ApiResult<Json<Comparison>> {
+pub async fn compare(ctx: Ctx, query: CompareQuery) -> ApiResult<Json<Comparison>> {
     let hosts: Vec<_> =
         query.endpoints.split(',').map(host).filter(|host| !host.is_empty()).collect();
     if !(2..=5).contains(&hosts.len()) {
         return Err(ApiError::bad_request("endpoints: name 2 to 5 hosts"));
     }
-    let (relay, project) = ctx.for_report(None).await?;
-    let scores = relay.scores(project.id, &hosts, Weights::default()).await?;
-    let refusal = too_few_samples(relay, &scores);
-    Some(scores)
-        .filter(|scores| scores.unscored.is_empty())
-        .and_then(Scores::compare)
-        .map(Json)
-        .ok_or(refusal)
+    let project = ctx.project_for_report(None).await?;
+    let relay = ctx.relay()?;
+    let scores = relay.curation.scores(project.id, &hosts, Weights::default()).await?;
+    let error = too_few_samples(relay, &scores);
+    if !scores.unscored.is_empty() {
+        return Err(error);
+    }
+    scores.compare().map(Json).ok_or(error)
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Rank {
+pub struct RankingsQuery {
     category: Option<String>,
     /// 20 by default.
     limit: Option<usize>,
@@ -114,12 +113,12 @@ struct Ranked {
 
 pub async fn rankings(
     ctx: Ctx,
-    Rank { category, limit, order_by }: Rank,
+    RankingsQuery { category, limit, order_by }: RankingsQuery,
 ) -> ApiResult<Json<Rankings>> {
-    let (relay, project) = ctx.for_report(None).await?;
-    let mut scores = relay
-        .scores(project.id, &relay.listed_hosts(category.as_deref()), Weights::default())
-        .await?;
+    let project = ctx.project_for_report(None).await?;
+    let relay = ctx.relay()?;
+    let hosts = relay.curation.listed_hosts(category.as_deref());
+    let mut scores = relay.curation.scores(project.id, &hosts, Weights::default()).await?;
     scores.rank(order_by);
     let total = scores.scored.len();
     let rankings = (1..)
@@ -136,8 +135,9 @@ pub struct Categories {
 }
 
 pub async fn categories(ctx: Ctx, _: Nothing) -> ApiResult<Json<Categories>> {
-    let (relay, project) = ctx.for_report(None).await?;
-    Ok(Json(Categories { categories: relay.categories(project.id).await? }))
+    let project = ctx.project_for_report(None).await?;
+    let relay = ctx.relay()?;
+    Ok(Json(Categories { categories: relay.curation.categories(project.id).await? }))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -151,22 +151,12 @@ pub struct ScoreWithHistory {
     history: Vec<PastScore>,
 }
 
-#[derive(Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-struct PastScore {
-    timestamp: Time,
-    overall_score: u8,
-}
-
 pub async fn score(ctx: Ctx, named: NamedEndpoint) -> ApiResult<Json<ScoreWithHistory>> {
-    let ((relay, project), hosts) = (ctx.for_report(None).await?, [host(&named.endpoint)]);
-    let mut scores = relay.scores(project.id, &hosts, Weights::default()).await?;
+    let project = ctx.project_for_report(None).await?;
+    let relay = ctx.relay()?;
+    let hosts = [host(&named.endpoint)];
+    let mut scores = relay.curation.scores(project.id, &hosts, Weights::default()).await?;
     let score = scores.scored.pop().ok_or_else(|| too_few_samples(relay, &scores))?;
-    let history = relay.score_history(project.id, &hosts[0]).await?.into_iter();
-    Ok(Json(ScoreWithHistory {
-        score,
-        history: history
-            .map(|(timestamp, overall_score)| PastScore { timestamp, overall_score })
-            .collect(),
-    }))
+    let history = relay.curation.score_history(project.id, &hosts[0]).await?;
+    Ok(Json(ScoreWithHistory { score, history }))
 }

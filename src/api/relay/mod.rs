@@ -14,13 +14,11 @@ use serde_json::json;
 use super::http::access::RateLimitStatus;
 use super::http::error::{ApiError, ApiResult};
 use super::http::route::{Ctx, RawResponse};
-use crate::accounts::AccountError;
 use crate::auth::sent_credential;
 use crate::model::ids::ProjectId;
 use crate::model::ledger::Verdict;
-use crate::model::time::Time;
 use crate::net::HttpError;
-use crate::relay::{Project, ProxyError, ProxyReply, ProxyRequest, Relay, Tenant};
+use crate::relay::{Project, ProxyReply, ProxyRequest, Relay, RelayError, Tenant};
 use crate::store::StoreError;
 
 fn unauthorized() -> ApiError {
@@ -41,24 +39,29 @@ impl Ctx {
 
     pub(super) async fn sign_in_tenant(
         &self,
-        standing: &mut Option<RateLimitStatus>,
+        rate_limit: &mut Option<RateLimitStatus>,
     ) -> ApiResult<Tenant> {
-        let (relay, headers) = (self.relay()?, &self.parts.headers);
+        let relay = self.relay()?;
+        let headers = &self.parts.headers;
         let sent =
             headers.get("x-pag0-api-key").map(|key| key.as_bytes()).or(sent_credential(headers));
-        let tenant =
-            relay.identify(sent.ok_or_else(unauthorized)?).await?.ok_or_else(unauthorized)?;
-        let outcome = relay.count_request(&tenant).await?;
-        *standing = outcome.window.map(Into::into);
-        let (limit, reset_at) = match (outcome.verdict, *standing) {
-            (Verdict::WindowFull(_), Some(minute)) => (minute.limit, minute.reset_at),
-            (Verdict::CapReached { .. }, _) => {
-                (relay.limits(tenant.user.tier).per_day, Time::now().next_day())
-            }
+        let sent = sent.ok_or_else(unauthorized)?;
+        let tenant = relay.tenants.identify(sent).await?.ok_or_else(unauthorized)?;
+        let outcome = relay.tenants.count_request(&tenant).await?;
+        *rate_limit = outcome.window.map(Into::into);
+        let now = self.app.now();
+        let exhausted = match (outcome.verdict, *rate_limit) {
+            (Verdict::WindowFull(_), Some(minute)) => RateLimitStatus { remaining: 0, ..minute },
+            (Verdict::CapReached { .. }, _) => RateLimitStatus {
+                limit: relay.users.limits(tenant.user.tier).per_day,
+                remaining: 0,
+                reset_at: now.next_day(),
+            },
             _ => return Ok(tenant),
         };
-        *standing = Some(RateLimitStatus { limit, remaining: 0, reset_at });
-        let seconds = reset_at.since(Time::now()).as_secs() + 1;
+        *rate_limit = Some(exhausted);
+        let RateLimitStatus { limit, reset_at, .. } = exhausted;
+        let seconds = reset_at.since(now).as_secs() + 1;
         Err(ApiError::too_many(
             format_args!("Too many requests for this tier; try again in {seconds} seconds"),
             seconds,
@@ -69,37 +72,43 @@ impl Ctx {
     /// A key reaches its own project alone, and a login all of its user's.
     async fn projects(&self, named: Option<ProjectId>) -> ApiResult<Vec<Project>> {
         let mut projects = match self.tenant()? {
-            Tenant { key: Some((project, _)), .. } => vec![project.document.clone()],
-            Tenant { user, .. } => self.relay()?.projects(&user.projects).await?,
+            Tenant { key: Some(key), .. } => vec![key.project.document.clone()],
+            Tenant { user, .. } => self.relay()?.projects.get_many(&user.projects).await?,
         };
         projects.retain(|project| named.is_none_or(|id| id == project.id));
-        if projects.is_empty() {
-            Err(AccountError::NotFound("Project").into())
-        } else {
-            Ok(projects)
-        }
+        if projects.is_empty() { Err(RelayError::NotFound("Project").into()) } else { Ok(projects) }
     }
 
-    /// The first, if none is named.
+    /// Gives the tenant's first project if none is named.
     async fn project(&self, named: Option<ProjectId>) -> ApiResult<Project> {
         Ok(self.projects(named).await?.swap_remove(0))
+    }
+
+    /// Also brings the figures up to the present.
+    async fn project_for_report(&self, named: Option<ProjectId>) -> ApiResult<Project> {
+        let project = self.project(named).await?;
+        self.relay()?.analytics.refresh().await?;
+        Ok(project)
     }
 }
 
 pub async fn proxy(ctx: Ctx, request: ProxyRequest) -> ApiResult<RawResponse<ProxyReply>> {
-    let (relay, Tenant { user, key }) = (ctx.relay()?.clone(), ctx.tenant()?.clone());
+    let relay = ctx.relay()?.clone();
+    let Tenant { user, key } = ctx.tenant()?.clone();
     let key = key.ok_or_else(|| {
         ApiError::new(StatusCode::UNAUTHORIZED, "/proxy takes a project's key, and not a login")
     })?;
-    // On a task of its own, so that what is paid for is cached and recorded even if the agent hangs up.
-    let relayed = tokio::spawn(async move { relay.proxy(user.tier, key, request).await }).await;
+    // It runs on a task of its own, so that what is paid for is cached and recorded even if the
+    // agent hangs up.
+    let relayed =
+        tokio::spawn(async move { relay.proxy.handle(user.tier, key, request).await }).await;
     let mut reply =
         relayed.map_err(|_| StoreError::Unavailable("the node is stopping".into()))??;
-    match reply.answer.status {
+    match reply.response.status {
         402 => Ok(RawResponse::from((StatusCode::PAYMENT_REQUIRED, Json(reply)))),
         status @ 500.. => {
-            if reply.answer.body.parse::<serde_json::Value>().is_err() {
-                reply.answer.body = crate::mcp::json::Json::of(reply.answer.body.text());
+            if reply.response.body.parse::<serde_json::Value>().is_err() {
+                reply.response.body = crate::mcp::json::Json::of(reply.response.body.text());
             }
             let why = format!("The seller answered with status {status}");
             Err(ApiError::new(StatusCode::BAD_GATEWAY, why).with("details", reply))
@@ -108,23 +117,27 @@ pub async fn proxy(ctx: Ctx, request: ProxyRequest) -> ApiResult<RawResponse<Pro
     }
 }
 
-impl From<ProxyError> for ApiError {
-    fn from(error: ProxyError) -> Self {
+// MOVE
+impl From<RelayError> for ApiError {
+    fn from(error: RelayError) -> Self {
         match error {
-            ProxyError::Invalid(_) => Self::bad_request(error),
-            ProxyError::KeyReplaced => Self::new(StatusCode::UNAUTHORIZED, error),
-            ProxyError::Busy => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
-            ProxyError::Violation(violation) => Self::new(StatusCode::FORBIDDEN, violation.message)
+            RelayError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
+            RelayError::Invalid(_) => Self::bad_request(error),
+            RelayError::AlreadyRegistered => Self::new(StatusCode::CONFLICT, error),
+            RelayError::KeyReplaced => Self::new(StatusCode::UNAUTHORIZED, error),
+            RelayError::Busy => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
+            RelayError::Refused(refusal) => Self::new(StatusCode::FORBIDDEN, refusal.message)
                 .coded("POLICY_VIOLATION")
-                .with("reason", violation.reason)
-                .with("details", violation.details),
-            ProxyError::Seller(HttpError::TimedOut, cost) => {
-                Self::new(StatusCode::GATEWAY_TIMEOUT, error).with("details", json!({"cost": cost}))
+                .with("reason", refusal.reason)
+                .with("details", refusal.details),
+            RelayError::Seller { ref cause, spent } => {
+                let status = match cause {
+                    HttpError::TimedOut => StatusCode::GATEWAY_TIMEOUT,
+                    _ => StatusCode::BAD_GATEWAY,
+                };
+                Self::new(status, error).with("details", json!({"cost": spent}))
             }
-            ProxyError::Seller(_, cost) => {
-                Self::new(StatusCode::BAD_GATEWAY, error).with("details", json!({"cost": cost}))
-            }
-            ProxyError::Account(error) => error.into(),
+            RelayError::Store(error) => error.into(),
         }
     }
 }

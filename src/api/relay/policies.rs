@@ -5,28 +5,27 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::AccountError;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_query;
 use crate::api::http::route::{Created, Ctx, NoContent, Nothing};
 use crate::model::ids::ProjectId;
-use crate::relay::{Policy, PolicyChanges, Project, Tier};
+use crate::relay::{PolicyChanges, Project, RelayError, SpendingPolicy, Tier};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct OfProject {
+pub struct ProjectQuery {
     project_id: Option<ProjectId>,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Policies {
-    policies: Vec<Policy>,
+pub struct PolicyList {
+    policies: Vec<SpendingPolicy>,
     total: usize,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct OnePolicy {
-    policy: Policy,
+pub struct PolicyReply {
+    policy: SpendingPolicy,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -34,59 +33,52 @@ pub struct NamedPolicy {
     id: String,
 }
 
-pub async fn list(ctx: Ctx, query: OfProject) -> ApiResult<Json<Policies>> {
-    let policies: Vec<_> = ctx
-        .projects(query.project_id)
-        .await?
-        .iter()
-        .flat_map(Project::listed_policies)
-        .cloned()
-        .collect();
-    Ok(Json(Policies { total: policies.len(), policies }))
+pub async fn list(ctx: Ctx, query: ProjectQuery) -> ApiResult<Json<PolicyList>> {
+    let projects = ctx.projects(query.project_id).await?;
+    let policies: Vec<_> = projects.iter().flat_map(Project::listed_policies).cloned().collect();
+    Ok(Json(PolicyList { total: policies.len(), policies }))
 }
 
-pub async fn create(ctx: Ctx, changes: PolicyChanges) -> ApiResult<Created<OnePolicy>> {
+pub async fn create(ctx: Ctx, changes: PolicyChanges) -> ApiResult<Created<PolicyReply>> {
     check_may_edit(&ctx)?;
     check_webhooks(&ctx, &changes)?;
-    Ok(Created(OnePolicy {
-        policy: ctx
-            .relay()?
-            .add_policy(ctx.project(changes.project_id).await?.id, &changes)
-            .await?,
-    }))
+    let project = ctx.project(changes.project_id).await?;
+    let policy = ctx.relay()?.policies.add(project.id, &changes).await?;
+    Ok(Created(PolicyReply { policy }))
 }
 
-pub async fn read(ctx: Ctx, _: NamedPolicy) -> ApiResult<Json<OnePolicy>> {
-    Ok(Json(OnePolicy { policy: in_path(&ctx).await? }))
+pub async fn read(ctx: Ctx, _: NamedPolicy) -> ApiResult<Json<PolicyReply>> {
+    Ok(Json(PolicyReply { policy: policy_in_path(&ctx).await? }))
 }
 
-pub async fn update(ctx: Ctx, changes: PolicyChanges) -> ApiResult<Json<OnePolicy>> {
+pub async fn update(ctx: Ctx, changes: PolicyChanges) -> ApiResult<Json<PolicyReply>> {
     check_may_edit(&ctx)?;
-    let old = in_path(&ctx).await?;
+    let old = policy_in_path(&ctx).await?;
     check_webhooks(&ctx, &changes)?;
-    Ok(Json(OnePolicy {
-        policy: ctx.relay()?.change_policy(old.project_id, old.id, &changes).await?,
-    }))
+    let policy = ctx.relay()?.policies.update(old.project_id, old.id, &changes).await?;
+    Ok(Json(PolicyReply { policy }))
 }
 
 pub async fn delete(ctx: Ctx, _: Nothing) -> ApiResult<NoContent> {
     check_may_edit(&ctx)?;
-    let old = in_path(&ctx).await?;
-    Ok(ctx.relay()?.delete_policy(old.project_id, old.id).await.map(|()| NoContent)?)
+    let old = policy_in_path(&ctx).await?;
+    ctx.relay()?.policies.delete(old.project_id, old.id).await?;
+    Ok(NoContent)
 }
 
-async fn in_path(ctx: &Ctx) -> ApiResult<Policy> {
-    let (NamedPolicy { id }, projects) = (parse_query(&ctx.query)?, ctx.projects(None).await?);
+async fn policy_in_path(ctx: &Ctx) -> ApiResult<SpendingPolicy> {
+    let NamedPolicy { id } = parse_query(&ctx.query)?;
+    let projects = ctx.projects(None).await?;
     let found = projects
         .iter()
         .flat_map(Project::listed_policies)
         .find(|policy| policy.id.to_string() == id);
-    Ok(found.ok_or(AccountError::NotFound("Policy"))?.clone())
+    Ok(found.ok_or(RelayError::NotFound("Policy"))?.clone())
 }
 
 fn check_may_edit(ctx: &Ctx) -> ApiResult<()> {
-    let may = ctx.tenant()?.key.is_none() || ctx.relay()?.settings.keys_edit_policies;
-    may.then_some(()).ok_or_else(|| {
+    let may_edit = ctx.tenant()?.key.is_none() || ctx.relay()?.settings.keys_edit_policies;
+    may_edit.then_some(()).ok_or_else(|| {
         ApiError::new(StatusCode::FORBIDDEN, "Here it takes a login to change a policy")
     })
 }

@@ -14,15 +14,17 @@ use crate::model::account::Email;
 use crate::model::ids::{AccountId, ProjectId, UserId};
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
-use crate::relay::{KeyMode, Project, Tier, User};
+use crate::relay::{IssuedProjectKey, KeyMode, Project, Tier, User};
+use crate::usage::audit::action::AuditAction;
 
-/// From one address, and for one user.
-const ATTEMPTS_A_MINUTE: u32 = 20;
-const LOGINS_A_MINUTE: u32 = 10;
+/// Registrations and logins from one network address.
+const ATTEMPTS_PER_MINUTE: u32 = 20;
+/// Logins for one user.
+const LOGINS_PER_MINUTE: u32 = 10;
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct ShownUser {
+struct UserView {
     id: UserId,
     email: Email,
     created_at: Time,
@@ -30,7 +32,7 @@ struct ShownUser {
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct ShownProject {
+struct ProjectView {
     id: ProjectId,
     name: String,
     api_key_preview: Option<String>,
@@ -38,13 +40,13 @@ struct ShownProject {
     test_key_preview: Option<String>,
 }
 
-impl From<User> for ShownUser {
+impl From<User> for UserView {
     fn from(User { id, email, created_at, .. }: User) -> Self {
         Self { id, email, created_at }
     }
 }
 
-impl From<Project> for ShownProject {
+impl From<Project> for ProjectView {
     fn from(project: Project) -> Self {
         Self {
             id: project.id,
@@ -69,13 +71,15 @@ pub struct Registration {
 #[serde(rename_all = "camelCase")]
 pub struct NewProjectKey {
     #[serde(skip_serializing_if = "Option::is_none")]
-    user: Option<ShownUser>,
-    project: ShownProject,
+    user: Option<UserView>,
+    project: ProjectView,
     api_key: String,
 }
 
-fn new_key((project, key): (Project, Secret)) -> NewProjectKey {
-    NewProjectKey { user: None, project: project.into(), api_key: key.expose().into() }
+impl From<IssuedProjectKey> for NewProjectKey {
+    fn from(key: IssuedProjectKey) -> Self {
+        Self { user: None, project: key.project.into(), api_key: key.secret.expose().into() }
+    }
 }
 
 pub async fn register(ctx: Ctx, registration: Registration) -> ApiResult<Created<NewProjectKey>> {
@@ -85,7 +89,7 @@ pub async fn register(ctx: Ctx, registration: Registration) -> ApiResult<Created
             "Registration is closed; ask the operator for an account",
         ));
     }
-    ctx.throttle_address(*b"\0relayer", ATTEMPTS_A_MINUTE).await?;
+    ctx.throttle_address(*b"\0relayer", ATTEMPTS_PER_MINUTE).await?;
     create(ctx, registration).await
 }
 
@@ -96,15 +100,13 @@ pub async fn create(
     if !(8..=1024).contains(&password.expose().chars().count()) {
         return Err(ApiError::bad_request("password: must be 8 to 1024 characters"));
     }
-    let (user, project, key) =
-        ctx.relay()?.register(email, password, name(project_name, "Default Project")?).await?;
-    ctx.audit(
-        "relay.user_created",
-        format!("Relay user created: {}", user.id),
-        json!({"userId": user.id}),
-    )
-    .await;
-    Ok(Created(NewProjectKey { user: Some(user.into()), ..new_key((project, key)) }))
+    let relay = ctx.relay()?;
+    let project_name = name(project_name, "Default Project")?;
+    let registered = relay.tenants.register(email, password, project_name).await?;
+    let user = registered.user;
+    let action = AuditAction::RelayUserCreated { user_id: user.id };
+    ctx.audit_action(action, format!("Relay user created: {}", user.id)).await;
+    Ok(Created(NewProjectKey { user: Some(user.into()), ..registered.key.into() }))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -117,62 +119,60 @@ pub struct LogIn {
 pub struct LoggedIn {
     /// A JWT that lasts seven days.
     token: String,
-    user: ShownUser,
+    user: UserView,
 }
 
 pub async fn log_in(ctx: Ctx, LogIn { email, password }: LogIn) -> ApiResult<Json<LoggedIn>> {
     let Digest(hash) = Digest::of(email.0.as_bytes());
-    ctx.throttle_address(*b"\0relayer", ATTEMPTS_A_MINUTE).await?;
-    ctx.throttle(
-        AccountId(std::array::from_fn(|index| hash[index])),
-        *b"\0log-ins",
-        LOGINS_A_MINUTE,
-    )
-    .await?;
+    ctx.throttle_address(*b"\0relayer", ATTEMPTS_PER_MINUTE).await?;
+    // The window goes by the email address, so it also covers users who do not exist.
+    let window_owner = AccountId(std::array::from_fn(|index| hash[index]));
+    ctx.throttle(window_owner, *b"\0log-ins", LOGINS_PER_MINUTE).await?;
     let wrong = || ApiError::new(StatusCode::UNAUTHORIZED, "The address or the password is wrong");
-    let (user, token) = ctx.relay()?.log_in(&email, password).await?.ok_or_else(wrong)?;
-    Ok(Json(LoggedIn { token, user: user.into() }))
+    let login = ctx.relay()?.tenants.log_in(&email, password).await?.ok_or_else(wrong)?;
+    Ok(Json(LoggedIn { token: login.token, user: login.user.into() }))
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Me {
-    user: ShownUser,
-    projects: Vec<ShownProject>,
-    subscription: Subscription,
+pub struct ProfileView {
+    user: UserView,
+    projects: Vec<ProjectView>,
+    subscription: TierView,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Subscription {
+struct TierView {
     tier: Tier,
-    limits: ShownLimits,
+    limits: TierLimitsView,
 }
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct ShownLimits {
+struct TierLimitsView {
     requests_per_minute: u32,
     /// -1 is no limit.
     requests_per_day: i64,
     projects_max: usize,
 }
 
-async fn describe(ctx: &Ctx, user: User) -> ApiResult<Json<Me>> {
-    let (projects, limits) =
-        (ctx.relay()?.projects(&user.projects).await?, ctx.relay()?.limits(user.tier));
+async fn describe(ctx: &Ctx, user: User) -> ApiResult<Json<ProfileView>> {
+    let relay = ctx.relay()?;
+    let projects = relay.projects.get_many(&user.projects).await?;
+    let limits = relay.users.limits(user.tier);
     let requests_per_day = if limits.per_day == 0 { -1 } else { limits.per_day.into() };
-    let limits = ShownLimits {
+    let limits = TierLimitsView {
         requests_per_minute: limits.per_minute,
         requests_per_day,
         projects_max: limits.projects,
     };
-    Ok(Json(Me {
+    Ok(Json(ProfileView {
         projects: projects.into_iter().map(Into::into).collect(),
-        subscription: Subscription { tier: user.tier, limits },
+        subscription: TierView { tier: user.tier, limits },
         user: user.into(),
     }))
 }
 
-pub async fn me(ctx: Ctx, _: Nothing) -> ApiResult<Json<Me>> {
+pub async fn me(ctx: Ctx, _: Nothing) -> ApiResult<Json<ProfileView>> {
     describe(&ctx, ctx.tenant()?.user.clone()).await
 }
 
@@ -190,29 +190,27 @@ pub struct NewProject {
 }
 
 pub async fn add_project(ctx: Ctx, body: NewProject) -> ApiResult<Created<NewProjectKey>> {
-    Ok(Created(new_key(
-        ctx.relay()?.add_project(logged_in(&ctx)?.id, name(Some(body.name), "")?).await?,
-    )))
+    let relay = ctx.relay()?;
+    let user = logged_in(&ctx)?;
+    let key = relay.projects.create(user.id, name(Some(body.name), "")?).await?;
+    Ok(Created(key.into()))
 }
 
 #[derive(Deserialize)]
-struct InPath {
+struct ProjectPath {
     id: ProjectId,
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct WantedKey {
+pub struct IssueKey {
     #[serde(default)]
     mode: KeyMode,
 }
 
-pub async fn issue_key(
-    ctx: Ctx,
-    WantedKey { mode }: WantedKey,
-) -> ApiResult<Created<NewProjectKey>> {
+pub async fn issue_key(ctx: Ctx, IssueKey { mode }: IssueKey) -> ApiResult<Created<NewProjectKey>> {
     logged_in(&ctx)?;
-    let project = ctx.project(Some(parse_query::<InPath>(&ctx.query)?.id)).await?;
-    Ok(Created(new_key(ctx.relay()?.issue_key(project.id, mode).await?)))
+    let project = ctx.project(Some(parse_query::<ProjectPath>(&ctx.query)?.id)).await?;
+    Ok(Created(ctx.relay()?.projects.issue_key(project.id, mode).await?.into()))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -221,13 +219,9 @@ pub struct SetTier {
     tier: Tier,
 }
 
-pub async fn set_tier(ctx: Ctx, SetTier { email, tier }: SetTier) -> ApiResult<Json<Me>> {
-    let user = ctx.relay()?.set_tier(&email, tier).await?;
-    ctx.audit(
-        "relay.tier_set",
-        format!("Relay tier set: {}", user.id),
-        json!({"userId": user.id, "tier": tier}),
-    )
-    .await;
+pub async fn set_tier(ctx: Ctx, SetTier { email, tier }: SetTier) -> ApiResult<Json<ProfileView>> {
+    let user = ctx.relay()?.users.set_tier(&email, tier).await?;
+    let action = AuditAction::RelayTierSet { user_id: user.id, tier: json!(tier) };
+    ctx.audit_action(action, format!("Relay tier set: {}", user.id)).await;
     describe(&ctx, user).await
 }
