@@ -1,51 +1,49 @@
-//! Traffic over a span of time, read from the rollups.
+//! Traffic over a range of time, read from the rollups.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::reports::{Summary, Tally};
-use super::rollups::Rollups;
-use super::tables::{self, DAYS_KEPT, HOURS_KEPT};
+use super::reports::Reports;
+use super::rows::CallTotals;
+use super::summary::UsageSummary;
+use super::tables::{self, DAILY_RETENTION, HOURLY_RETENTION};
+use crate::accounts::Directory;
 use crate::model::account::Namespace;
 use crate::model::ids::AccountId;
+use crate::model::period::Period;
 use crate::model::time::Time;
-use crate::store::Result;
+use crate::store::{Result, Row, Store};
 
-/// The leaders of each day that are looked at, at least.
-const CANDIDATES: usize = 100;
-const READS_AT_ONCE: usize = 32;
+/// At least this many of each day's top spenders are looked at.
+const MIN_CANDIDATES: usize = 100;
+const MAX_CONCURRENT_READS: usize = 32;
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Granularity {
-    #[default]
-    Hourly,
-    Daily,
-}
-
-pub struct Span {
+pub struct AnalyticsRequest {
     pub from: Time,
     pub to: Time,
-    pub granularity: Granularity,
+    /// The length of each bucket of the time series.
+    pub period: Period,
     pub namespace: Option<Namespace>,
+    /// How many of the top spenders are listed.
     pub top: usize,
 }
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Analytics {
-    from: Time,
-    to: Time,
-    granularity: Granularity,
+pub struct AnalyticsReport {
     time_series: Vec<Bucket>,
-    tools: Vec<ToolUse>,
+    tools: Vec<ToolUsage>,
     /// The same as `tools`.
-    tool_breakdown: Vec<ToolUse>,
-    top_consumers: Vec<Consumer>,
+    tool_breakdown: Vec<ToolUsage>,
+    #[serde(rename = "topConsumers")]
+    top_spenders: Vec<Spender>,
     trend: Trend,
     summary: Overview,
 }
@@ -56,16 +54,16 @@ struct Bucket {
     end: Time,
     allowed: i64,
     #[serde(flatten)]
-    tally: Tally,
+    totals: CallTotals,
 }
 
 #[derive(Clone, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct ToolUse {
+struct ToolUsage {
     tool: String,
     allowed: i64,
     #[serde(flatten)]
-    tally: Tally,
+    totals: CallTotals,
     /// A percentage.
     success_rate: f64,
     avg_credits_per_call: f64,
@@ -73,25 +71,25 @@ struct ToolUse {
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct Consumer {
+struct Spender {
     account_id: AccountId,
     key_name: String,
     #[serde(flatten)]
-    tally: Tally,
+    totals: CallTotals,
     top_tool: String,
 }
 
-/// Against the span of the same length just before.
+/// Compares the range with the one of the same length just before it.
 #[derive(Serialize, JsonSchema)]
 struct Trend {
-    current: Tally,
-    previous: Tally,
-    change: Change,
+    current: CallTotals,
+    previous: CallTotals,
+    change: Growth,
 }
 
 /// Percentages, or null where there was nothing before.
 #[derive(Serialize, JsonSchema)]
-struct Change {
+struct Growth {
     calls: Option<f64>,
     credits: Option<f64>,
     denied: Option<f64>,
@@ -109,6 +107,32 @@ struct Overview {
     success_rate: f64,
 }
 
+impl ToolUsage {
+    fn new(tool: &str, totals: CallTotals) -> Self {
+        let allowed = totals.allowed();
+        Self {
+            tool: tool.into(),
+            allowed,
+            totals,
+            success_rate: percent(allowed, totals.calls).unwrap_or(0.0),
+            avg_credits_per_call: ratio(totals.credits, allowed).unwrap_or(0.0),
+        }
+    }
+}
+
+impl Trend {
+    fn new(current: CallTotals, previous: CallTotals) -> Self {
+        let growth = |current: i64, previous: i64| percent(current - previous, previous);
+        let change = Growth {
+            calls: growth(current.calls, previous.calls),
+            credits: growth(current.credits, previous.credits),
+            denied: growth(current.denied, previous.denied),
+        };
+        Self { current, previous, change }
+    }
+}
+
+/// Rounds to two decimals.
 fn ratio(part: i64, whole: i64) -> Option<f64> {
     (whole != 0).then(|| (part as f64 / whole as f64 * 100.0).round() / 100.0)
 }
@@ -117,164 +141,208 @@ fn percent(part: i64, whole: i64) -> Option<f64> {
     ratio(part.saturating_mul(100), whole)
 }
 
-impl Rollups {
-    /// The span is widened to whole hours. Buckets with no traffic are left out.
-    pub async fn analytics(&self, span: &Span) -> Result<Analytics> {
-        let (namespace, now) = (span.namespace.as_ref(), Time::now());
-        let hours = span.from.hour()
-            ..span.to.min(now).before(std::time::Duration::from_millis(1)).hour() + 1;
-        let width = if matches!(span.granularity, Granularity::Daily) { 24 } else { 1 };
-        let (rows, buckets) = self.read_hours(namespace, hours.clone(), width).await?;
-        let earlier = (2 * hours.start - hours.end)..hours.start;
-        let previous = self.read_hours(namespace, earlier, 24).await?.0.tally();
-        let (top_consumers, unique_keys) = self.consumers(span, hours).await?;
+/// The rows of one hourly or daily table, and the bucket that they belong in.
+struct BucketRows {
+    bucket: Range<Time>,
+    rows: Vec<(String, Row)>,
+}
 
-        let tool_use = |(tool, tally): (&String, &Tally)| {
-            let allowed = tally.calls - tally.denied;
-            let (success_rate, average) =
-                (percent(allowed, tally.calls), ratio(tally.credits, allowed));
-            ToolUse {
-                tool: tool.clone(),
-                allowed,
-                tally: *tally,
-                success_rate: success_rate.unwrap_or(0.0),
-                avg_credits_per_call: average.unwrap_or(0.0),
+impl BucketRows {
+    fn new(period: Period, time: Time, rows: Vec<(String, Row)>) -> Self {
+        Self { bucket: period.start_of(time)..period.start_of_next(time), rows }
+    }
+}
+
+struct Traffic {
+    summary: UsageSummary,
+    buckets: Vec<Bucket>,
+}
+
+impl Traffic {
+    /// The tables must be in order of time. Buckets with no traffic are left out.
+    fn from_tables(tables: impl Iterator<Item = BucketRows>) -> Self {
+        let mut all_rows = Vec::new();
+        let mut buckets = Vec::<Bucket>::new();
+        for BucketRows { bucket, rows } in tables.filter(|table| !table.rows.is_empty()) {
+            let begun = buckets.pop_if(|last| last.start == bucket.start);
+            let mut totals = begun.map(|bucket| bucket.totals).unwrap_or_default();
+            for (_, row) in &rows {
+                totals += CallTotals::from(*row);
             }
-        };
-        let mut tools: Vec<_> = rows.per_tool.iter().map(tool_use).collect();
-        tools.sort_by_key(|tool| -tool.tally.calls);
-        let current = rows.tally();
-        let growth = |figure: fn(Tally) -> i64| {
-            percent(figure(current) - figure(previous), figure(previous))
-        };
-        Ok(Analytics {
-            from: span.from,
-            to: span.to,
-            granularity: span.granularity,
-            time_series: buckets,
+            let Range { start, end } = bucket;
+            buckets.push(Bucket { start, end, allowed: totals.allowed(), totals });
+            all_rows.extend(rows);
+        }
+        Self { summary: UsageSummary::from_rows(all_rows), buckets }
+    }
+}
+
+struct TopSpenders {
+    spenders: Vec<Spender>,
+    /// How many accounts made a call, or a lower bound if some day had very many.
+    unique_accounts: u64,
+}
+
+pub struct Analytics {
+    store: Arc<dyn Store>,
+    directory: Arc<Directory>,
+    reports: Reports,
+}
+
+impl Analytics {
+    pub fn new(store: &Arc<dyn Store>, directory: &Arc<Directory>) -> Self {
+        let reports = Reports::new(store, directory);
+        Self { store: store.clone(), directory: directory.clone(), reports }
+    }
+
+    /// The range is widened to whole hours.
+    pub async fn report(&self, request: &AnalyticsRequest, now: Time) -> Result<AnalyticsReport> {
+        let namespace = request.namespace.as_ref();
+        let last_hour = request.to.min(now).before(Duration::from_millis(1)).hour();
+        let hours = request.from.hour()..last_hour + 1;
+        let previous_hours = (2 * hours.start - hours.end)..hours.start;
+        let current = self.traffic(namespace, hours.clone(), request.period, now).await?;
+        let previous = self.traffic(namespace, previous_hours, Period::Day, now).await?;
+        let top = self.top_spenders(request, hours, now).await?;
+
+        let per_tool = current.summary.per_tool.iter();
+        let mut tools: Vec<_> =
+            per_tool.map(|(tool, totals)| ToolUsage::new(tool, *totals)).collect();
+        tools.sort_by_key(|tool| -tool.totals.calls);
+        let totals = current.summary.totals();
+        Ok(AnalyticsReport {
+            time_series: current.buckets,
             summary: Overview {
-                total_calls: current.calls,
-                total_credits: current.credits,
-                total_denied: current.denied,
-                unique_keys,
+                total_calls: totals.calls,
+                total_credits: totals.credits,
+                total_denied: totals.denied,
+                unique_keys: top.unique_accounts,
                 unique_tools: tools.len(),
-                success_rate: percent(rows.total_allowed, current.calls).unwrap_or(0.0),
+                success_rate: percent(totals.allowed(), totals.calls).unwrap_or(0.0),
             },
             tool_breakdown: tools.clone(),
             tools,
-            top_consumers,
-            trend: Trend {
-                current,
-                previous,
-                change: Change {
-                    calls: growth(|t| t.calls),
-                    credits: growth(|t| t.credits),
-                    denied: growth(|t| t.denied),
-                },
-            },
+            top_spenders: top.spenders,
+            trend: Trend::new(totals, previous.summary.totals()),
         })
     }
 
-    /// Buckets of `width` hours. A day is read hour by hour only if it had traffic and must be cut.
-    async fn read_hours(
+    async fn traffic(
         &self,
         namespace: Option<&Namespace>,
         hours: Range<i64>,
-        width: i64,
-    ) -> Result<(Summary, Vec<Bucket>)> {
-        let first_day = (hours.start / 24).max(Time::now().before(DAYS_KEPT).day());
-        let read_day = |day: i64| {
-            let within = hours.start.max(day * 24)..hours.end.min(day * 24 + 24);
-            async move {
-                let whole = self.store.totals(&tables::day(namespace, day)).await?;
-                let has_hours = Time::from_day(day).after(HOURS_KEPT) > Time::now();
-                if whole.is_empty() || !has_hours || width == 24 && within.end - within.start == 24
-                {
-                    return Ok(vec![(day * 24, 24, whole)]);
-                }
-                let each = within.map(|hour| async move {
-                    Result::Ok((
-                        hour - hour % width,
-                        width,
-                        self.store.totals(&tables::hour(namespace, hour)).await?,
-                    ))
-                });
-                futures_util::future::try_join_all(each).await
-            }
-        };
+        period: Period,
+        now: Time,
+    ) -> Result<Traffic> {
+        let first_day = (hours.start / 24).max(now.before(DAILY_RETENTION).day());
         let days: Vec<_> = stream::iter(first_day..=(hours.end - 1) / 24)
-            .map(read_day)
-            .buffered(READS_AT_ONCE)
+            .map(|day| self.read_day(namespace, day, hours.clone(), period, now))
+            .buffered(MAX_CONCURRENT_READS)
             .try_collect()
             .await?;
-
-        let (mut all, mut buckets) = (Vec::new(), Vec::<Bucket>::new());
-        for (start, width, rows) in
-            days.into_iter().flatten().filter(|(_, _, rows)| !rows.is_empty())
-        {
-            let (start, end) = (Time::from_hour(start), Time::from_hour(start + width));
-            let mut tally = buckets
-                .pop_if(|last| last.start == start)
-                .map(|last| last.tally)
-                .unwrap_or_default();
-            rows.iter().for_each(|(_, row)| tally.add((*row).into()));
-            buckets.push(Bucket { start, end, allowed: tally.calls - tally.denied, tally });
-            all.extend(rows);
-        }
-        Ok((Summary::of(all), buckets))
+        Ok(Traffic::from_tables(days.into_iter().flatten()))
     }
 
-    /// The candidates are each day's leaders; their figures are then read exactly.
-    async fn consumers(&self, span: &Span, hours: Range<i64>) -> Result<(Vec<Consumer>, u64)> {
-        let hours = hours.start.max(Time::now().before(HOURS_KEPT).hour())..hours.end;
-        let (mut candidates, mut busiest_day, mut days) = (BTreeSet::new(), 0, Vec::new());
+    /// A day is read hour by hour only if it had traffic, must be cut, and still has its hours.
+    async fn read_day(
+        &self,
+        namespace: Option<&Namespace>,
+        day: i64,
+        hours: Range<i64>,
+        period: Period,
+        now: Time,
+    ) -> Result<Vec<BucketRows>> {
+        let midnight = Time::from_day(day);
+        let hours = hours.start.max(day * 24)..hours.end.min(day * 24 + 24);
+        let day_rows = self.store.totals(&tables::day(namespace, day)).await?;
+        let must_be_cut = period == Period::Hour || hours.end - hours.start != 24;
+        let has_hours = midnight.after(HOURLY_RETENTION) > now;
+        if day_rows.is_empty() || !must_be_cut || !has_hours {
+            return Ok(vec![BucketRows::new(Period::Day, midnight, day_rows)]);
+        }
+        let reads = hours.map(|hour| async move {
+            let rows = self.store.totals(&tables::hour(namespace, hour)).await?;
+            Ok(BucketRows::new(period, Time::from_hour(hour), rows))
+        });
+        try_join_all(reads).await
+    }
+
+    /// The candidates are each day's top spenders; their figures are then read exactly.
+    async fn top_spenders(
+        &self,
+        request: &AnalyticsRequest,
+        mut hours: Range<i64>,
+        now: Time,
+    ) -> Result<TopSpenders> {
+        hours.start = hours.start.max(now.before(HOURLY_RETENTION).hour());
+        let limit = request.top.max(MIN_CANDIDATES);
+        let mut candidates = BTreeSet::new();
+        let mut most_in_a_day = 0;
+        let mut first_active_day = None;
         for day in hours.start / 24..=(hours.end - 1) / 24 {
-            let leaders = self
-                .store
-                .leaders(&tables::spenders(span.namespace.as_ref(), day), span.top.max(CANDIDATES))
-                .await?;
-            if leaders.out_of > leaders.names.len() as u64 {
-                busiest_day = busiest_day.max(leaders.out_of);
+            let callers = self.reports.day_callers(request.namespace.as_ref(), day, limit).await?;
+            if callers.out_of > callers.names.len() as u64 {
+                most_in_a_day = most_in_a_day.max(callers.out_of);
             }
-            days.extend((leaders.out_of > 0).then_some(day));
-            candidates
-                .extend(leaders.names.iter().filter_map(|name| name.parse::<AccountId>().ok()));
+            if callers.out_of > 0 {
+                first_active_day.get_or_insert(day);
+            }
+            let ids = callers.names.iter().filter_map(|name| name.parse::<AccountId>().ok());
+            candidates.extend(ids);
         }
-        let hours = hours.start.max(days.first().map_or(0, |day| day * 24))..hours.end;
-        let read = |account_id| {
-            let hours = hours.clone();
-            async move {
-                let summary = Summary::of(
-                    self.account_hours(account_id, hours)
-                        .await?
-                        .into_iter()
-                        .map(|(_, name, row)| (name, row)),
-                );
-                let top_tool = summary
-                    .per_tool
-                    .iter()
-                    .max_by_key(|(_, tally)| tally.calls)
-                    .map(|(tool, _)| tool.clone());
-                Result::Ok(top_tool.map(|top_tool| Consumer {
-                    account_id,
-                    key_name: String::new(),
-                    tally: summary.tally(),
-                    top_tool,
-                }))
+        hours.start = hours.start.max(first_active_day.unwrap_or(0) * 24);
+
+        let spenders: Vec<_> = stream::iter(candidates)
+            .map(|account| self.spender(account, hours.clone()))
+            .buffered(MAX_CONCURRENT_READS)
+            .try_collect()
+            .await?;
+        let mut spenders: Vec<_> = spenders.into_iter().flatten().collect();
+        let unique_accounts = most_in_a_day.max(spenders.len() as u64);
+        spenders.sort_by_key(|spender| (-spender.totals.credits, -spender.totals.calls));
+        spenders.truncate(request.top);
+        for spender in &mut spenders {
+            if let Some(account) = self.directory.accounts.cached(spender.account_id).await?
+                && let Some(key) = account.document.main_key()
+            {
+                spender.key_name = key.name.clone();
             }
+        }
+        Ok(TopSpenders { spenders, unique_accounts })
+    }
+
+    /// Returns `None` if the account made no call in those hours. The key's name is left empty.
+    async fn spender(&self, account_id: AccountId, hours: Range<i64>) -> Result<Option<Spender>> {
+        let summary = self.reports.account_summary_in(account_id, hours).await?;
+        let top_tool = summary.per_tool.iter().max_by_key(|(_, totals)| totals.calls);
+        Ok(top_tool.map(|(tool, _)| Spender {
+            account_id,
+            key_name: String::new(),
+            totals: summary.totals(),
+            top_tool: tool.clone(),
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn growth_is_a_percentage_of_the_previous_range_if_that_had_any() {
+        let current = CallTotals { calls: 4, credits: 5, denied: 1 };
+        let change = Trend::new(current, CallTotals { calls: 3, credits: 10, denied: 0 }).change;
+        assert_eq!([change.calls, change.credits, change.denied], [Some(33.33), Some(-50.0), None]);
+    }
+
+    #[test]
+    fn the_hours_of_one_day_share_a_daily_bucket() {
+        let table = |hour| {
+            BucketRows::new(Period::Day, Time::from_hour(hour), vec![("=echo".into(), [1, 2, 0])])
         };
-        let consumers: Vec<_> =
-            stream::iter(candidates).map(read).buffered(READS_AT_ONCE).try_collect().await?;
-        let mut consumers: Vec<_> = consumers.into_iter().flatten().collect();
-        let unique = busiest_day.max(consumers.len() as u64);
-        consumers.sort_by_key(|consumer| (-consumer.tally.credits, -consumer.tally.calls));
-        consumers.truncate(span.top);
-        for consumer in &mut consumers {
-            let account = self.directory.accounts.cached(consumer.account_id).await?;
-            consumer.key_name = account
-                .and_then(|account| Some(account.document.main_key()?.name.clone()))
-                .unwrap_or_default();
-        }
-        Ok((consumers, unique))
+        let traffic = Traffic::from_tables([22, 23, 24].map(table).into_iter());
+        let calls: Vec<_> = traffic.buckets.iter().map(|bucket| bucket.totals.calls).collect();
+        assert_eq!(calls, [2, 1]);
+        assert_eq!(traffic.summary.total_credits_spent, 6);
     }
 }

@@ -21,11 +21,11 @@ use crate::model::usage::{Status, UsageEvent};
 /// Tools with a label of their own, however many a server lists.
 const MAX_TOOLS: usize = 1000;
 
-const SECONDS: [f64; 16] = [
+const SECONDS_BUCKETS: [f64; 16] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0,
     60.0, 300.0,
 ];
-const SIZES: [f64; 10] = [1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 800.0];
+const SIZE_BUCKETS: [f64; 10] = [1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 800.0];
 
 const COUNTERS: [(&str, &str); 10] = [
     ("paygate_tool_calls_total", "Calls processed"),
@@ -71,12 +71,12 @@ pub struct Metrics {
     recorder: PrometheusRecorder,
     started: Instant,
     tools: RwLock<HashMap<String, Arc<ToolCounters>>>,
-    /// The request that nearly all traffic is, kept at hand.
+    /// Nearly every request is a successful `POST /mcp`, so its counter is not looked up.
     mcp_ok: Counter,
     gate_seconds: Histogram,
 }
 
-/// Kept, because looking a counter up by its labels costs more than a call should pay.
+/// These are cached, because looking a counter up by its labels costs more than a call should pay.
 pub struct ToolCounters {
     pub label: String,
     allowed: Counter,
@@ -89,20 +89,16 @@ pub struct ToolCounters {
 
 impl Metrics {
     pub fn new() -> Self {
-        let builder = PrometheusBuilder::new().set_buckets(&SECONDS).and_then(|builder| {
-            builder.set_buckets_for_metric(Matcher::Suffix("_size".into()), &SIZES)
+        let builder = PrometheusBuilder::new().set_buckets(&SECONDS_BUCKETS).and_then(|builder| {
+            builder.set_buckets_for_metric(Matcher::Suffix("_size".into()), &SIZE_BUCKETS)
         });
         // It fails only on an empty list of buckets.
         let recorder = builder.unwrap_or_default().build_recorder();
-        let (mcp_ok, gate_seconds) = with_local_recorder(&recorder, || {
-            COUNTERS.into_iter().for_each(|(name, help)| describe_counter!(name, help));
-            HISTOGRAMS.into_iter().for_each(|(name, help)| describe_histogram!(name, help));
-            GAUGES.into_iter().for_each(|(name, help)| describe_gauge!(name, help));
-            (
-                request_counter(&Method::POST, "/mcp", StatusCode::OK),
-                histogram!("paygate_gate_seconds"),
-            )
+        with_local_recorder(&recorder, describe_all);
+        let mcp_ok = with_local_recorder(&recorder, || {
+            request_counter(&Method::POST, "/mcp", StatusCode::OK)
         });
+        let gate_seconds = with_local_recorder(&recorder, || histogram!("paygate_gate_seconds"));
         let metrics = Self {
             recorder,
             started: Instant::now(),
@@ -179,7 +175,7 @@ impl Metrics {
 
     /// `route` is the pattern that matched, never the path that was asked for.
     pub fn answered(&self, method: &Method, route: &str, status: StatusCode) {
-        if (method, route, status) == (&Method::POST, "/mcp", StatusCode::OK) {
+        if method == Method::POST && route == "/mcp" && status == StatusCode::OK {
             self.mcp_ok.increment(1);
         } else {
             with_local_recorder(&self.recorder, || request_counter(method, route, status))
@@ -189,7 +185,9 @@ impl Metrics {
 
     pub fn render(&self, gauges: &[(&'static str, f64)]) -> String {
         with_local_recorder(&self.recorder, || {
-            gauges.iter().for_each(|(name, value)| gauge!(*name).set(*value));
+            for (name, value) in gauges {
+                gauge!(*name).set(*value);
+            }
             gauge!("paygate_uptime_seconds").set(self.uptime_seconds() as f64);
         });
         self.recorder.handle().render()
@@ -224,9 +222,22 @@ impl ToolCounters {
     }
 }
 
+fn describe_all() {
+    for (name, help) in COUNTERS {
+        describe_counter!(name, help);
+    }
+    for (name, help) in HISTOGRAMS {
+        describe_histogram!(name, help);
+    }
+    for (name, help) in GAUGES {
+        describe_gauge!(name, help);
+    }
+}
+
 fn request_counter(method: &Method, route: &str, status: StatusCode) -> Counter {
-    let usual = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"];
-    let method = usual.into_iter().find(|usual| *usual == method).unwrap_or(UsageEvent::OTHER);
-    let (path, status) = (route.to_owned(), status.as_str().to_owned());
+    let known = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"];
+    let method = known.into_iter().find(|known| *known == method).unwrap_or(UsageEvent::OTHER);
+    let path = route.to_owned();
+    let status = status.as_str().to_owned();
     counter!("paygate_http_requests_total", "method" => method, "path" => path, "status" => status)
 }

@@ -1,25 +1,31 @@
 //! The record of calls and admin actions: the usage and audit logs, rollups, reports and metrics.
 
-mod additions;
+mod aggregates;
 mod analytics;
 pub mod audit;
+mod forwarding;
 mod metrics;
 pub mod relay_totals;
 mod reports;
 mod rollups;
+mod rows;
+mod summary;
 mod tables;
 pub mod trim;
 pub mod usage_log;
 
 use std::sync::Arc;
 
-pub use self::analytics::{Analytics, Granularity, Span};
+pub use self::analytics::{Analytics, AnalyticsReport, AnalyticsRequest};
 pub use self::audit::{Audit, AuditEvent};
+pub use self::forwarding::{Summary, Tally};
 pub use self::metrics::{Metrics, ToolCounters};
-pub use self::reports::{AccountUsage, NamespaceTotals, Summary, Tally};
+pub use self::reports::{AccountUsage, NamespaceTotals, Reports};
 pub use self::rollups::Rollups;
-pub use self::tables::DAYS_KEPT;
-pub use self::usage_log::{Position, UsageRow};
+pub use self::rows::CallTotals;
+pub use self::summary::UsageSummary;
+pub use self::tables::DAILY_RETENTION;
+pub use self::usage_log::{UsageFilter, UsageLog, UsagePosition, UsageRow};
 use crate::accounts::Directory;
 use crate::config::Settings;
 use crate::ledger::Ledger;
@@ -27,7 +33,10 @@ use crate::store::Documents;
 
 /// This module's services, joined up.
 pub struct Usage {
+    pub log: UsageLog,
     pub rollups: Arc<Rollups>,
+    pub reports: Reports,
+    pub analytics: Analytics,
     pub audit: Arc<Audit>,
     pub metrics: Arc<Metrics>,
 }
@@ -44,7 +53,14 @@ impl Usage {
         let rollups =
             Rollups::new(store.clone(), directory.clone(), ledger.clone(), settings.credit_value);
         let audit = Audit::new(store.clone(), settings.audit_retention);
-        Self { rollups: rollups.into(), audit: audit.into(), metrics }
+        Self {
+            log: UsageLog::new(store, directory, settings.credit_value),
+            rollups: rollups.into(),
+            reports: Reports::new(store, directory),
+            analytics: Analytics::new(store, directory),
+            audit: audit.into(),
+            metrics,
+        }
     }
 }
 

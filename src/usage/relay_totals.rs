@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+pub use self::RelayTable as Figures;
 use crate::model::ids::ProjectId;
 use crate::model::relay::{RelayUse, Source};
 use crate::model::usage::UsageEvent;
@@ -15,93 +16,196 @@ const BUCKET_RATIO: f64 = 1.1;
 #[derive(Clone, Copy)]
 pub enum Scope {
     Project(ProjectId),
-    /// Those of every project.
     All,
 }
 
+/// The hour or the day that a table covers, counted from the start of 1970.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Slot {
     Hour(i64),
     Day(i64),
 }
 
-/// The rows of each are named by host, unless it says otherwise.
+impl Slot {
+    fn retention(self) -> Duration {
+        match self {
+            Self::Hour(_) => Duration::from_secs(2 * 86_400),
+            Self::Day(_) => Duration::from_secs(92 * 86_400),
+        }
+    }
+}
+
+/// What a table counts. Its rows are named by host, unless it says otherwise.
 #[derive(Clone, Copy, Debug)]
-pub enum Figures {
-    /// Requests, errors, and the sum of their latencies.
+pub enum RelayTable {
+    /// Every request, as a [`TrafficRow`].
     Traffic,
-    /// Requests, what they spent, and what they saved.
+    /// Every request, as a [`SpendRow`].
     Money,
-    /// Hits, misses, and the sum of the hits' ages.
+    /// Lookups in the cache, as a [`CacheRow`].
     Cache,
-    /// Requests, by bucket and host.
+    /// A count of requests, in rows named by latency bucket and host.
     Latency,
-    /// Answers that the seller itself gave, its failures, and the sum of their latencies.
+    /// The answers that the seller itself gave, as a [`TrafficRow`].
     Seller,
-    /// What those answers cost.
+    /// What those answers cost, as a [`PriceRow`].
     Price,
-    /// As `Money`, by the hour of the day.
+    /// The same as `Money`, in rows named by the hour of the day.
     Hours,
-    /// As `Money`, by project.
+    /// The same as `Money`, in rows named by project.
     Projects,
 }
 
-pub(super) fn table(scope: Scope, figures: Figures, slot: Slot) -> String {
-    let scope = if let Scope::Project(id) = scope { id.to_string() } else { "*".into() };
-    let figures = ["traffic", "money", "cache", "latency", "seller", "price", "hours", "projects"]
-        [figures as usize];
-    match slot {
-        Slot::Hour(hour) => format!("relay:{scope}:{figures}:h{hour}"),
-        Slot::Day(day) => format!("relay:{scope}:{figures}:d{day}"),
+impl RelayTable {
+    pub(super) fn name(self, scope: Scope, slot: Slot) -> String {
+        let scope = match scope {
+            Scope::Project(id) => id.to_string(),
+            Scope::All => "*".into(),
+        };
+        let table = match self {
+            Self::Traffic => "traffic",
+            Self::Money => "money",
+            Self::Cache => "cache",
+            Self::Latency => "latency",
+            Self::Seller => "seller",
+            Self::Price => "price",
+            Self::Hours => "hours",
+            Self::Projects => "projects",
+        };
+        match slot {
+            Slot::Hour(hour) => format!("relay:{scope}:{table}:h{hour}"),
+            Slot::Day(day) => format!("relay:{scope}:{table}:d{day}"),
+        }
     }
 }
+
+pub struct TrafficRow {
+    pub requests: i64,
+    pub errors: i64,
+    pub total_latency_ms: i64,
+}
+
+pub struct SpendRow {
+    pub requests: i64,
+    pub spent: i64,
+    pub saved: i64,
+}
+
+pub struct CacheRow {
+    pub hits: i64,
+    pub misses: i64,
+    pub total_hit_age: i64,
+}
+
+pub struct PriceRow {
+    pub spent: i64,
+    pub paid_requests: i64,
+}
+
+impl From<TrafficRow> for Row {
+    fn from(row: TrafficRow) -> Self {
+        [row.requests, row.errors, row.total_latency_ms]
+    }
+}
+
+impl From<SpendRow> for Row {
+    fn from(row: SpendRow) -> Self {
+        [row.requests, row.spent, row.saved]
+    }
+}
+
+impl From<CacheRow> for Row {
+    fn from(row: CacheRow) -> Self {
+        [row.hits, row.misses, row.total_hit_age]
+    }
+}
+
+impl From<PriceRow> for Row {
+    fn from(row: PriceRow) -> Self {
+        [row.spent, row.paid_requests, 0]
+    }
+}
+
+const ONE_REQUEST: Row = [1, 0, 0];
 
 /// The milliseconds at which a bucket ends.
 pub fn bucket_end(bucket: i32) -> i64 {
     BUCKET_RATIO.powi(bucket).round() as i64
 }
 
-/// Each table, its lifetime, the row's name, and what to add to it.
-pub(super) fn rows(event: &UsageEvent, used: &RelayUse) -> Vec<((String, Duration, String), Row)> {
-    let (own, host, ms) = (Scope::Project(used.project), &event.operation, i64::from(event.ms));
-    let (hour, day) = (Slot::Hour(event.at.hour()), Slot::Day(event.at.day()));
-    let (cache, saved) = match used.source {
-        Source::Hit(saved, age) => ([1, 0, age.into()], saved.signed()),
-        Source::Miss => ([0, 1, 0], 0),
-        Source::Bypass => ([0; 3], 0),
-    };
-    // A challenge is a step of a purchase, so it is neither an error nor a sample of the seller's work.
-    let is_error = used.status == 0 || used.status >= 400 && used.status != 402;
-    let (has_failed, money) =
-        (used.status == 0 || used.status >= 500, [1, used.spent.signed(), saved]);
-    let bucket = (ms.max(1) as f64).log(BUCKET_RATIO).ceil();
+fn bucket_of(latency_ms: i64) -> i32 {
+    (latency_ms.max(1) as f64).log(BUCKET_RATIO).ceil() as i32
+}
 
-    let mut rows = vec![(own, Figures::Hours, day, (event.at.hour() % 24).to_string(), money)];
-    for slot in [hour, day] {
-        rows.extend([
-            (own, Figures::Traffic, slot, host.clone(), [1, is_error.into(), ms]),
-            (own, Figures::Money, slot, host.clone(), money),
-            (own, Figures::Cache, slot, host.clone(), cache),
-            (own, Figures::Latency, slot, format!("{bucket} {host}"), [1, 0, 0]),
-            (Scope::All, Figures::Projects, slot, used.project.to_string(), money),
-        ]);
+/// What one request adds to one row.
+pub(super) struct Increment {
+    pub table: String,
+    pub lifetime: Duration,
+    pub row_name: String,
+    pub row: Row,
+}
+
+pub(super) fn increments(event: &UsageEvent, used: &RelayUse) -> Vec<Increment> {
+    let project = Scope::Project(used.project);
+    let host = event.operation.as_str();
+    let latency_ms = i64::from(event.ms);
+    let day = Slot::Day(event.at.day());
+    let traffic_row = |is_error: bool| {
+        Row::from(TrafficRow { requests: 1, errors: is_error.into(), total_latency_ms: latency_ms })
+    };
+    let mut cache = CacheRow { hits: 0, misses: 0, total_hit_age: 0 };
+    let mut spend = SpendRow { requests: 1, spent: used.spent.signed(), saved: 0 };
+    match used.source {
+        Source::Hit(saved, age) => {
+            cache.hits = 1;
+            cache.total_hit_age = age.into();
+            spend.saved = saved.signed();
+        }
+        Source::Miss => cache.misses = 1,
+        Source::Bypass => {}
     }
-    // A request that the seller turns down is the buyer's fault, and must not mar its score.
+    let cache = Row::from(cache);
+    let spend = Row::from(spend);
+    // A 402 challenge is a step of a purchase, so it is not an error.
+    let is_error = used.status == 0 || (used.status >= 400 && used.status != 402);
+    let latency_row_name = format!("{} {host}", bucket_of(latency_ms));
+
+    let mut increments = Vec::new();
+    let mut add = |table: RelayTable, scope, slot: Slot, row_name: &str, row| {
+        let table = table.name(scope, slot);
+        let lifetime = slot.retention();
+        increments.push(Increment { table, lifetime, row_name: row_name.into(), row });
+    };
+    add(RelayTable::Hours, project, day, &(event.at.hour() % 24).to_string(), spend);
+    for slot in [Slot::Hour(event.at.hour()), day] {
+        add(RelayTable::Traffic, project, slot, host, traffic_row(is_error));
+        add(RelayTable::Money, project, slot, host, spend);
+        add(RelayTable::Cache, project, slot, host, cache);
+        add(RelayTable::Latency, project, slot, &latency_row_name, ONE_REQUEST);
+        add(RelayTable::Projects, Scope::All, slot, &used.project.to_string(), spend);
+    }
+    // A request that the seller rejects is the buyer's fault, and must not lower its score.
     if !matches!(used.source, Source::Hit(..)) && !(400..500).contains(&used.status) {
-        let (scope, spent) = if used.is_listed {
-            (Scope::All, used.spent.signed() * i64::from(used.has_receipt))
-        } else {
-            (own, used.spent.signed())
-        };
-        rows.extend([
-            (scope, Figures::Seller, day, host.clone(), [1, has_failed.into(), ms]),
-            (scope, Figures::Price, day, host.clone(), [spent, (spent > 0).into(), 0]),
-        ]);
+        let scope = if used.is_listed { Scope::All } else { project };
+        // Every project sees the price of a listed seller, so only a receipt may vouch for it.
+        let spent = if used.is_listed && !used.has_receipt { 0 } else { used.spent.signed() };
+        let price = PriceRow { spent, paid_requests: (spent > 0).into() };
+        let has_failed = used.status == 0 || used.status >= 500;
+        add(RelayTable::Seller, scope, day, host, traffic_row(has_failed));
+        add(RelayTable::Price, scope, day, host, price.into());
     }
-    let lifetime = |slot| Duration::from_secs(86_400 * if slot == hour { 2 } else { 92 });
-    rows.into_iter()
-        .map(|(scope, figures, slot, name, row)| {
-            ((table(scope, figures, slot), lifetime(slot), name), row)
-        })
-        .collect()
+    increments
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_latency_bucket_ends_at_most_a_tenth_above_its_latencies() {
+        for latency_ms in [1, 20, 250, 30_000] {
+            let end = bucket_end(bucket_of(latency_ms));
+            assert!((latency_ms..=latency_ms + latency_ms / 10 + 1).contains(&end), "{end}");
+        }
+    }
 }

@@ -1,52 +1,39 @@
 //! Totals of all traffic, of a namespace and of an account, read from the rollups.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::relay_totals::{self, Figures, Scope, Slot};
-use super::rollups::Rollups;
-use super::tables::{self, HOURS_KEPT, REASON, TOOL, add};
-use crate::accounts::KeyIndex;
+use super::relay_totals::{RelayTable, Scope, Slot};
+use super::rows::{CallTotals, MoneyTotals, add_row};
+use super::summary::UsageSummary;
+use super::tables::{self, HOURLY_RETENTION, REASON_PREFIX};
+use crate::accounts::{Directory, KeyIndex};
 use crate::model::account::{Account, Namespace};
 use crate::model::ids::AccountId;
+use crate::model::period::Period;
 use crate::model::time::Time;
-use crate::store::{Leaders, Result, Row};
+use crate::store::{Leaders, Page, Result, Row, Store};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, JsonSchema)]
-pub struct Tally {
-    /// Refused ones included.
-    pub calls: i64,
-    pub credits: i64,
-    pub denied: i64,
-}
-
-#[derive(Default, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Summary {
-    pub total_calls: i64,
-    pub total_allowed: i64,
-    pub total_denied: i64,
-    pub total_credits_spent: i64,
-    pub per_tool: BTreeMap<String, Tally>,
-    pub deny_reasons: BTreeMap<String, i64>,
-}
+const MAX_CONCURRENT_READS: usize = 100;
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct AccountUsage {
     #[serde(flatten)]
-    pub summary: Summary,
-    pub time_series: Vec<Hour>,
+    pub summary: UsageSummary,
+    pub time_series: Vec<HourlyUsage>,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Hour {
+pub struct HourlyUsage {
     pub hour: String,
     #[serde(flatten)]
-    pub tally: Tally,
+    pub tally: CallTotals,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -55,67 +42,82 @@ pub struct NamespaceTotals {
     pub namespace: Option<Namespace>,
     pub key_count: u64,
     pub active_keys: u64,
-    /// Of the accounts that have a key which is not revoked.
+    /// The balances of the accounts that have a key which is not revoked.
     pub total_credits: i64,
     pub total_spent: i64,
 }
 
-impl Tally {
-    pub fn add(&mut self, more: Self) {
-        let mut row = [self.calls, self.credits, self.denied];
-        add(&mut row, [more.calls, more.credits, more.denied]);
-        *self = row.into();
+/// A row of one of an account's daily tables.
+struct HourlyRow {
+    hour: i64,
+    name: String,
+    row: Row,
+}
+
+impl HourlyRow {
+    /// The store's overflow row has no hour in its name, and is put at the start of the day.
+    fn parse(day: i64, name: &str, row: Row) -> Self {
+        if let Some((digits, name)) = name.split_at_checked(2)
+            && let Ok(hour_of_day) = digits.parse::<i64>()
+        {
+            return Self { hour: day * 24 + hour_of_day, name: name.into(), row };
+        }
+        Self { hour: day * 24, name: name.into(), row }
     }
 }
 
-impl From<Row> for Tally {
-    fn from([calls, credits, denied]: Row) -> Self {
-        Self { calls, credits, denied }
-    }
+fn summarize(rows: Vec<HourlyRow>) -> UsageSummary {
+    UsageSummary::from_rows(rows.into_iter().map(|hourly| (hourly.name, hourly.row)))
 }
 
-impl Summary {
-    pub(super) fn of(rows: impl IntoIterator<Item = (impl AsRef<str>, Row)>) -> Self {
-        let (mut summary, mut total) = (Self::default(), Tally::default());
-        for (name, row) in rows {
-            let name = name.as_ref();
-            if let Some(reason) = name.strip_prefix(REASON) {
-                *summary.deny_reasons.entry(reason.into()).or_default() += row[0];
-            } else {
-                summary
-                    .per_tool
-                    .entry(name.strip_prefix(TOOL).unwrap_or(name).into())
-                    .or_default()
-                    .add(row.into());
-                total.add(row.into());
+/// Reads the totals as they stand. A caller that needs the latest calls refreshes the rollups.
+#[derive(Clone)]
+pub struct Reports {
+    store: Arc<dyn Store>,
+    directory: Arc<Directory>,
+}
+
+impl Reports {
+    pub fn new(store: &Arc<dyn Store>, directory: &Arc<Directory>) -> Self {
+        Self { store: store.clone(), directory: directory.clone() }
+    }
+
+    pub async fn summary(&self, namespace: Option<&Namespace>) -> Result<UsageSummary> {
+        self.summary_of(&tables::all_time(namespace)).await
+    }
+
+    /// A namespace's calls on one UTC day.
+    pub async fn day_summary(&self, namespace: &Namespace, day: i64) -> Result<UsageSummary> {
+        self.summary_of(&tables::day(Some(namespace), day)).await
+    }
+
+    async fn account_summary(&self, account: AccountId) -> Result<UsageSummary> {
+        self.summary_of(&tables::account(account)).await
+    }
+
+    async fn summary_of(&self, table: &str) -> Result<UsageSummary> {
+        Ok(UsageSummary::from_rows(self.store.totals(table).await?))
+    }
+
+    /// The totals of the accounts that have made a call, by the names of their main keys. An
+    /// account that is given twice counts once.
+    pub async fn totals_by_key_name(
+        &self,
+        mut accounts: Vec<&Account>,
+    ) -> Result<BTreeMap<String, CallTotals>> {
+        let mut seen = HashSet::new();
+        accounts.retain(|account| seen.insert(account.id));
+        let mut by_name = BTreeMap::<_, CallTotals>::new();
+        for accounts in accounts.chunks(MAX_CONCURRENT_READS) {
+            let reads = accounts.iter().map(|account| self.account_summary(account.id));
+            for (account, summary) in accounts.iter().zip(try_join_all(reads).await?) {
+                if summary.total_calls > 0 {
+                    let name = account.main_key().map(|key| key.name.clone()).unwrap_or_default();
+                    *by_name.entry(name).or_default() += summary.totals();
+                }
             }
         }
-        let Tally { calls, credits, denied } = total;
-        Self {
-            total_calls: calls,
-            total_allowed: calls - denied,
-            total_denied: denied,
-            total_credits_spent: credits,
-            ..summary
-        }
-    }
-
-    pub fn tally(&self) -> Tally {
-        Tally {
-            calls: self.total_calls,
-            credits: self.total_credits_spent,
-            denied: self.total_denied,
-        }
-    }
-}
-
-impl Rollups {
-    pub async fn summary(&self, namespace: Option<&Namespace>) -> Result<Summary> {
-        Ok(Summary::of(self.store.totals(&tables::ever(namespace)).await?))
-    }
-
-    pub async fn account_summary(&self, account: AccountId) -> Result<Summary> {
-        Ok(Summary::of(self.store.totals(&tables::account(account)).await?))
+        Ok(by_name)
     }
 
     /// `since` counts from the start of its hour, and reaches back only as far as hours are kept.
@@ -123,108 +125,100 @@ impl Rollups {
         &self,
         account: &Account,
         since: Option<Time>,
+        now: Time,
     ) -> Result<AccountUsage> {
-        let now = Time::now();
-        let first =
-            since.unwrap_or_default().max(account.created_at.min(now)).max(now.before(HOURS_KEPT));
-        let rows = self.account_hours(account.id, first.hour()..now.hour() + 1).await?;
-        let mut hours = BTreeMap::<_, Tally>::new();
-        for (hour, _, row) in rows.iter().filter(|(_, name, _)| !name.starts_with(REASON)) {
-            hours.entry(*hour).or_default().add((*row).into());
+        let earliest = account.created_at.min(now).max(now.before(HOURLY_RETENTION));
+        let start = since.unwrap_or_default().max(earliest);
+        let rows = self.hourly_rows(account.id, start.hour()..now.hour() + 1).await?;
+        let mut by_hour = BTreeMap::<_, CallTotals>::new();
+        for hourly in rows.iter().filter(|hourly| !hourly.name.starts_with(REASON_PREFIX)) {
+            *by_hour.entry(hourly.hour).or_default() += hourly.row.into();
         }
-        let hour = |(hour, tally)| Hour {
-            hour: format!("{:.19}", Time::from_hour(hour).to_string()),
-            tally,
-        };
+        let time_series = by_hour.into_iter().map(|(hour, totals)| HourlyUsage {
+            hour: Period::Hour.label(Time::from_hour(hour)),
+            tally: totals,
+        });
         let summary = match since {
-            Some(_) => Summary::of(rows.into_iter().map(|(_, name, row)| (name, row))),
+            Some(_) => summarize(rows),
             None => self.account_summary(account.id).await?,
         };
-        Ok(AccountUsage { summary, time_series: hours.into_iter().map(hour).collect() })
+        Ok(AccountUsage { summary, time_series: time_series.collect() })
     }
 
-    /// Each row of an account in some hours, with its hour and name.
-    pub(super) async fn account_hours(
+    pub(super) async fn account_summary_in(
         &self,
         account: AccountId,
-        hours: std::ops::Range<i64>,
-    ) -> Result<Vec<(i64, String, Row)>> {
+        hours: Range<i64>,
+    ) -> Result<UsageSummary> {
+        Ok(summarize(self.hourly_rows(account, hours).await?))
+    }
+
+    async fn hourly_rows(&self, account: AccountId, hours: Range<i64>) -> Result<Vec<HourlyRow>> {
         let days = (hours.start / 24..=(hours.end - 1) / 24).map(|day| async move {
             let rows = self.store.totals(&tables::account_day(account, day)).await?;
-            let read = move |(name, row): (String, Row)| match name
-                .split_at_checked(2)
-                .and_then(|(hour, name)| Some((hour.parse::<i64>().ok()?, name)))
-            {
-                Some((hour, name)) => (day * 24 + hour, name.to_owned(), row),
-                None => (day * 24, name, row),
-            };
-            Result::Ok(rows.into_iter().map(read))
+            let rows = rows.iter().map(|(name, row)| HourlyRow::parse(day, name, *row));
+            Result::Ok(Vec::from_iter(rows))
         });
-        Ok(try_join_all(days)
-            .await?
-            .into_iter()
-            .flatten()
-            .filter(|(hour, ..)| hours.contains(hour))
-            .collect())
+        let rows = try_join_all(days).await?.into_iter().flatten();
+        Ok(rows.filter(|hourly| hours.contains(&hourly.hour)).collect())
     }
 
-    /// A namespace's calls on one UTC day.
-    pub async fn day_summary(&self, namespace: &Namespace, day: i64) -> Result<Summary> {
-        Ok(Summary::of(self.store.totals(&tables::day(Some(namespace), day)).await?))
-    }
-
-    /// The accounts that made a call on one UTC day.
+    /// The accounts that made a call on one UTC day, those that spent most first.
     pub async fn day_callers(
         &self,
-        namespace: &Namespace,
+        namespace: Option<&Namespace>,
         day: i64,
         limit: usize,
     ) -> Result<Leaders> {
-        self.store.leaders(&tables::spenders(Some(namespace), day), limit).await
+        self.store.leaders(&tables::spenders(namespace, day), limit).await
     }
 
-    /// With no namespace, of them all together.
+    /// With no namespace, these are the totals of all of them together.
     pub async fn namespace_totals(&self, namespace: Option<Namespace>) -> Result<NamespaceTotals> {
-        let (all, active, money) = (
-            KeyIndex::All(namespace.clone()),
-            KeyIndex::Active(namespace.clone()),
-            tables::money(namespace.as_ref()),
-        );
-        let (key_count, active_keys, shares) = tokio::try_join!(
-            self.directory.keys.count(&all),
-            self.directory.keys.count(&active),
-            self.store.totals(&money)
+        let all_keys = KeyIndex::All(namespace.clone());
+        let active_keys = KeyIndex::Active(namespace.clone());
+        let money_table = tables::money(namespace.as_ref());
+        let (key_count, active_keys, rows) = tokio::try_join!(
+            self.directory.keys.count(&all_keys),
+            self.directory.keys.count(&active_keys),
+            self.store.totals(&money_table)
         )?;
-        let mut money = Row::default();
-        shares.into_iter().for_each(|(_, share)| add(&mut money, share));
+        let mut sum = Row::default();
+        for (_, row) in rows {
+            add_row(&mut sum, row);
+        }
+        let MoneyTotals { funded, spent } = sum.into();
         Ok(NamespaceTotals {
             namespace,
             key_count,
             active_keys,
-            total_credits: money[0] - money[1],
-            total_spent: money[1],
+            total_credits: funded - spent,
+            total_spent: spent,
         })
     }
-}
 
-impl Rollups {
+    pub async fn list_namespaces(
+        &self,
+        cursor: &str,
+        limit: usize,
+    ) -> Result<Page<NamespaceTotals>> {
+        let page = self.directory.accounts.namespaces(cursor, limit).await?;
+        let reads = page.items.into_iter().map(|namespace| self.namespace_totals(Some(namespace)));
+        Ok(Page { items: try_join_all(reads).await?, cursor: page.cursor })
+    }
+
     /// The rows of those slots, added up.
     pub async fn relay_totals(
         &self,
         scope: Scope,
-        figures: Figures,
+        table: RelayTable,
         slots: &[Slot],
     ) -> Result<BTreeMap<String, Row>> {
-        let (names, mut totals) = (
-            Vec::from_iter(slots.iter().map(|slot| relay_totals::table(scope, figures, *slot))),
-            BTreeMap::new(),
-        );
-        for (name, row) in try_join_all(names.iter().map(|name| self.store.totals(name)))
-            .await?
-            .into_iter()
-            .flatten()
-        {
-            add(totals.entry(name).or_default(), row);
+        let names: Vec<_> = slots.iter().map(|slot| table.name(scope, *slot)).collect();
+        let tables = try_join_all(names.iter().map(|name| self.store.totals(name))).await?;
+        let mut totals = BTreeMap::new();
+        for (name, row) in tables.into_iter().flatten() {
+            add_row(totals.entry(name).or_default(), row);
         }
         Ok(totals)
     }

@@ -1,57 +1,77 @@
 //! Folds the usage log into totals, so that no report has to read events.
 //!
-//! A stretch of the log becomes a list of additions that any node would work out the same. Each
-//! moves the partition's cursor one step, and only from the step before. So every event is counted
-//! once, and no node needs a lease: whoever comes next finishes a stretch that was cut off.
+//! A range of the log becomes a list of chunks that any node would work out the same. Adding a
+//! chunk moves the partition's cursor, and works only from the cursor before it. So every event is
+//! counted once, and no node needs a lease: whoever comes next finishes a range that was cut off.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
+use tokio::sync::Mutex;
+use tokio::time::{sleep, sleep_until};
 
-use super::additions::{Kind, SUMS_A_STEP, Step, Sums};
+use super::aggregates::{self, Aggregate, Aggregator};
 use crate::accounts::Directory;
 use crate::ledger::Ledger;
 use crate::model::dollars::CreditValue;
 use crate::model::usage::UsageEvent;
-use crate::store::{Addition, Log, Result, Row, Store, Table};
+use crate::store::{Addition, Log, Result, Store, Table};
 
-/// Events in one stretch. A longer one is cheaper, since each account is written once for it.
-const STRETCH: u64 = 200_000;
+/// A longer range is cheaper, since each account is written once for it.
+const MAX_EVENTS_PER_RANGE: u64 = 200_000;
 
-const ENTRIES_A_READ: usize = 100;
+/// This keeps each write to a millisecond or two of the store's time.
+const AGGREGATES_PER_CHUNK: usize = 64;
+
+const ENTRIES_PER_READ: usize = 100;
+
+/// How long a node leaves the work to another that is doing the same.
+const CONFLICT_DELAY: Duration = Duration::from_millis(50);
 
 pub struct Rollups {
     pub(super) store: Arc<dyn Store>,
     pub(super) directory: Arc<Directory>,
     ledger: Arc<Ledger>,
     pub(super) credit_value: CreditValue,
-    running: tokio::sync::Mutex<()>,
-    shared_refresh: tokio::sync::Mutex<Instant>,
+    catch_up_lock: Mutex<()>,
+    /// When the last shared refresh began.
+    shared_refresh: Mutex<Instant>,
 }
 
-/// All events up to `done` are counted. So are the first `step` additions of those up to `end`.
-#[derive(Clone, Copy, Default)]
-struct Cursor {
-    done: u64,
-    end: u64,
-    step: usize,
+/// All events up to `counted` are in the totals. So are the first `chunks` chunks of the range from
+/// there to `range_end`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct RollupCursor {
+    counted: u64,
+    range_end: u64,
+    chunks: usize,
 }
 
-impl Cursor {
+impl RollupCursor {
+    fn finished_at(end: u64) -> Self {
+        Self { counted: end, range_end: end, chunks: 0 }
+    }
+
     fn parse(text: &str) -> Self {
         let mut numbers = text.split(':').map(|number| number.parse().unwrap_or(0));
         let mut next = || numbers.next().unwrap_or(0);
-        Self { done: next(), end: next(), step: next() as usize }
+        Self { counted: next(), range_end: next(), chunks: next() as usize }
     }
 
-    fn text(self) -> String {
-        if self.end == 0 {
-            String::new()
-        } else {
-            format!("{}:{}:{}", self.done, self.end, self.step)
+    /// A store's cursor starts as the empty string.
+    fn encode(self) -> String {
+        if self.range_end == 0 {
+            return String::new();
         }
+        format!("{}:{}:{}", self.counted, self.range_end, self.chunks)
     }
+}
+
+struct AggregatedRange {
+    aggregates: Vec<Aggregate>,
+    /// The number of its last event.
+    end: u64,
 }
 
 impl Rollups {
@@ -68,7 +88,7 @@ impl Rollups {
             directory,
             ledger,
             credit_value,
-            running: Default::default(),
+            catch_up_lock: Mutex::default(),
             shared_refresh: Instant::now().into(),
         }
     }
@@ -79,12 +99,12 @@ impl Rollups {
         self.catch_up().await
     }
 
-    /// For callers who are many: those that come together share one refresh, and they come no faster than this.
-    pub async fn refresh_at_most_every(&self, pace: Duration) -> Result<()> {
+    /// Callers that come together share one refresh, and refreshes begin at least `interval` apart.
+    pub async fn refresh_at_most_every(&self, interval: Duration) -> Result<()> {
         let asked_at = Instant::now();
         let mut began_at = self.shared_refresh.lock().await;
         if *began_at < asked_at {
-            tokio::time::sleep_until((*began_at + pace).into()).await;
+            sleep_until((*began_at + interval).into()).await;
             let now = Instant::now();
             self.refresh().await?;
             *began_at = now;
@@ -93,15 +113,15 @@ impl Rollups {
     }
 
     pub async fn catch_up(&self) -> Result<()> {
-        let _alone = self.running.lock().await;
+        let _guard = self.catch_up_lock.lock().await;
         for partition in 0..self.store.partitions() {
             let length = self.store.log_length(Log::Usage(partition)).await?;
             loop {
-                let cursor = Cursor::parse(&self.store.totals_cursor(partition).await?);
-                if cursor.done >= length {
+                let cursor = RollupCursor::parse(&self.store.totals_cursor(partition).await?);
+                if cursor.counted >= length {
                     break;
                 }
-                self.count_stretch(partition, cursor, length).await?;
+                self.count_range(partition, cursor, length).await?;
             }
         }
         Ok(())
@@ -109,7 +129,7 @@ impl Rollups {
 
     /// How many events of a partition have been counted.
     pub async fn counted(store: &dyn Store, partition: usize) -> Result<u64> {
-        Ok(Cursor::parse(&store.totals_cursor(partition).await?).done)
+        Ok(RollupCursor::parse(&store.totals_cursor(partition).await?).counted)
     }
 
     pub async fn lag(&self) -> Result<u64> {
@@ -124,58 +144,40 @@ impl Rollups {
     /// Takes the whole log as counted, for a store whose totals were copied with it.
     pub async fn skip_log(store: &dyn Store) -> Result<()> {
         for partition in 0..store.partitions() {
-            let (from, end) = (
-                store.totals_cursor(partition).await?,
-                store.log_length(Log::Usage(partition)).await?,
-            );
-            store
-                .add_totals(
-                    partition,
-                    Addition {
-                        from,
-                        to: Cursor { done: end, end, step: 0 }.text(),
-                        tables: Vec::new(),
-                    },
-                )
-                .await?;
+            let from = store.totals_cursor(partition).await?;
+            let end = store.log_length(Log::Usage(partition)).await?;
+            let to = RollupCursor::finished_at(end).encode();
+            store.add_totals(partition, Addition { from, to, tables: Vec::new() }).await?;
         }
         Ok(())
     }
 
-    async fn count_stretch(&self, partition: usize, mut cursor: Cursor, length: u64) -> Result<()> {
-        let wanted = if cursor.step > 0 { cursor.end } else { length.min(cursor.done + STRETCH) };
-        let (mut sums, mut end) = (Sums::default(), cursor.done);
-        while end < wanted {
-            let entries = self.store.read_log(Log::Usage(partition), end, ENTRIES_A_READ).await?;
-            if entries.is_empty() {
-                end = wanted;
-            }
-            for entry in entries {
-                if end < wanted {
-                    UsageEvent::unpack_all(&entry.events).for_each(|event| sums.take(event));
-                    end = entry.end;
-                }
-            }
-        }
-
-        let sums = sums.into_sorted();
-        // Even a stretch that adds nothing takes a step, to move the cursor.
-        let count = sums.len().div_ceil(SUMS_A_STEP).max(1);
-        for step in cursor.step.min(count - 1)..count {
-            let tables =
-                self.tables(sums.chunks(SUMS_A_STEP).nth(step).unwrap_or_default()).await?;
-            let next = if cursor.step + 1 >= count {
-                Cursor { done: end, end, step: 0 }
+    /// Finishes the range that the cursor is in, or else counts a new one.
+    async fn count_range(
+        &self,
+        partition: usize,
+        mut cursor: RollupCursor,
+        log_length: u64,
+    ) -> Result<()> {
+        let wanted_end = match cursor.chunks {
+            0 => log_length.min(cursor.counted + MAX_EVENTS_PER_RANGE),
+            _ => cursor.range_end,
+        };
+        let range = self.aggregate(partition, cursor.counted, wanted_end).await?;
+        // Even a range that adds nothing has one chunk, to move the cursor.
+        let chunk_count = range.aggregates.len().div_ceil(AGGREGATES_PER_CHUNK).max(1);
+        for index in cursor.chunks.min(chunk_count - 1)..chunk_count {
+            let chunk =
+                range.aggregates.chunks(AGGREGATES_PER_CHUNK).nth(index).unwrap_or_default();
+            let tables = self.tables(chunk).await?;
+            let next = if cursor.chunks + 1 >= chunk_count {
+                RollupCursor::finished_at(range.end)
             } else {
-                Cursor { end, step: cursor.step + 1, ..cursor }
+                RollupCursor { range_end: range.end, chunks: cursor.chunks + 1, ..cursor }
             };
-            if !self
-                .store
-                .add_totals(partition, Addition { from: cursor.text(), to: next.text(), tables })
-                .await?
-            {
-                // Another node is at it. Let it get on.
-                tokio::time::sleep(Duration::from_millis(50)).await;
+            let addition = Addition { from: cursor.encode(), to: next.encode(), tables };
+            if !self.store.add_totals(partition, addition).await? {
+                sleep(CONFLICT_DELAY).await;
                 break;
             }
             cursor = next;
@@ -183,14 +185,55 @@ impl Rollups {
         Ok(())
     }
 
-    async fn tables(&self, sums: &[(Kind, Row)]) -> Result<Vec<Table>> {
-        let ids = sums.iter().filter_map(|(kind, _)| kind.account());
+    /// Entries of the log are taken whole, so the range may end after `wanted_end`.
+    async fn aggregate(
+        &self,
+        partition: usize,
+        after: u64,
+        wanted_end: u64,
+    ) -> Result<AggregatedRange> {
+        let mut aggregator = Aggregator::default();
+        let mut end = after;
+        while end < wanted_end {
+            let entries = self.store.read_log(Log::Usage(partition), end, ENTRIES_PER_READ).await?;
+            if entries.is_empty() {
+                end = wanted_end;
+            }
+            for entry in entries {
+                if end >= wanted_end {
+                    break;
+                }
+                for event in UsageEvent::unpack_all(&entry.events) {
+                    aggregator.add_event(event);
+                }
+                end = entry.end;
+            }
+        }
+        Ok(AggregatedRange { aggregates: aggregator.into_sorted(), end })
+    }
+
+    async fn tables(&self, chunk: &[Aggregate]) -> Result<Vec<Table>> {
+        let ids = chunk.iter().filter_map(Aggregate::account);
         let accounts = try_join_all(ids.map(|id| self.directory.accounts.cached(id))).await?;
-        let accounts: foldhash::HashMap<_, _> = accounts
+        let namespaces: foldhash::HashMap<_, _> = accounts
             .iter()
             .flatten()
             .map(|account| (account.document.id, &account.document.namespace))
             .collect();
-        Ok(Step::of(sums, |id| accounts.get(&id).copied()))
+        Ok(aggregates::to_tables(chunk, |id| namespaces.get(&id).copied()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cursor_is_stored_as_three_numbers_or_as_nothing() {
+        let cursor = RollupCursor { counted: 5, range_end: 9, chunks: 2 };
+        assert_eq!(cursor.encode(), "5:9:2");
+        assert_eq!(RollupCursor::parse("5:9:2"), cursor);
+        assert_eq!(RollupCursor::finished_at(0).encode(), "");
+        assert_eq!(RollupCursor::parse(""), RollupCursor::default());
     }
 }

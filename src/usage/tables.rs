@@ -1,27 +1,24 @@
-//! The tables of totals: their names, and how long they are kept. With no namespace, a table covers all traffic.
+//! The tables of totals: their names, and how long they are kept.
+//!
+//! With no namespace, a table covers all traffic.
 
 use std::time::Duration;
 
 use crate::model::account::Namespace;
 use crate::model::ids::AccountId;
-use crate::store::Row;
 
-pub const HOURS_KEPT: Duration = Duration::from_secs(92 * 24 * 3600);
-pub const DAYS_KEPT: Duration = Duration::from_secs(400 * 24 * 3600);
+pub const HOURLY_RETENTION: Duration = Duration::from_secs(92 * 24 * 3600);
+pub const DAILY_RETENTION: Duration = Duration::from_secs(400 * 24 * 3600);
 
-/// Marks a row that counts a reason, in a table whose other rows count tools.
-pub const REASON: char = '!';
-pub const TOOL: char = '=';
-
-pub fn add(row: &mut Row, more: Row) {
-    row.iter_mut().zip(more).for_each(|(figure, more)| *figure = figure.saturating_add(more));
-}
+/// These start a row's name, and say whether it counts a reason for refusal or a tool.
+pub const REASON_PREFIX: char = '!';
+pub const TOOL_PREFIX: char = '=';
 
 fn scope(namespace: Option<&Namespace>) -> String {
     namespace.map_or("*".into(), Namespace::to_string)
 }
 
-pub fn ever(namespace: Option<&Namespace>) -> String {
+pub fn all_time(namespace: Option<&Namespace>) -> String {
     format!("ever:{}", scope(namespace))
 }
 
@@ -38,7 +35,7 @@ pub fn spenders(namespace: Option<&Namespace>, day: i64) -> String {
     format!("spenders:{}:{day}", scope(namespace))
 }
 
-/// One row: credits given, and credits spent.
+/// This table has one row, of `MoneyTotals`.
 pub fn money(namespace: Option<&Namespace>) -> String {
     format!("money:{}", scope(namespace))
 }
@@ -47,7 +44,7 @@ pub fn account(account: AccountId) -> String {
     account.to_string()
 }
 
-/// Its rows start with the two digits of their hour.
+/// The names of this table's rows start with the two digits of their hour.
 pub fn account_day(account: AccountId, day: i64) -> String {
     format!("{account}:{day}")
 }

@@ -2,22 +2,40 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::rollups::Rollups;
-use crate::model::account::Namespace;
+use crate::accounts::Directory;
+use crate::model::account::{Account, Namespace};
+use crate::model::dollars::CreditValue;
 use crate::model::ids::AccountId;
 use crate::model::time::Time;
 use crate::model::usage::{PaidBy, Status, Surface, UsageEvent};
-use crate::store::{Log, Result};
+use crate::store::{Log, Page, Result, Store};
 
-const ENTRIES_A_READ: usize = 100;
+const ENTRIES_PER_READ: usize = 100;
 
 /// The last event read: its partition, and its number there.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Position(pub usize, pub u64);
+pub struct UsagePosition(pub usize, pub u64);
+
+impl UsagePosition {
+    fn partition(self) -> usize {
+        self.0
+    }
+
+    fn number(self) -> u64 {
+        self.1
+    }
+}
+
+#[derive(Clone)]
+pub struct UsageFilter {
+    pub since: Option<Time>,
+    pub namespace: Option<Namespace>,
+}
 
 #[derive(Clone, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -29,7 +47,7 @@ pub struct UsageRow {
     pub key_name: String,
     pub account_id: Option<AccountId>,
     pub tool: String,
-    /// Below zero for a refund of an earlier event.
+    /// This is below zero for a refund of an earlier event.
     pub credits_charged: i64,
     pub allowed: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -51,7 +69,7 @@ pub struct UsageRow {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub payment: Option<Box<PaidBy>>,
     #[serde(skip)]
-    pub position: Position,
+    pub position: UsagePosition,
 }
 
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
@@ -74,50 +92,80 @@ pub struct Cost {
     currency: String,
 }
 
-impl Rollups {
-    /// The next events, partition by partition, and where they end unless that is the log's end.
-    pub async fn read_usage(
-        &self,
-        after: Position,
-        wanted: &(impl Fn(&UsageEvent) -> bool + Sync),
-    ) -> Result<(Vec<UsageRow>, Option<Position>)> {
-        let Position(partition, last) = after;
-        if partition >= self.store.partitions() {
-            return Ok((Vec::new(), None));
+impl Principal {
+    fn of(event: &UsageEvent, account: Option<&Account>) -> Self {
+        if let Some(client) = &event.extra.client {
+            return Self { kind: PrincipalKind::Client, id: client.clone() };
         }
-        let entries = self.store.read_log(Log::Usage(partition), last, ENTRIES_A_READ).await?;
-        let mut rows = Vec::new();
-        for entry in &entries {
-            let events: Vec<_> = UsageEvent::unpack_all(&entry.events).collect();
-            for (number, event) in (entry.end + 1 - events.len() as u64..).zip(events) {
-                if number > last && event.is_call() && wanted(&event) {
-                    rows.push(self.describe(event, Position(partition, number)).await?);
-                }
-            }
-        }
-        let next = entries
-            .last()
-            .filter(|_| entries.len() == ENTRIES_A_READ)
-            .map_or(Position(partition + 1, 0), |entry| Position(partition, entry.end));
-        Ok((rows, Some(next).filter(|next| next.0 < self.store.partitions())))
+        let Some(account) = account else {
+            return Self { kind: PrincipalKind::Anonymous, id: "anonymous".into() };
+        };
+        let id = account.user_id.clone().unwrap_or_else(|| account.id.to_string());
+        Self { kind: PrincipalKind::User, id }
+    }
+}
+
+/// The calls of one read of the log.
+struct ScannedRows {
+    rows: Vec<UsageRow>,
+    /// Where the next read starts, unless this one reached the end of the last partition.
+    next: Option<UsagePosition>,
+}
+
+#[derive(Clone)]
+pub struct UsageLog {
+    store: Arc<dyn Store>,
+    directory: Arc<Directory>,
+    credit_value: CreditValue,
+}
+
+impl UsageLog {
+    pub fn new(
+        store: &Arc<dyn Store>,
+        directory: &Arc<Directory>,
+        credit_value: CreditValue,
+    ) -> Self {
+        Self { store: store.clone(), directory: directory.clone(), credit_value }
     }
 
-    /// Those wanted among the last `depth` events of each partition, newest first.
-    pub async fn recent_usage(
+    /// Lists calls partition by partition. A page may be short, or empty, before the end.
+    pub async fn list(
+        &self,
+        filter: &UsageFilter,
+        after: UsagePosition,
+        limit: usize,
+    ) -> Result<Page<UsageRow>> {
+        let is_recent = |event: &UsageEvent| filter.since.is_none_or(|since| event.at >= since);
+        let ScannedRows { mut rows, mut next } = self.scan(after, &is_recent).await?;
+        if filter.namespace.is_some() {
+            rows.retain(|row| row.namespace == filter.namespace);
+        }
+        if rows.len() > limit {
+            rows.truncate(limit);
+            next = rows.last().map(|row| row.position);
+        }
+        Ok(Page { items: rows, cursor: next.map(|position| position.to_string()) })
+    }
+
+    /// The wanted calls among the last `depth` events of each partition, newest first.
+    pub async fn recent(
         &self,
         depth: u64,
-        wanted: impl Fn(&UsageEvent) -> bool + Sync,
+        is_wanted: impl Fn(&UsageEvent) -> bool + Sync,
         limit: usize,
     ) -> Result<Vec<UsageRow>> {
         let mut all = Vec::new();
         for partition in 0..self.store.partitions() {
             let length = self.store.log_length(Log::Usage(partition)).await?;
-            let (mut next, mut rows) =
-                (Some(Position(partition, length.saturating_sub(depth))), Vec::new());
-            while let Some(after) = next.filter(|next| next.0 == partition && next.1 < length) {
-                let page;
-                (page, next) = self.read_usage(after, &wanted).await?;
-                rows.extend(page);
+            let mut next = Some(UsagePosition(partition, length.saturating_sub(depth)));
+            let mut rows = Vec::new();
+            while let Some(after) = next
+                && after.partition() == partition
+                && after.number() < length
+            {
+                let scanned = self.scan(after, &is_wanted).await?;
+                next = scanned.next;
+                rows.extend(scanned.rows);
                 rows.drain(..rows.len().saturating_sub(limit));
             }
             all.extend(rows.into_iter().rev());
@@ -127,7 +175,37 @@ impl Rollups {
         Ok(all)
     }
 
-    pub async fn describe(&self, event: UsageEvent, position: Position) -> Result<UsageRow> {
+    async fn scan(
+        &self,
+        after: UsagePosition,
+        is_wanted: &(impl Fn(&UsageEvent) -> bool + Sync),
+    ) -> Result<ScannedRows> {
+        let partition = after.partition();
+        let mut rows = Vec::new();
+        if partition >= self.store.partitions() {
+            return Ok(ScannedRows { rows, next: None });
+        }
+        let log = Log::Usage(partition);
+        let entries = self.store.read_log(log, after.number(), ENTRIES_PER_READ).await?;
+        for entry in &entries {
+            let events: Vec<_> = UsageEvent::unpack_all(&entry.events).collect();
+            let first = entry.end + 1 - events.len() as u64;
+            for (number, event) in (first..).zip(events) {
+                if number > after.number() && event.is_call() && is_wanted(&event) {
+                    rows.push(self.describe(event, UsagePosition(partition, number)).await?);
+                }
+            }
+        }
+        let next = match entries.last() {
+            Some(last) if entries.len() == ENTRIES_PER_READ => UsagePosition(partition, last.end),
+            _ => UsagePosition(partition + 1, 0),
+        };
+        let has_more = next.partition() < self.store.partitions();
+        Ok(ScannedRows { rows, next: has_more.then_some(next) })
+    }
+
+    /// Adds to an event what is known of its account and its key.
+    pub async fn describe(&self, event: UsageEvent, position: UsagePosition) -> Result<UsageRow> {
         let account = match event.payer {
             Some(payer) => self.directory.accounts.cached(payer.0).await?,
             None => None,
@@ -136,17 +214,9 @@ impl Rollups {
         let key = account.zip(event.payer).and_then(|(account, payer)| {
             account.keys.iter().find(|key| key.id == payer.1).or(account.main_key())
         });
-        let (kind, id) = match (event.extra.client.clone(), account) {
-            (Some(client), _) => (PrincipalKind::Client, client),
-            (None, Some(account)) => (
-                PrincipalKind::User,
-                account.user_id.clone().unwrap_or_else(|| account.id.to_string()),
-            ),
-            (None, None) => (PrincipalKind::Anonymous, "anonymous".into()),
-        };
         let units = event.net_credits();
         Ok(UsageRow {
-            principal: Principal { kind, id },
+            principal: Principal::of(&event, account),
             surface: event.extra.surface.unwrap_or_default(),
             status: event.status,
             units,
@@ -173,22 +243,33 @@ impl Rollups {
     }
 }
 
-impl fmt::Display for Position {
+impl fmt::Display for UsagePosition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.{}", self.0, self.1)
+        write!(f, "{}.{}", self.partition(), self.number())
     }
 }
 
-impl FromStr for Position {
+impl FromStr for UsagePosition {
     type Err = &'static str;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
-        let read = |(partition, number): (&str, &str)| {
-            Some(Self(
-                partition.parse().ok()?,
-                number.parse().ok().filter(|number| *number < 1 << 62)?,
-            ))
-        };
-        text.split_once('.').and_then(read).ok_or("cursor: not one that this route gave")
+        const INVALID: &str = "cursor: not one that this route gave";
+        let (partition, number) = text.split_once('.').ok_or(INVALID)?;
+        let partition = partition.parse().map_err(|_| INVALID)?;
+        let number = number.parse().ok().filter(|number| *number < 1 << 62).ok_or(INVALID)?;
+        Ok(Self(partition, number))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_position_is_read_as_it_is_written_and_nothing_else_is() {
+        assert_eq!("3.14".parse::<UsagePosition>().unwrap().to_string(), "3.14");
+        for text in ["", "3", "3.", "-1.0", "0.4611686018427387904"] {
+            assert!(text.parse::<UsagePosition>().is_err(), "{text}");
+        }
     }
 }
