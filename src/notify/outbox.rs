@@ -1,40 +1,39 @@
-//! Webhooks to URLs that tenants chose. Each letter is a record until it is delivered or given up.
+//! Webhooks to URLs that tenants chose. Each is a record until it is delivered or given up.
 //!
-//! Any node sends a letter that is due, after putting its due time off so that no other does.
+//! Any node sends a message that is due, after postponing its due time so that no other does.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue, Method};
+use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::webhooks::sign;
+use super::signed_post::{POST_TIMEOUT, SignedPost};
+use crate::model::backoff::ExponentialBackoff;
 use crate::model::notify::WebUrl;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
-use crate::net::{ChosenBy, Fetch, Outbound};
+use crate::net::{ChosenBy, Outbound};
 use crate::store::{Document, Documents, IndexEntry, Result, Versioned, cursor_at};
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(10);
-const ATTEMPTS: u32 = 16;
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(3600);
+const SCAN_INTERVAL: Duration = Duration::from_millis(500);
+const MAX_ATTEMPTS: u32 = 16;
+const BACKOFF: ExponentialBackoff =
+    ExponentialBackoff::new(Duration::from_secs(1), Duration::from_secs(3600));
 
-/// For one queue: letters that may wait, and that a node sends at once.
-const MOST_WAITING: u64 = 10_000;
-const AT_ONCE: usize = 16;
-const MOST_QUEUES_AT_ONCE: usize = 256;
+const MAX_WAITING_PER_TENANT: u64 = 10_000;
+const MAX_CONCURRENT_PER_QUEUE: usize = 16;
+const MAX_CONCURRENT_QUEUES: usize = 256;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Letter {
+pub struct OutboxMessage {
     id: String,
-    /// A tenant has one for each URL, so that a dead one delays no other. It has no dot.
+    /// A tenant has a queue for each URL, so that a dead one delays no other. Its name has no dot.
     queue: String,
     tenant: String,
     url: WebUrl,
@@ -44,7 +43,7 @@ pub struct Letter {
     due_at: Time,
 }
 
-impl Document for Letter {
+impl Document for OutboxMessage {
     const KIND: &'static str = "letter";
     const IS_DURABLE: bool = false;
     type Id = str;
@@ -53,17 +52,16 @@ impl Document for Letter {
         let due = format!("{}.{}.{}", self.queue, cursor_at(self.due_at), self.id);
         vec![
             IndexEntry { index: Self::KIND.into(), entry: due },
-            IndexEntry { index: waiting_for(&self.tenant), entry: self.id.clone() },
+            IndexEntry { index: tenant_index(&self.tenant), entry: self.id.clone() },
         ]
     }
 }
 
-fn waiting_for(tenant: &str) -> String {
+fn tenant_index(tenant: &str) -> String {
     format!("letters:{tenant}")
 }
 
-impl Letter {
-    /// While a letter waits, another with its id is not taken.
+impl OutboxMessage {
     pub fn new(
         id: String,
         tenant: String,
@@ -73,7 +71,14 @@ impl Letter {
     ) -> Self {
         let queue = hex::encode(Digest::of(format!("{tenant} {}", url.0).as_bytes()).short());
         let body = serde_json::to_string(body).unwrap_or_default();
-        Self { id, queue, tenant, url, secret, body, attempts: 0, due_at: Time::now() }
+        Self { id, queue, tenant, url, secret, body, attempts: 0, due_at: Time::default() }
+    }
+
+    /// The message as it waits for its next attempt, or `None` if the failed one was its last.
+    fn after_failure(&self, now: Time) -> Option<Self> {
+        let attempts = self.attempts + 1;
+        let due_at = now.after(BACKOFF.delay_after(attempts));
+        (attempts < MAX_ATTEMPTS).then(|| Self { attempts, due_at, ..self.clone() })
     }
 }
 
@@ -83,110 +88,119 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub async fn post(&self, letter: Letter) -> Result<()> {
-        if self.documents.count(&waiting_for(&letter.tenant)).await? >= MOST_WAITING {
+    /// Queues a message to be sent now, unless one with its id is waiting.
+    pub async fn post(&self, mut message: OutboxMessage) -> Result<()> {
+        message.due_at = self.documents.now();
+        if self.documents.count(&tenant_index(&message.tenant)).await? >= MAX_WAITING_PER_TENANT {
             tracing::warn!(
-                tenant = letter.tenant,
+                tenant = message.tenant,
                 "a tenant's webhook is dropped, as too many are waiting"
             );
             return Ok(());
         }
-        self.documents.create(letter.id.as_str(), &letter).await.map(drop)
+        self.documents.create(message.id.as_str(), &message).await?;
+        Ok(())
     }
 
+    /// Looks at the first message of each queue in turn, and starts a sender for any that is due.
     pub async fn run(self: Arc<Self>) {
         let mut senders = HashMap::<String, AbortOnDropHandle<Result<()>>>::new();
         let mut after = String::new();
         loop {
             senders.retain(|_, sender| !sender.is_finished());
-            let next = self.documents.list(Letter::KIND, &after, 1).await.unwrap_or_default().pop();
-            match next.as_ref().and_then(|entry| entry.split_once('.')) {
-                Some((queue, due)) => {
-                    if *due <= *cursor_at(Time::now()) && senders.len() < MOST_QUEUES_AT_ONCE {
-                        let send = || {
-                            AbortOnDropHandle::new(tokio::spawn(
-                                self.clone().send_due(queue.into()),
-                            ))
-                        };
-                        senders.entry(queue.into()).or_insert_with(send);
-                    }
-                    // A slash sorts just after a dot.
-                    after = format!("{queue}/");
-                }
-                None => {
-                    after.clear();
-                    sleep(LOOK_EVERY).await;
-                }
+            let next =
+                self.documents.list(OutboxMessage::KIND, &after, 1).await.unwrap_or_default();
+            let Some((queue, due)) = next.last().and_then(|entry| entry.split_once('.')) else {
+                after.clear();
+                sleep(SCAN_INTERVAL).await;
+                continue;
+            };
+            if *due <= *cursor_at(self.documents.now()) && senders.len() < MAX_CONCURRENT_QUEUES {
+                senders.entry(queue.into()).or_insert_with(|| {
+                    AbortOnDropHandle::new(tokio::spawn(self.clone().send_due(queue.into())))
+                });
             }
+            // A slash sorts just after a dot, so this skips the rest of the queue.
+            after = format!("{queue}/");
         }
     }
 
     async fn send_due(self: Arc<Self>, queue: String) -> Result<()> {
+        let start = format!("{queue}.");
         loop {
-            let (first, last) =
-                (format!("{queue}."), format!("{queue}.{}", cursor_at(Time::now())));
-            let mut entries = self.documents.list(Letter::KIND, &first, AT_ONCE).await?;
-            entries.retain(|entry| *entry < last);
+            let end = format!("{queue}.{}", cursor_at(self.documents.now()));
+            let mut entries =
+                self.documents.list(OutboxMessage::KIND, &start, MAX_CONCURRENT_PER_QUEUE).await?;
+            entries.retain(|entry| *entry < end);
             let ids = entries.iter().filter_map(|entry| entry.splitn(3, '.').nth(2));
-            if !try_join_all(ids.map(|id| self.attempt(id))).await?.contains(&true) {
+            let attempted = try_join_all(ids.map(|id| self.attempt(id))).await?;
+            if !attempted.contains(&true) {
                 return Ok(());
             }
         }
     }
 
-    /// Says whether it was this node's to send.
+    /// Says whether the message was this node's to send.
     async fn attempt(&self, id: &str) -> Result<bool> {
-        let stored = self.documents.get::<Letter>(id).await?;
-        let Some(stored) = stored.filter(|stored| stored.document.due_at <= Time::now()) else {
-            return Ok(false);
-        };
-        let taken = Letter { due_at: Time::now().after(2 * PATIENCE), ..stored.document.clone() };
-        if !self.documents.swap(id, Some(&stored), Some(&taken)).await? {
-            return Ok(false);
+        let Some(claimed) = self.claim(id).await? else { return Ok(false) };
+        let message = &claimed.document;
+        let mut retry = None;
+        if let Err(error) = self.send(message).await {
+            retry = message.after_failure(self.documents.now());
+            if retry.is_none() {
+                tracing::warn!(
+                    tenant = message.tenant,
+                    url = %message.url,
+                    error,
+                    "a tenant's webhook is given up"
+                );
+            }
         }
-        let again = match self.send(&taken).await {
-            Ok(()) => None,
-            Err(error) if taken.attempts + 1 >= ATTEMPTS => {
-                tracing::warn!(tenant = taken.tenant, url = %taken.url, error, "a tenant's webhook is given up");
-                None
-            }
-            Err(_) => {
-                let pause = LONGEST_BACK_OFF.min(Duration::from_secs(1 << taken.attempts));
-                Some(Letter {
-                    attempts: taken.attempts + 1,
-                    due_at: Time::now().after(pause),
-                    ..taken.clone()
-                })
-            }
-        };
-        self.documents
-            .swap(
-                id,
-                Some(&Versioned { version: stored.version + 1, document: taken }),
-                again.as_ref(),
-            )
-            .await
+        self.documents.swap(id, Some(&claimed), retry.as_ref()).await
     }
 
-    async fn send(&self, letter: &Letter) -> std::result::Result<(), String> {
-        let mut headers =
-            HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
-        let signature =
-            letter.secret.as_ref().map(|secret| sign(secret, Time::now(), letter.body.as_bytes()));
-        if let Some(signature) = signature.and_then(|signature| signature.parse().ok()) {
-            headers.insert("x-paygate-signature", signature);
-        }
-        let fetch = Fetch {
-            method: Method::POST,
-            url: &letter.url.0,
-            chosen_by: ChosenBy::Stranger,
-            headers,
-            body: letter.body.clone().into(),
-            timeout: PATIENCE,
+    /// Postpones a message that is due for longer than sending it can take.
+    async fn claim(&self, id: &str) -> Result<Option<Versioned<OutboxMessage>>> {
+        let stored = self.documents.get::<OutboxMessage>(id).await?;
+        let now = self.documents.now();
+        let Some(stored) = stored.filter(|stored| stored.document.due_at <= now) else {
+            return Ok(None);
         };
-        let reply = self.outbound.open(fetch).await.map_err(|error| error.to_string())?;
-        let status = reply.status();
-        reply.into_body().finish();
-        status.is_success().then_some(()).ok_or_else(|| status.to_string())
+        let due_at = now.after(2 * POST_TIMEOUT);
+        let document = OutboxMessage { due_at, ..stored.document.clone() };
+        let is_claimed = self.documents.swap(id, Some(&stored), Some(&document)).await?;
+        Ok(is_claimed.then_some(Versioned { version: stored.version + 1, document }))
+    }
+
+    async fn send(&self, message: &OutboxMessage) -> std::result::Result<(), String> {
+        let post = SignedPost {
+            url: &message.url,
+            chosen_by: ChosenBy::Stranger,
+            secret: message.secret.as_deref(),
+            extra_headers: HeaderMap::new(),
+            json: message.body.clone().into(),
+        };
+        match post.send(&self.outbound, self.documents.now()).await {
+            Ok(status) if status.is_success() => Ok(()),
+            Ok(status) => Err(status.to_string()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retries_back_off_to_an_hour_and_then_stop() {
+        let url = WebUrl::try_from("https://example.com/hook".to_owned()).unwrap();
+        let mut message = OutboxMessage::new("id".into(), "tenant".into(), url, None, &());
+        let mut delays = Vec::new();
+        while let Some(retry) = message.after_failure(Time::default()) {
+            delays.push(retry.due_at.second());
+            message = retry;
+        }
+        assert_eq!(delays, [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 3600, 3600, 3600]);
     }
 }

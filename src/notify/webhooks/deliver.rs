@@ -4,134 +4,188 @@
 //! that follow it, so a receiver that is down gets few requests and leaves few dead letters.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::parcel::{Attempt, Item, Parcel};
-use super::{Destination, Webhooks};
+use super::attempts::{AttemptLog, DeliveryAttempt};
+use super::batch::{WebhookBatch, WebhookEvent};
+use super::dead_letters::DeadLetterQueue;
+use super::destination::Destination;
+use super::routing::WebhookRouter;
+use super::sender::BatchSender;
+use crate::model::clock::Clock;
+use crate::model::notify::WebhookSettings;
+use crate::model::terms::LiveTerms;
 use crate::model::time::Time;
-use crate::notify::consumer::{Consumer, Mark, POLL_EVERY};
+use crate::notify::consumer::{Consumer, POLL_INTERVAL};
+use crate::notify::events::{LogPosition, LoggedEvent};
 use crate::store::Result;
+use crate::usage::UsageLog;
 
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(300);
+/// Progress is saved after this many requests, or [`POLL_INTERVAL`]. A crash repeats no more.
+const MAX_REQUESTS_PER_SAVE: usize = 50;
 
-/// Progress is saved after this many requests, or [`POLL_EVERY`]. A crash repeats no more.
-const BURST: usize = 50;
+/// The logs are not read further while this many full batches are buffered.
+const MAX_BUFFERED_BATCHES: usize = 10;
 
+/// What a destination's cursor stores beside its positions.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Progress {
-    pub failing: Option<Parcel>,
-    /// These two count events.
-    pub delivered: u64,
-    pub failed: u64,
+pub struct DeliveryProgress {
+    /// The batch that is being sent or retried. The cursor has moved past its events.
+    #[serde(rename = "failing")]
+    pub current: Option<WebhookBatch>,
+    #[serde(rename = "delivered")]
+    pub delivered_events: u64,
+    #[serde(rename = "failed")]
+    pub failed_events: u64,
     pub retries: u64,
 }
 
-impl Parcel {
-    fn due_at(&self) -> Time {
-        let doublings = self.attempts.checked_sub(1).map(|retries| retries.min(16));
-        self.last_attempt.after(
-            doublings.map_or(Duration::ZERO, |n| LONGEST_BACK_OFF.min(Duration::from_secs(1 << n))),
-        )
+/// Events that have been read for a destination, and are not yet in a batch.
+#[derive(Default)]
+struct EventBuffer {
+    events: VecDeque<BufferedEvent>,
+    /// Whether the last read found events, so that the logs may have more.
+    is_filling: bool,
+}
+
+struct BufferedEvent {
+    position: LogPosition,
+    event: WebhookEvent,
+}
+
+impl EventBuffer {
+    /// A short batch waits for the flush interval, and a little longer while more may be coming.
+    fn has_batch(&self, settings: &WebhookSettings, resumed_at: Time, now: Time) -> bool {
+        let is_due = |at: Time| at.after(settings.flush) <= now || at <= resumed_at;
+        let has_waited = |buffered: &BufferedEvent| {
+            let at = buffered.event.at;
+            is_due(at) && (!self.is_filling || is_due(at.after(POLL_INTERVAL)))
+        };
+        self.events.len() >= settings.batch_size || self.events.iter().any(has_waited)
     }
 }
 
-impl Webhooks {
+pub struct Dispatcher {
+    pub(super) router: WebhookRouter,
+    pub(super) sender: BatchSender,
+    pub(super) dead_letters: DeadLetterQueue,
+    pub(super) attempts: AttemptLog,
+    pub(super) usage_log: UsageLog,
+    pub(super) terms: LiveTerms,
+    pub(super) clock: Clock,
+}
+
+impl Dispatcher {
     /// Returns when the destination is gone.
-    pub async fn deliver(&self, consumer: &mut Consumer<Progress>) -> Result<()> {
-        let mut queue = VecDeque::new();
+    pub async fn run(&self, consumer: &mut Consumer<DeliveryProgress>) -> Result<()> {
+        let mut buffer = EventBuffer::default();
         loop {
-            let batch_size = self.terms.get().webhooks.batch_size;
-            let entries = if queue.len() < batch_size * BURST.min(10) {
-                consumer.read().await?
-            } else {
-                Vec::new()
-            };
-            // Read after the events, so that a pause or a change holds for all that follow it.
-            let found =
-                self.destinations().await?.into_iter().find(|to| to.name == consumer.name());
-            let Some(to) = found else { return Ok(()) };
-            let has_read = !entries.is_empty();
-            for (mark, entry) in entries {
-                queue.extend(self.select(&to, entry).await?.map(|item| (mark, item)));
+            let capacity = self.terms.get().webhooks.batch_size * MAX_BUFFERED_BATCHES;
+            let has_room = buffer.events.len() < capacity;
+            let logged = if has_room { consumer.read().await? } else { Vec::new() };
+            // This is read after the events, so that a pause or a change holds for all that follow.
+            let Some(destination) = self.router.find(consumer.name()).await? else { return Ok(()) };
+            buffer.is_filling = !logged.is_empty();
+            for LoggedEvent { position, body } in logged {
+                let selected = WebhookEvent::select(body, &destination, &self.usage_log).await?;
+                if let Some(event) = selected {
+                    buffer.events.push_back(BufferedEvent { position, event });
+                }
             }
 
-            let attempts = match to.paused_at {
-                None => self.burst(&to, consumer, &mut queue, has_read).await?,
+            let attempts = match destination.paused_at {
+                None => self.send_due(&destination, consumer, &mut buffer).await?,
                 Some(_) => Vec::new(),
             };
-            if queue.is_empty() {
-                consumer.done_with_all_read();
+            if buffer.events.is_empty() {
+                consumer.acknowledge_all();
             }
             if attempts.is_empty() {
                 consumer.checkpoint().await?;
-                if !has_read {
-                    sleep(POLL_EVERY).await;
+                if !buffer.is_filling {
+                    sleep(POLL_INTERVAL).await;
                 }
             } else {
                 consumer.save().await?;
-                self.log_attempts(attempts).await?;
+                self.attempts.append(&attempts).await?;
             }
         }
     }
 
-    /// Sends what is due. While `more_to_read`, a batch is not sent short.
-    async fn burst(
+    /// Sends batches until none is due, or it is time to save progress.
+    async fn send_due(
         &self,
-        to: &Destination,
-        consumer: &mut Consumer<Progress>,
-        queue: &mut VecDeque<(Mark, Item)>,
-        more_to_read: bool,
-    ) -> Result<Vec<Attempt>> {
-        let (settings, started, mut attempts) =
-            (&self.terms.get().webhooks, Instant::now(), Vec::new());
-        if consumer.state.failing.is_none()
-            && let Some(letter) = self.next_replay(to).await?
-        {
-            consumer.state.failing = Some(Parcel::of(letter.document.parcel.items.clone()));
-            consumer.save().await?;
-            self.documents.swap(letter.document.id.as_str(), Some(&letter), None).await?;
+        destination: &Destination,
+        consumer: &mut Consumer<DeliveryProgress>,
+        buffer: &mut EventBuffer,
+    ) -> Result<Vec<DeliveryAttempt>> {
+        let settings = &self.terms.get().webhooks;
+        let started = Instant::now();
+        if consumer.state.current.is_none() {
+            self.start_replay(destination, consumer).await?;
         }
-        while attempts.len() < BURST && started.elapsed() < POLL_EVERY {
-            let now = Time::now();
-            let is_due = |at: Time| at.after(settings.flush) <= now || at <= to.resumed_at;
-            let is_ripe = |(_, item): &(Mark, Item)| {
-                is_due(item.at) && (!more_to_read || is_due(item.at.after(POLL_EVERY)))
-            };
-            if consumer.state.failing.is_none()
-                && (queue.len() >= settings.batch_size || queue.iter().any(is_ripe))
+        let mut attempts = Vec::new();
+        while attempts.len() < MAX_REQUESTS_PER_SAVE && started.elapsed() < POLL_INTERVAL {
+            let now = self.clock.now();
+            if consumer.state.current.is_none()
+                && buffer.has_batch(settings, destination.resumed_at, now)
             {
-                let batch = queue.drain(..queue.len().min(settings.batch_size));
-                let items = batch.map(|(mark, item)| (consumer.done(mark), item).1).collect();
-                // From here on the batch is saved with the cursor, which has moved past it.
-                consumer.state.failing = Some(Parcel::of(items));
+                let count = buffer.events.len().min(settings.batch_size);
+                let mut events = Vec::new();
+                for buffered in buffer.events.drain(..count) {
+                    consumer.acknowledge(buffered.position);
+                    events.push(buffered.event);
+                }
+                consumer.state.current = Some(WebhookBatch::new(events, now));
             }
-            let Some(mut parcel) =
-                consumer.state.failing.clone().filter(|parcel| parcel.due_at() <= now)
-            else {
-                break;
-            };
-
-            let attempt = consumer.during(self.post(to, &parcel, HeaderMap::new())).await?;
-            let events = parcel.items.len() as u64;
-            consumer.state.retries += u64::from(parcel.attempts > 0);
-            if let Some(error) = &attempt.error {
-                (parcel.attempts, parcel.last_attempt, parcel.last_error) =
-                    (parcel.attempts + 1, Time::now(), error.clone());
-                let is_dead =
-                    parcel.attempts > settings.max_retries && self.bury(to, &parcel).await?;
-                consumer.state.failed += if is_dead { events } else { 0 };
-                consumer.state.failing = (!is_dead).then_some(parcel);
-            } else {
-                consumer.state.delivered += events;
-                consumer.state.failing = None;
-            }
-            attempts.push(attempt);
+            let due = consumer.state.current.as_ref().filter(|batch| batch.due_at() <= now);
+            let Some(batch) = due.cloned() else { break };
+            attempts.push(self.attempt(destination, consumer, batch, settings.max_retries).await?);
         }
         Ok(attempts)
+    }
+
+    /// The dead letter is removed only once the cursor holds its events, so a crash loses none.
+    async fn start_replay(
+        &self,
+        destination: &Destination,
+        consumer: &mut Consumer<DeliveryProgress>,
+    ) -> Result<()> {
+        let Some(letter) = self.dead_letters.next_replay(destination).await? else { return Ok(()) };
+        let events = letter.document.batch.events.clone();
+        consumer.state.current = Some(WebhookBatch::new(events, self.clock.now()));
+        consumer.save().await?;
+        self.dead_letters.remove(&letter).await
+    }
+
+    /// Sends the current batch once. It stays current unless it is delivered or dead-lettered.
+    async fn attempt(
+        &self,
+        destination: &Destination,
+        consumer: &mut Consumer<DeliveryProgress>,
+        mut batch: WebhookBatch,
+        max_retries: u32,
+    ) -> Result<DeliveryAttempt> {
+        let attempt = consumer.with_lease(self.sender.send(destination, &batch)).await?;
+        let progress = &mut consumer.state;
+        let event_count = batch.events.len() as u64;
+        progress.retries += u64::from(batch.failures > 0);
+        if let Some(error) = &attempt.error {
+            batch.record_failure(error, self.clock.now());
+            if batch.failures > max_retries && self.dead_letters.add(destination, &batch).await? {
+                progress.failed_events += event_count;
+                progress.current = None;
+            } else {
+                progress.current = Some(batch);
+            }
+        } else {
+            progress.delivered_events += event_count;
+            progress.current = None;
+        }
+        Ok(attempt)
     }
 }
