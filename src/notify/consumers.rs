@@ -9,90 +9,105 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
+use super::alerts::{AlertMonitor, Alerts};
 use super::backlog::Backlog;
-use super::consumer::{Consumer, Cursor, State};
-use super::sinks::{Meter, jsonl};
-use super::{Alerts, Webhooks};
+use super::consumer::Consumer;
+use super::cursor::{Cursor, Cursors};
+use super::sinks::{StripeMeter, jsonl};
+use super::webhooks::Webhooks;
 use crate::config::{FileSink, Sinks};
 use crate::model::ids::NodeId;
 use crate::model::time::Time;
 use crate::store::{Documents, Log, Result, Store};
-use crate::usage::Rollups;
+use crate::usage::{Rollups, UsageLog};
 
-const REVIEW_EVERY: Duration = Duration::from_secs(1);
+/// How often the running consumers are compared with the wanted ones, and a failed one restarts.
+const SUPERVISE_INTERVAL: Duration = Duration::from_secs(1);
+
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
+const CATCH_UP_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// A cursor that no node has used for this long, and this one has no use for, is deleted.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
-/// Usage events that may wait to be sorted for Stripe. The log is never trimmed past them.
-const MOST_UNSORTED: u64 = 5_000_000;
+/// Usage events that may wait to be queued for Stripe. The log is never trimmed past them.
+const MAX_UNQUEUED: u64 = 5_000_000;
+
+/// A consumer of the usage log that lives above this module. It runs once its cursor is registered.
+#[async_trait::async_trait]
+pub trait UsageSubscriber: Send + Sync {
+    fn cursor_name(&self) -> &'static str;
+
+    async fn consume(&self, consumer: &mut Consumer<()>) -> Result<()>;
+}
+
+/// What a cursor is for, and the logs that it reads.
+#[derive(Clone, PartialEq)]
+struct Job {
+    kind: JobKind,
+    logs: Vec<Log>,
+}
 
 #[derive(Clone, PartialEq)]
-enum Job {
+enum JobKind {
     Webhook,
     Alerts,
     File(FileSink),
-    SortForStripe,
+    QueueForStripe,
     SendToStripe,
-    Reader,
+    Subscriber,
 }
 
-/// A consumer of the usage log that lives above this module. It runs once its cursor is enrolled.
-#[async_trait::async_trait]
-pub trait Reader: Send + Sync {
-    fn cursor(&self) -> &'static str;
-
-    async fn read(&self, consumer: &mut Consumer<()>) -> Result<()>;
+struct RunningJob {
+    job: Job,
+    _stop_on_drop: DropGuard,
 }
-
-/// What each wanted cursor is for, and the logs that it reads.
-type Jobs = HashMap<String, (Job, Vec<Log>)>;
 
 pub struct Consumers {
-    pub store: Arc<dyn Store>,
-    pub node: NodeId,
-    pub rollups: Arc<Rollups>,
-    pub webhooks: Arc<Webhooks>,
-    pub alerts: Arc<Alerts>,
-    pub meter: Meter,
-    pub sinks: Sinks,
-    pub reader: Arc<dyn Reader>,
-    pub backlog: Backlog,
-    pub tasks: TaskTracker,
+    pub(super) documents: Documents,
+    pub(super) cursors: Cursors,
+    pub(super) node: NodeId,
+    pub(super) rollups: Arc<Rollups>,
+    pub(super) usage_log: UsageLog,
+    pub(super) webhooks: Arc<Webhooks>,
+    pub(super) alerts: Alerts,
+    pub(super) alert_monitor: AlertMonitor,
+    pub meter: StripeMeter,
+    pub(super) sinks: Sinks,
+    pub(super) subscriber: Arc<dyn UsageSubscriber>,
+    pub(super) backlog: Backlog,
+    pub(super) tasks: TaskTracker,
 }
 
 impl Consumers {
     /// Makes sure that no event from now on is missed by a consumer that has yet to start.
     pub async fn enrol(&self) -> Result<()> {
         self.alerts.adopt_configured().await?;
-        for (name, (_, logs)) in self.wanted().await? {
-            Cursor::enrol(&self.store, &name, &logs).await?;
+        for (name, job) in self.wanted_jobs().await? {
+            self.cursors.register(&name, &job.logs).await?;
         }
         Ok(())
     }
 
+    /// Has postpaid usage queued for Stripe from now on.
     pub async fn meter_from_now_on(&self) -> Result<()> {
-        Cursor::enrol(&self.store, Meter::CURSOR, &Log::all_usage(&*self.store)).await
+        self.cursors.register(StripeMeter::CURSOR, &self.usage_logs()).await
     }
 
     /// Dropping this stops the consumers; [`Self::stopped`] waits until they have let go.
     pub async fn run(self: Arc<Self>) {
-        let mut running = HashMap::<String, ((Job, Vec<Log>), DropGuard)>::new();
+        let mut running = HashMap::<String, RunningJob>::new();
         loop {
-            if let Ok(wanted) = self.wanted().await {
-                running.retain(|name, (job, _)| wanted.get(name) == Some(job));
+            if let Ok(wanted) = self.wanted_jobs().await {
+                running.retain(|name, running| wanted.get(name) == Some(&running.job));
                 for (name, job) in wanted {
-                    running.entry(name.clone()).or_insert_with(|| {
-                        let stop = CancellationToken::new();
-                        self.tasks.spawn(self.clone().keep_at(name, job.clone(), stop.clone()));
-                        (job, stop.drop_guard())
-                    });
+                    running.entry(name.clone()).or_insert_with(|| self.spawn(name, job));
                 }
             }
-            if let Ok(is_backlogged) = self.check_backlog().await {
-                self.backlog.set_full(is_backlogged);
+            if let Ok(is_full) = self.is_backlog_full().await {
+                self.backlog.set_full(is_full);
             }
-            sleep(REVIEW_EVERY).await;
+            sleep(SUPERVISE_INTERVAL).await;
         }
     }
 
@@ -101,134 +116,156 @@ impl Consumers {
         self.tasks.wait().await;
     }
 
-    /// Gives a consumer a moment to deal with what has been logged so far, for a report on it.
-    pub async fn wait_for(&self, name: &str) -> Result<()> {
-        let (documents, logs) = (Documents::new(self.store.clone()), Log::all_usage(&*self.store));
-        let ends = try_join_all(logs.iter().map(|log| self.store.log_length(*log))).await?;
-        let is_behind = |cursor: &Cursor| {
-            logs.iter()
-                .zip(&ends)
-                .any(|(log, end)| cursor.position(*log).is_some_and(|at| at < *end))
+    /// Gives a consumer a moment to handle what has been logged so far, for a report on it.
+    pub(super) async fn wait_for(&self, name: &str) -> Result<()> {
+        let logs = self.usage_logs();
+        let ends = try_join_all(logs.iter().map(|log| self.store().log_length(*log))).await?;
+        let is_behind = |cursor: Cursor| {
+            let mut ends = logs.iter().zip(&ends);
+            ends.any(|(log, end)| cursor.position(*log).is_some_and(|position| position < *end))
         };
         let caught_up = async {
-            while self.wanted().await?.contains_key(name)
-                && documents.get(name).await?.is_some_and(|stored| is_behind(&stored.document))
+            while self.wanted_jobs().await?.contains_key(name)
+                && self.cursors.get(name).await?.is_some_and(is_behind)
             {
-                sleep(Duration::from_millis(50)).await;
+                sleep(CATCH_UP_POLL_INTERVAL).await;
             }
             Ok(())
         };
-        timeout(3 * REVIEW_EVERY, caught_up).await.unwrap_or(Ok(()))
+        timeout(CATCH_UP_TIMEOUT, caught_up).await.unwrap_or(Ok(()))
     }
 
-    /// The cursors that hold the logs back.
+    /// Deletes the abandoned cursors, and returns those that hold the logs back.
     pub async fn live_cursors(&self, now: Time) -> Result<Vec<Cursor>> {
-        let (wanted, mut cursors) = (self.wanted().await?, Cursor::all(&self.store).await?);
-        let is_abandoned = |cursor: &mut Cursor| {
-            !wanted.contains_key(&cursor.name) && cursor.renewed_at.after(ABANDONED_AFTER) < now
-        };
-        for cursor in Vec::from_iter(cursors.extract_if(.., is_abandoned)) {
-            Cursor::remove(&self.store, &cursor.name).await?;
+        let wanted = self.wanted_jobs().await?;
+        let mut live = Vec::new();
+        for cursor in self.cursors.all().await? {
+            if wanted.contains_key(&cursor.name) || cursor.renewed_at.after(ABANDONED_AFTER) >= now
+            {
+                live.push(cursor);
+            } else {
+                self.cursors.remove(&cursor.name).await?;
+            }
         }
-        Ok(cursors)
+        Ok(live)
     }
 
-    /// For each kind of consumer, how many events the slowest of them has yet to deal with.
+    /// For each kind of consumer, how many events the slowest of them has yet to handle.
     pub async fn lags(&self) -> Result<BTreeMap<String, u64>> {
         let mut lags = BTreeMap::from([("rollups".into(), self.rollups.lag().await?)]);
-        let wanted = self.wanted().await?;
-        for cursor in Cursor::all(&self.store).await? {
-            if let Some((_, logs)) = wanted.get(&cursor.name).filter(|(_, logs)| !logs.is_empty()) {
-                let lag = cursor.lag(&*self.store, logs).await?;
-                let worst = lags
-                    .entry(cursor.name.split(':').next().unwrap_or_default().into())
-                    .or_default();
+        let wanted = self.wanted_jobs().await?;
+        for cursor in self.cursors.all().await? {
+            if let Some(job) = wanted.get(&cursor.name).filter(|job| !job.logs.is_empty()) {
+                let lag = cursor.lag(self.store(), &job.logs).await?;
+                let kind = cursor.name.split(':').next().unwrap_or_default();
+                let worst = lags.entry(kind.into()).or_default();
                 *worst = lag.max(*worst);
             }
         }
         Ok(lags)
     }
 
-    async fn wanted(&self) -> Result<Jobs> {
-        let usage = Log::all_usage(&*self.store);
-        let destinations = self.webhooks.destinations().await?;
-        let mut jobs = Jobs::new();
+    /// The jobs that the settings call for, by the names of their cursors.
+    async fn wanted_jobs(&self) -> Result<HashMap<String, Job>> {
+        let on_usage = |kind| Job { kind, logs: self.usage_logs() };
+        let destinations = self.webhooks.router.destinations().await?;
+        let mut jobs = HashMap::new();
+        // The monitor also announces the use of an expired key, which needs no rule.
         if !destinations.is_empty() || !self.alerts.rules().await?.is_empty() {
-            jobs.insert("alerts".into(), (Job::Alerts, usage.clone()));
+            jobs.insert(AlertMonitor::CURSOR.into(), on_usage(JobKind::Alerts));
         }
-        jobs.extend(
-            destinations
-                .into_iter()
-                .map(|destination| (destination.name, (Job::Webhook, destination.logs))),
-        );
+        for destination in destinations {
+            jobs.insert(destination.name, Job { kind: JobKind::Webhook, logs: destination.logs });
+        }
         for sink in &self.sinks.files {
-            jobs.insert(
-                format!("jsonl:{}", sink.path.display()),
-                (Job::File(sink.clone()), usage.clone()),
-            );
+            let name = format!("jsonl:{}", sink.path.display());
+            jobs.insert(name, on_usage(JobKind::File(sink.clone())));
         }
-        if Documents::new(self.store.clone()).get::<Cursor>(self.reader.cursor()).await?.is_some() {
-            jobs.insert(self.reader.cursor().into(), (Job::Reader, usage.clone()));
+        let subscriber = self.subscriber.cursor_name();
+        if self.cursors.get(subscriber).await?.is_some() {
+            jobs.insert(subscriber.into(), on_usage(JobKind::Subscriber));
         }
-        // Once usage has been metered, it is set aside for Stripe even by a node that has no key.
-        if self.sinks.meter.is_some() || self.meter.cursor().await?.is_some() {
-            jobs.insert(Meter::CURSOR.into(), (Job::SortForStripe, usage));
+        // Once usage has been metered, it is queued for Stripe even by a node that has no key.
+        if self.sinks.meter.is_some() || self.cursors.get(StripeMeter::CURSOR).await?.is_some() {
+            jobs.insert(StripeMeter::CURSOR.into(), on_usage(JobKind::QueueForStripe));
         }
         if self.sinks.meter.is_some() {
-            jobs.insert("stripe:sender".into(), (Job::SendToStripe, Vec::new()));
+            let job = Job { kind: JobKind::SendToStripe, logs: Vec::new() };
+            jobs.insert(StripeMeter::SENDER_CURSOR.into(), job);
         }
         Ok(jobs)
     }
 
-    async fn check_backlog(&self) -> Result<bool> {
-        let Some(cursor) = self.meter.cursor().await? else { return Ok(false) };
-        let most =
+    async fn is_backlog_full(&self) -> Result<bool> {
+        let Some(cursor) = self.cursors.get(StripeMeter::CURSOR).await? else { return Ok(false) };
+        let max_unreported =
             self.sinks.meter.as_ref().map_or(Sinks::MAX_UNREPORTED, |sink| sink.max_unreported);
-        Ok(self.meter.unreported().await? >= most.max(1)
-            || cursor.lag(&*self.store, &Log::all_usage(&*self.store)).await? > MOST_UNSORTED)
+        Ok(self.meter.unreported().await? >= max_unreported.max(1)
+            || cursor.lag(self.store(), &self.usage_logs()).await? > MAX_UNQUEUED)
     }
 
-    async fn keep_at(
-        self: Arc<Self>,
-        name: String,
-        (job, logs): (Job, Vec<Log>),
-        stop: CancellationToken,
-    ) {
-        /// Works while it has the lease. A macro, since each job has its own type of state.
-        macro_rules! turn {
-            (|$consumer:ident| $work:expr) => {
-                match stop
-                    .run_until_cancelled(Consumer::take(&self.store, self.node, &name, &logs))
-                    .await
-                {
+    fn spawn(self: &Arc<Self>, name: String, job: Job) -> RunningJob {
+        let stop = CancellationToken::new();
+        self.tasks.spawn(self.clone().supervise(name, job.clone(), stop.clone()));
+        RunningJob { job, _stop_on_drop: stop.drop_guard() }
+    }
+
+    /// Runs a job whenever this node gets its lease, until it is stopped.
+    async fn supervise(self: Arc<Self>, name: String, job: Job, stop: CancellationToken) {
+        /// This is a macro because each job has its own type of state.
+        macro_rules! run_with_lease {
+            (|$consumer:ident| $work:expr) => {{
+                let lease = Consumer::acquire(&self.documents, self.node, &name, &job.logs);
+                match stop.run_until_cancelled(lease).await {
                     Some(Ok(mut $consumer)) => {
-                        finish(stop.run_until_cancelled($work).await, $consumer).await
+                        let outcome = stop.run_until_cancelled($work).await;
+                        $consumer.release().await;
+                        outcome
                     }
-                    other => other.transpose().map(drop),
+                    Some(Err(error)) => Some(Err(error)),
+                    None => None,
                 }
-            };
+            }};
         }
         while !stop.is_cancelled() {
-            let outcome = match &job {
-                Job::Webhook => turn!(|consumer| self.webhooks.deliver(&mut consumer)),
-                Job::Alerts => turn!(|consumer| self.alerts.watch(&mut consumer)),
-                Job::File(sink) => {
-                    turn!(|consumer| jsonl::write_out(sink, &self.rollups, &mut consumer))
+            let outcome = match &job.kind {
+                JobKind::Webhook => {
+                    run_with_lease!(|consumer| self.webhooks.dispatcher.run(&mut consumer))
                 }
-                Job::Reader => turn!(|consumer| self.reader.read(&mut consumer)),
-                Job::SortForStripe => turn!(|consumer| self.meter.sort(&mut consumer)),
-                Job::SendToStripe => turn!(|consumer| self.meter.keep_sending(&mut consumer)),
+                JobKind::Alerts => {
+                    run_with_lease!(|consumer| self.alert_monitor.run(&mut consumer))
+                }
+                JobKind::File(sink) => {
+                    let clock = self.documents.clock();
+                    let usage_log = &self.usage_log;
+                    run_with_lease!(|consumer| jsonl::run(sink, usage_log, clock, &mut consumer))
+                }
+                JobKind::Subscriber => {
+                    run_with_lease!(|consumer| self.subscriber.consume(&mut consumer))
+                }
+                JobKind::QueueForStripe => {
+                    run_with_lease!(|consumer| self.meter.run_queuer(&mut consumer))
+                }
+                JobKind::SendToStripe => {
+                    run_with_lease!(|consumer| self.meter.run_sender(&mut consumer))
+                }
             };
-            if let Err(error) = outcome {
-                tracing::debug!(%error, consumer = name, "a consumer will start again from its cursor");
+            if let Some(Err(error)) = outcome {
+                tracing::debug!(
+                    %error,
+                    consumer = name,
+                    "a consumer will start again from its cursor"
+                );
             }
-            stop.run_until_cancelled(sleep(REVIEW_EVERY)).await;
+            stop.run_until_cancelled(sleep(SUPERVISE_INTERVAL)).await;
         }
     }
-}
 
-/// Whatever has been dealt with is saved, so that as little as can be is done twice.
-async fn finish<S: State>(outcome: Option<Result<()>>, consumer: Consumer<S>) -> Result<()> {
-    consumer.release().await;
-    outcome.unwrap_or(Ok(()))
+    fn store(&self) -> &dyn Store {
+        &**self.documents.store()
+    }
+
+    fn usage_logs(&self) -> Vec<Log> {
+        Log::all_usage(self.store())
+    }
 }

@@ -1,31 +1,43 @@
-//! Consumers of the logs that tell the outside world: webhooks, alerts and sinks.
+//! Consumers of the logs that notify the outside world: webhooks, alerts and sinks.
 
 mod alerts;
 mod backlog;
 mod consumer;
 mod consumers;
+mod cursor;
+mod error;
+mod events;
 mod expiry;
+mod forwarding;
 mod outbox;
 pub mod retention;
+mod signed_post;
 pub mod sinks;
 pub mod webhooks;
 
 use std::sync::Arc;
 
+use self::alerts::AlertMonitor;
 pub use self::alerts::{Alert, AlertRules, Alerts};
 pub use self::backlog::Backlog;
-pub use self::consumer::{Consumer, Cursor, Entry, Mark, POLL_EVERY, calls, read_after};
-pub use self::consumers::{Consumers, Reader};
-pub use self::expiry::{Scanner, roughly};
-pub use self::outbox::{Letter, Outbox};
+pub use self::consumer::{Consumer, POLL_INTERVAL};
+pub use self::consumers::{Consumers, UsageSubscriber};
+pub use self::cursor::{Cursor, Cursors};
+pub use self::error::NotifyError;
+pub use self::events::calls;
+pub use self::expiry::ExpiryScanner;
+pub use self::forwarding::{Entry, Letter, Mark, read_after, roughly};
+pub use self::outbox::{Outbox, OutboxMessage};
+use self::sinks::{MeterTarget, StripeMeter};
 pub use self::webhooks::Webhooks;
 use crate::accounts::Directory;
 use crate::config::Settings;
 use crate::ledger::Ledger;
 use crate::model::ids::NodeId;
+use crate::model::notify::{AlertRule, Filter};
 use crate::model::terms::LiveTerms;
 use crate::net::Outbound;
-use crate::store::Documents;
+use crate::store::{Documents, StoreError};
 use crate::usage::Usage;
 
 /// What [`Notify`] is built from.
@@ -40,69 +52,86 @@ pub struct Dependencies<'a> {
     pub outbound: &'a Arc<Outbound>,
     pub outbox: Arc<Outbox>,
     pub backlog: Backlog,
-    pub reader: Arc<dyn Reader>,
+    pub reader: Arc<dyn UsageSubscriber>,
 }
 
-/// This module's services, joined up.
+/// This module's services, and the operations that need more than one of them.
 pub struct Notify {
     pub webhooks: Arc<Webhooks>,
-    pub alerts: Arc<Alerts>,
+    pub alerts: Alerts,
     pub consumers: Arc<Consumers>,
     pub outbox: Arc<Outbox>,
-    pub scanner: Scanner,
+    pub scanner: ExpiryScanner,
+    ledger: Arc<Ledger>,
 }
 
 impl Notify {
     pub fn new(dependencies: Dependencies<'_>) -> Self {
         let Dependencies { settings, terms, documents, ledger, directory, usage, outbound, .. } =
             dependencies;
-        let Usage { rollups, audit, .. } = usage;
-        let store = documents.store();
-        let webhooks = Arc::new(Webhooks::new(
-            store.clone(),
-            rollups.clone(),
-            outbound.clone(),
-            terms.clone(),
-        ));
-        let alerts = Arc::new(Alerts::new(
-            store.clone(),
-            directory.clone(),
-            ledger.clone(),
-            audit.clone(),
-            terms.clone(),
-        ));
-        let event_name = settings.sinks.meter.as_ref().map(|sink| sink.event_name.clone());
+        let webhooks = Arc::new(Webhooks::new(documents, ledger, &usage.log, outbound, terms));
+        let alerts = Alerts::new(documents, terms);
+        let alert_monitor =
+            AlertMonitor::new(&alerts, directory, ledger, &usage.audit, terms, documents.clock());
+        let meter_target = MeterTarget::from_settings(settings, outbound);
         let consumers = Arc::new(Consumers {
-            store: store.clone(),
+            documents: documents.clone(),
+            cursors: Cursors::new(documents),
             node: dependencies.node,
-            rollups: rollups.clone(),
+            rollups: usage.rollups.clone(),
+            usage_log: usage.log.clone(),
             webhooks: webhooks.clone(),
             alerts: alerts.clone(),
-            meter: sinks::Meter::new(
-                store.clone(),
-                settings.stripe.client(outbound).zip(event_name),
-            ),
+            alert_monitor,
+            meter: StripeMeter::with_target(documents, meter_target),
             sinks: settings.sinks.clone(),
-            reader: dependencies.reader,
+            subscriber: dependencies.reader,
             backlog: dependencies.backlog,
             tasks: Default::default(),
         });
-        let scanner = Scanner {
+        let scanner = ExpiryScanner {
             settings: settings.scanner.clone(),
             documents: documents.clone(),
             directory: directory.clone(),
-            audit: audit.clone(),
+            audit: usage.audit.clone(),
         };
-        Self { webhooks, alerts, consumers, outbox: dependencies.outbox, scanner }
+        let outbox = dependencies.outbox;
+        Self { webhooks, alerts, consumers, outbox, scanner, ledger: ledger.clone() }
+    }
+
+    /// The filter is sent every event from the moment that this returns.
+    pub async fn add_filter(&self, filter: &Filter) -> Result<(), NotifyError> {
+        self.webhooks.router.add_filter(filter).await?;
+        Ok(self.consumers.enrol().await?)
+    }
+
+    /// The rules apply to every call from the moment that this returns.
+    pub async fn set_alert_rules(&self, rules: &[AlertRule]) -> Result<(), NotifyError> {
+        self.alerts.set_rules(rules).await?;
+        Ok(self.consumers.enrol().await?)
+    }
+
+    /// Gives the monitor a moment to check the calls made so far, and hands out the alerts.
+    pub async fn consume_alerts(&self) -> Result<PendingAlerts, StoreError> {
+        self.ledger.flush().await?;
+        self.consumers.wait_for(AlertMonitor::CURSOR).await?;
+        // The rules are read first, so that no failure can follow the alerts' being consumed.
+        let rules = self.alerts.rules().await?;
+        Ok(PendingAlerts { rules, alerts: self.alerts.consume().await? })
     }
 }
 
+pub struct PendingAlerts {
+    pub rules: Vec<AlertRule>,
+    pub alerts: Vec<Alert>,
+}
+
 crate::store::stores!(
-    sinks::Report,
+    sinks::MeterReport,
     Cursor,
     AlertRules,
-    Letter,
+    OutboxMessage,
     webhooks::DeadLetter,
     webhooks::Routing,
-    expiry::Scans
+    expiry::ScanState
 );

@@ -3,37 +3,34 @@
 use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use crate::api::http::error::ApiResult;
 use crate::api::http::route::{Ctx, Nothing, Reply, with_message};
 use crate::model::notify::AlertRule;
-use crate::notify::Alert;
+use crate::notify::{Alert, PendingAlerts};
+use crate::usage::audit::action::AuditAction;
 
 #[derive(Serialize, JsonSchema)]
-pub struct Pending {
+pub struct AlertList {
     alerts: Vec<Alert>,
     count: usize,
     rules: Vec<AlertRule>,
 }
 
-pub async fn consume(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pending>> {
-    app.backend.ledger.flush().await?;
-    app.notify.consumers.wait_for("alerts").await?;
-    let (rules, alerts) = (app.notify.alerts.rules().await?, app.notify.alerts.consume().await?);
-    Ok(Json(Pending { count: alerts.len(), alerts, rules }))
+pub async fn consume(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<AlertList>> {
+    let PendingAlerts { rules, alerts } = app.notify.consume_alerts().await?;
+    Ok(Json(AlertList { count: alerts.len(), alerts, rules }))
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
-pub struct Rules {
-    /// They replace all that there were.
+pub struct RuleList {
+    /// These replace all the existing rules.
     rules: Vec<AlertRule>,
 }
 
-pub async fn configure(ctx: Ctx, body: Rules) -> Reply<Rules> {
-    ctx.app.notify.alerts.set_rules(&body.rules).await?;
-    ctx.app.notify.consumers.enrol().await?;
+pub async fn configure(ctx: Ctx, body: RuleList) -> Reply<RuleList> {
+    ctx.app.notify.set_alert_rules(&body.rules).await?;
     let message = format!("{} alert rules configured", body.rules.len());
-    ctx.audit("admin.alerts_configured", message.clone(), json!(body)).await;
+    ctx.audit_action(AuditAction::AlertsConfigured { rules: &body.rules }, message.clone()).await;
     with_message(body, message)
 }

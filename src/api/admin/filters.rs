@@ -3,7 +3,6 @@
 use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
@@ -11,30 +10,33 @@ use crate::api::http::route::{Created, Ctx, Done, Nothing, Reply, done};
 use crate::auth::Role;
 use crate::model::key_record::replace;
 use crate::model::notify::{Filter, WebUrl};
-use crate::model::time::Time;
+use crate::usage::audit::action::AuditAction;
+
+/// This is shown in place of a secret.
+const MASK: &str = "***";
 
 #[derive(Serialize, JsonSchema)]
-pub struct Filters {
+pub struct FilterList {
     count: usize,
     filters: Vec<Filter>,
 }
 
 /// A secret is never listed, and a viewer is not shown the credentials in a URL.
-pub async fn list(ctx: Ctx, _: Nothing) -> ApiResult<Json<Filters>> {
-    let mut filters = ctx.app.notify.webhooks.filters().await?;
+pub async fn list(ctx: Ctx, _: Nothing) -> ApiResult<Json<FilterList>> {
+    let mut filters = ctx.app.notify.webhooks.router.filters().await?;
     for filter in &mut filters {
-        filter.secret = filter.secret.take().map(|_| "***".into());
+        filter.secret = filter.secret.take().map(|_| MASK.into());
         if ctx.role() < Role::Admin {
             filter.url = filter.url.to_string().try_into().map_err(ApiError::bad_request)?;
         }
     }
-    Ok(Json(Filters { count: filters.len(), filters }))
+    Ok(Json(FilterList { count: filters.len(), filters }))
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct FilterSettings {
-    /// Of the filter to change.
+pub struct FilterChanges {
+    /// This names the filter that an update changes.
     id: Option<String>,
     name: Option<String>,
     events: Option<Vec<String>>,
@@ -45,23 +47,21 @@ pub struct FilterSettings {
     active: Option<bool>,
 }
 
-impl FilterSettings {
+impl FilterChanges {
     fn apply(&self, filter: &mut Filter) {
         replace(&mut filter.name, &self.name);
         replace(&mut filter.events, &self.events);
         replace(&mut filter.url, &self.url);
         // What a listing shows can be sent back without changing the secret.
-        replace(
-            &mut filter.secret,
-            &self.secret.clone().filter(|secret| secret.as_deref() != Some("***")),
-        );
+        let secret = self.secret.clone().filter(|secret| secret.as_deref() != Some(MASK));
+        replace(&mut filter.secret, &secret);
         filter.secret.take_if(|secret| secret.is_empty());
         replace(&mut filter.key_prefixes, &self.key_prefixes);
         replace(&mut filter.active, &self.active);
     }
 }
 
-pub async fn create(ctx: Ctx, body: FilterSettings) -> ApiResult<Created<Filter>> {
+pub async fn create(ctx: Ctx, body: FilterChanges) -> ApiResult<Created<Filter>> {
     let mut filter = Filter {
         id: format!("wf_{}", hex::encode(rand::random::<[u8; 8]>())),
         url: body.url.clone().ok_or_else(|| ApiError::bad_request("url: is missing"))?,
@@ -73,41 +73,35 @@ pub async fn create(ctx: Ctx, body: FilterSettings) -> ApiResult<Created<Filter>
         switched_at: Vec::new(),
     };
     body.apply(&mut filter);
-    filter.switched_at.extend(filter.active.then(Time::now));
-    ctx.app.notify.webhooks.add_filter(&filter).await?;
-    ctx.app.notify.consumers.enrol().await?;
-    ctx.audit(
-        "webhook_filter.created",
-        format!("Webhook filter created: {}", filter.name),
-        json!({"filterId": filter.id}),
-    )
-    .await;
+    if filter.active {
+        filter.note_switch(ctx.app.now());
+    }
+    ctx.app.notify.add_filter(&filter).await?;
+    let message = format!("Webhook filter created: {}", filter.name);
+    ctx.audit_action(AuditAction::WebhookFilterCreated { filter_id: &filter.id }, message).await;
     Ok(Created(filter))
 }
 
-pub async fn update(ctx: Ctx, body: FilterSettings) -> ApiResult<Json<Filter>> {
+pub async fn update(ctx: Ctx, body: FilterChanges) -> ApiResult<Json<Filter>> {
     let id = body.id.as_deref().ok_or_else(|| ApiError::bad_request("id: is missing"))?;
-    let mut filter = ctx.app.notify.webhooks.change_filter(id, |filter| body.apply(filter)).await?;
-    ctx.audit(
-        "webhook_filter.updated",
-        format!("Webhook filter updated: {}", filter.name),
-        json!({"filterId": id}),
-    )
-    .await;
+    let router = &ctx.app.notify.webhooks.router;
+    let mut filter = router.change_filter(id, |filter| body.apply(filter)).await?;
+    let message = format!("Webhook filter updated: {}", filter.name);
+    ctx.audit_action(AuditAction::WebhookFilterUpdated { filter_id: id }, message).await;
     if body.secret.is_none() {
-        filter.secret = filter.secret.map(|_| "***".into());
+        filter.secret = filter.secret.map(|_| MASK.into());
     }
     Ok(Json(filter))
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct NamedFilter {
+pub struct DeleteFilter {
     id: String,
 }
 
-pub async fn delete(ctx: Ctx, NamedFilter { id }: NamedFilter) -> Reply<Done> {
+pub async fn delete(ctx: Ctx, DeleteFilter { id }: DeleteFilter) -> Reply<Done> {
     ctx.app.notify.webhooks.remove_filter(&id).await?;
-    ctx.audit("webhook_filter.deleted", "Webhook filter deleted".into(), json!({"filterId": id}))
-        .await;
+    let action = AuditAction::WebhookFilterDeleted { filter_id: &id };
+    ctx.audit_action(action, "Webhook filter deleted".to_owned()).await;
     done("Filter deleted")
 }

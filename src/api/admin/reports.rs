@@ -1,11 +1,10 @@
 //! `/status`, `/usage`, `/keys/usage`, `/analytics` and `/namespaces`.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::time::Duration;
 
 use axum::Json;
-use futures_util::future::try_join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -19,13 +18,15 @@ use crate::model::account::{KeyState, Namespace};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::key_record::KeyRecord;
+use crate::model::period::Period;
 use crate::model::pricing::ToolPricing;
 use crate::model::secret::Secret;
 use crate::model::time::Time;
 use crate::model::usage::UsageEvent;
 use crate::store::Page;
 use crate::usage::{
-    AccountUsage, Analytics, Granularity, NamespaceTotals, Position, Span, Summary, Tally, UsageRow,
+    AccountUsage, AnalyticsReport, AnalyticsRequest, CallTotals, NamespaceTotals, UsageFilter,
+    UsagePosition, UsageRow, UsageSummary,
 };
 
 const STATUS_KEYS: Option<NonZeroU32> = NonZeroU32::new(1000);
@@ -34,13 +35,15 @@ const RECENT_EVENTS: usize = 50;
 
 /// How far back in each partition a key's recent events are looked for.
 const RECENT_DEPTH: u64 = 20_000;
+const DEFAULT_ANALYTICS_RANGE: Duration = Duration::from_secs(86_400);
+const DEFAULT_TOP: usize = 10;
 const MAX_TOP: usize = 100;
 const USAGE_COLUMNS: &[&str] =
     &["timestamp", "apiKey", "keyName", "tool", "creditsCharged", "allowed", "denyReason", "count"];
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Status {
+pub struct GatewayStatus {
     name: String,
     shadow_mode: bool,
     active_keys: u64,
@@ -50,7 +53,7 @@ pub struct Status {
     usage: StatusUsage,
     event_count: i64,
     namespaces: Vec<NamespaceTotals>,
-    /// For `/namespaces`, if there are more.
+    /// If there are more, `/namespaces` continues from this cursor.
     #[serde(skip_serializing_if = "Option::is_none")]
     namespaces_cursor: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -62,9 +65,9 @@ pub struct Status {
 #[serde(rename_all = "camelCase")]
 struct StatusUsage {
     #[serde(flatten)]
-    summary: Summary,
-    /// By name, for the keys on this page.
-    per_key: BTreeMap<String, Tally>,
+    summary: UsageSummary,
+    /// The keys on this page are listed by name.
+    per_key: BTreeMap<String, CallTotals>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -77,39 +80,21 @@ struct StatusConfig {
     webhook_url: Option<String>,
 }
 
-pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<Status>> {
-    let (app, terms, namespace) =
-        (&ctx.app, ctx.app.terms.get(), paging::namespace(query.namespace.as_deref())?);
+pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<GatewayStatus>> {
+    let app = &ctx.app;
+    let terms = app.terms.get();
+    let namespace = paging::namespace(query.namespace.as_deref())?;
     app.usage.rollups.refresh().await?;
     let index = &KeyIndex::All(namespace.clone());
     let read =
         |cursor: String, limit| async move { app.directory.keys.list(index, &cursor, limit).await };
     let page = paging::collect(query.limit.or(STATUS_KEYS), query.cursor, read).await?;
 
-    let (mut per_key, mut seen) = (BTreeMap::<_, Tally>::new(), HashSet::new());
-    let accounts: Vec<_> = page
-        .items
-        .iter()
-        .map(|(holder, _)| holder.account())
-        .filter(|account| seen.insert(account.id))
-        .collect();
-    for accounts in accounts.chunks(100) {
-        let summaries = try_join_all(
-            accounts.iter().map(|account| app.usage.rollups.account_summary(account.id)),
-        )
-        .await?;
-        for (account, summary) in
-            accounts.iter().zip(summaries).filter(|(_, summary)| summary.total_calls > 0)
-        {
-            per_key
-                .entry(account.main_key().map(|key| key.name.clone()).unwrap_or_default())
-                .or_default()
-                .add(summary.tally());
-        }
-    }
+    let accounts = page.items.iter().map(|(holder, _)| holder.account()).collect();
+    let per_key = app.usage.reports.totals_by_key_name(accounts).await?;
     let namespaces = namespace_page(&ctx, STATUS_NAMESPACES, None).await?;
-    let summary = app.usage.rollups.summary(namespace.as_ref()).await?;
-    Ok(Json(Status {
+    let summary = app.usage.reports.summary(namespace.as_ref()).await?;
+    Ok(Json(GatewayStatus {
         name: app.settings.name.clone(),
         shadow_mode: terms.shadow,
         active_keys: app.directory.keys.count(&KeyIndex::Active(namespace.clone())).await?,
@@ -135,16 +120,8 @@ async fn namespace_page(
     limit: Option<NonZeroU32>,
     cursor: Option<String>,
 ) -> ApiResult<Page<NamespaceTotals>> {
-    let read = |cursor: String, limit| async move {
-        let page = ctx.app.directory.accounts.namespaces(&cursor, limit).await?;
-        let items = try_join_all(
-            page.items
-                .into_iter()
-                .map(|namespace| ctx.app.usage.rollups.namespace_totals(Some(namespace))),
-        )
-        .await?;
-        Ok(Page { items, cursor: page.cursor })
-    };
+    let reports = &ctx.app.usage.reports;
+    let read = |cursor: String, limit| async move { reports.list_namespaces(&cursor, limit).await };
     Ok(paging::collect(limit, cursor, read).await?)
 }
 
@@ -152,10 +129,8 @@ list_of!(Namespaces { namespaces: NamespaceTotals });
 
 pub async fn namespaces(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Namespaces>> {
     ctx.app.usage.rollups.refresh().await?;
-    Ok(RawResponse::from(
-        paging::listed(namespace_page(&ctx, query.limit, query.cursor).await?)
-            .into_object(json!({}), "namespaces"),
-    ))
+    let page = namespace_page(&ctx, query.limit, query.cursor).await?;
+    Ok(RawResponse::from(paging::listed(page).into_object(json!({}), "namespaces")))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -171,33 +146,17 @@ pub struct UsageQuery {
 list_of!(UsageEvents { events: UsageRow, since: String });
 
 pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<RawResponse<UsageEvents>> {
-    let (rollups, since, namespace) = (
-        ctx.app.usage.rollups.clone(),
-        query.since,
-        paging::namespace(query.namespace.as_deref())?,
-    );
-    query
-        .cursor
-        .as_deref()
-        .map(str::parse::<Position>)
-        .transpose()
-        .map_err(ApiError::bad_request)?;
+    let since = query.since;
+    let filter = UsageFilter { since, namespace: paging::namespace(query.namespace.as_deref())? };
+    if let Some(cursor) = &query.cursor {
+        cursor.parse::<UsagePosition>().map_err(ApiError::bad_request)?;
+    }
     ctx.app.backend.ledger.flush().await?;
+    let log = ctx.app.usage.log.clone();
     let read = move |cursor: String, limit| {
-        let (rollups, namespace) = (rollups.clone(), namespace.clone());
-        async move {
-            let (mut items, mut next) = rollups
-                .read_usage(cursor.parse().unwrap_or_default(), &|event: &UsageEvent| {
-                    Some(event.at) >= since
-                })
-                .await?;
-            items.retain(|row| namespace.is_none() || row.namespace == namespace);
-            if items.len() > limit {
-                items.truncate(limit);
-                next = items.last().map(|row| row.position);
-            }
-            Ok(Page { items, cursor: next.map(|position| position.to_string()) })
-        }
+        let log = log.clone();
+        let filter = filter.clone();
+        async move { log.list(&filter, cursor.parse().unwrap_or_default(), limit).await }
     };
     let events = paging::items(query.limit, query.cursor, read).await?;
     Ok(RawResponse::from(match query.format {
@@ -236,11 +195,14 @@ pub async fn key_usage(
     ctx: Ctx,
     KeyUsageQuery { key, since }: KeyUsageQuery,
 ) -> ApiResult<Json<KeyUsage>> {
-    let (holder, rollups) = (ctx.app.directory.keys.find(&key).await?, &ctx.app.usage.rollups);
-    let (account, key) = (holder.account(), holder.key());
-    rollups.refresh().await?;
-    let is_its_own = |event: &UsageEvent| {
-        event.payer.is_some_and(|payer| payer.0 == account.id) && Some(event.at) >= since
+    let holder = ctx.app.directory.keys.find(&key).await?;
+    let account = holder.account();
+    let key = holder.key();
+    let usage = &ctx.app.usage;
+    usage.rollups.refresh().await?;
+    let is_wanted = |event: &UsageEvent| {
+        event.payer.is_some_and(|payer| payer.0 == account.id)
+            && since.is_none_or(|since| event.at >= since)
     };
     Ok(Json(KeyUsage {
         key: key.shown_prefix(),
@@ -250,9 +212,26 @@ pub async fn key_usage(
         active: key.is_active(),
         suspended: key.state == KeyState::Suspended,
         since: since_text(since),
-        usage: rollups.account_usage(account, since).await?,
-        recent_events: rollups.recent_usage(RECENT_DEPTH, is_its_own, RECENT_EVENTS).await?,
+        usage: usage.reports.account_usage(account, since, ctx.app.now()).await?,
+        recent_events: usage.log.recent(RECENT_DEPTH, is_wanted, RECENT_EVENTS).await?,
     }))
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Granularity {
+    #[default]
+    Hourly,
+    Daily,
+}
+
+impl From<Granularity> for Period {
+    fn from(granularity: Granularity) -> Self {
+        match granularity {
+            Granularity::Hourly => Self::Hour,
+            Granularity::Daily => Self::Day,
+        }
+    }
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -267,20 +246,32 @@ pub struct AnalyticsQuery {
     namespace: Option<String>,
 }
 
-pub async fn analytics(ctx: Ctx, query: AnalyticsQuery) -> ApiResult<Json<Analytics>> {
-    let to = query.to.unwrap_or_else(Time::now);
-    let from = query.from.unwrap_or(to.before(Duration::from_secs(86_400)));
+#[derive(Serialize, JsonSchema)]
+pub struct AnalyticsView {
+    from: Time,
+    to: Time,
+    granularity: Granularity,
+    #[serde(flatten)]
+    report: AnalyticsReport,
+}
+
+pub async fn analytics(
+    Ctx { app, .. }: Ctx,
+    query: AnalyticsQuery,
+) -> ApiResult<Json<AnalyticsView>> {
+    let to = query.to.unwrap_or_else(|| app.now());
+    let from = query.from.unwrap_or(to.before(DEFAULT_ANALYTICS_RANGE));
     if from > to {
         return Err(ApiError::bad_request("from: must not be after to"));
     }
-    let (namespace, top) =
-        (paging::namespace(query.namespace.as_deref())?, query.top.unwrap_or(10).min(MAX_TOP));
-    ctx.app.usage.rollups.refresh().await?;
-    Ok(Json(
-        ctx.app
-            .usage
-            .rollups
-            .analytics(&Span { from, to, granularity: query.granularity, namespace, top })
-            .await?,
-    ))
+    let request = AnalyticsRequest {
+        from,
+        to,
+        period: query.granularity.into(),
+        namespace: paging::namespace(query.namespace.as_deref())?,
+        top: query.top.unwrap_or(DEFAULT_TOP).min(MAX_TOP),
+    };
+    app.usage.rollups.refresh().await?;
+    let report = app.usage.analytics.report(&request, app.now()).await?;
+    Ok(Json(AnalyticsView { from, to, granularity: query.granularity, report }))
 }

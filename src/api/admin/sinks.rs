@@ -1,16 +1,19 @@
 //! `/sinks`.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 
 use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use crate::api::http::error::ApiResult;
 use crate::api::http::paging::{self, Paging};
 use crate::api::http::route::{Ctx, Reply, with_message};
-use crate::notify::sinks::Report;
+use crate::notify::sinks::{MeterReport, Resolution};
+use crate::usage::audit::action::AuditAction;
+
+const DEFAULT_LIMIT: Option<NonZeroU32> = NonZeroU32::new(100);
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -19,17 +22,17 @@ pub struct SinkState {
     lag: BTreeMap<String, u64>,
     /// Events that Stripe does not have yet, the held ones among them.
     unreported: u64,
-    held: Vec<Report>,
+    held: Vec<MeterReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
     next_cursor: Option<String>,
 }
 
 pub async fn state(Ctx { app, .. }: Ctx, query: Paging) -> ApiResult<Json<SinkState>> {
     app.backend.ledger.flush().await?;
-    let (meter, lag) = (&app.notify.consumers.meter, app.notify.consumers.lags().await?);
+    let lag = app.notify.consumers.lags().await?;
+    let meter = &app.notify.consumers.meter;
     let read = |cursor: String, limit| async move { meter.held(&cursor, limit).await };
-    let held =
-        paging::collect(query.limit.or(std::num::NonZeroU32::new(100)), query.cursor, read).await?;
+    let held = paging::collect(query.limit.or(DEFAULT_LIMIT), query.cursor, read).await?;
     Ok(Json(SinkState {
         lag,
         unreported: meter.unreported().await?,
@@ -39,7 +42,7 @@ pub async fn state(Ctx { app, .. }: Ctx, query: Paging) -> ApiResult<Json<SinkSt
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Resolve {
+pub struct ResolveRequest {
     ids: Vec<String>,
     /// Whether to send them to Stripe again, or to take them as dealt with.
     send: bool,
@@ -50,15 +53,11 @@ pub struct Resolved {
     resolved: usize,
 }
 
-pub async fn resolve(ctx: Ctx, Resolve { ids, send }: Resolve) -> Reply<Resolved> {
-    let mut resolved = 0;
-    for id in &ids {
-        resolved += usize::from(ctx.app.notify.consumers.meter.resolve(id, send).await?);
-    }
-    let message = format!(
-        "{resolved} held usage events {}",
-        if send { "will be sent again" } else { "are dismissed" }
-    );
-    ctx.audit("usage.resolved", message.clone(), json!({"ids": ids, "send": send})).await;
+pub async fn resolve(ctx: Ctx, ResolveRequest { ids, send }: ResolveRequest) -> Reply<Resolved> {
+    let resolution = if send { Resolution::SendAgain } else { Resolution::Dismiss };
+    let resolved = ctx.app.notify.consumers.meter.resolve(&ids, resolution).await?;
+    let outcome = if send { "will be sent again" } else { "are dismissed" };
+    let message = format!("{resolved} held usage events {outcome}");
+    ctx.audit_action(AuditAction::UsageResolved { ids: &ids, send }, message.clone()).await;
     with_message(Resolved { resolved }, message)
 }

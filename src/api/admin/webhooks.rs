@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use axum::Json;
+use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -11,16 +12,34 @@ use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::api::http::route::{Ctx, Nothing, RawResponse, Reply, with_message};
 use crate::model::time::Time;
-use crate::notify::webhooks::{Attempt, Destination, QueueStats, ShownLetter};
+use crate::notify::NotifyError;
+use crate::notify::webhooks::{
+    DeadLetterView, DeliveryAttempt, DeliveryState, QueueStats, ReplaySelection,
+};
+use crate::usage::audit::action::AuditAction;
+
+const DEFAULT_LOG_LIMIT: usize = 50;
+const MAX_LOG_LIMIT: usize = 200;
+
+// MOVE
+impl From<NotifyError> for ApiError {
+    fn from(error: NotifyError) -> Self {
+        match error {
+            NotifyError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
+            NotifyError::Invalid(_) => Self::bad_request(error),
+            NotifyError::Store(error) => error.into(),
+        }
+    }
+}
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Stats {
+pub struct WebhookStats {
     configured: bool,
     max_retries: u32,
-    /// Of all destinations together.
+    /// The figures of all destinations together.
     #[serde(flatten)]
-    all: QueueStats,
+    total: QueueStats,
     filters: FilterStats,
 }
 
@@ -32,39 +51,29 @@ struct FilterStats {
     per_url: BTreeMap<String, QueueStats>,
 }
 
-pub async fn stats(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Stats>> {
-    app.backend.ledger.flush().await?;
-    let destinations = app.notify.webhooks.destinations().await?;
-    let (mut all, mut per_url) = (QueueStats::default(), BTreeMap::<_, QueueStats>::new());
-    for destination in &destinations {
-        let stats = app.notify.webhooks.stats(destination, true).await?;
-        let name =
-            if destination.is_default() { "default".into() } else { destination.url.to_string() };
-        *per_url.entry(name).or_default() += stats;
-        all += stats;
-    }
-    Ok(Json(Stats {
-        configured: !destinations.is_empty(),
+pub async fn stats(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<WebhookStats>> {
+    let overview = app.notify.webhooks.overview().await?;
+    Ok(Json(WebhookStats {
+        configured: overview.destination_count > 0,
         max_retries: app.terms.get().webhooks.max_retries,
-        all,
+        total: overview.total,
         filters: FilterStats {
-            emitter_count: destinations.len(),
-            filter_count: app.notify.webhooks.filters().await?.len(),
-            per_url,
+            emitter_count: overview.destination_count,
+            filter_count: overview.filter_count,
+            per_url: overview.per_url,
         },
     }))
 }
 
-list_of!(DeadLetters { dead_letters: ShownLetter });
+list_of!(DeadLetters { dead_letters: DeadLetterView });
 
 pub async fn dead_letters(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<DeadLetters>> {
     let read = move |cursor: String, limit| {
         let webhooks = ctx.app.notify.webhooks.clone();
-        async move { webhooks.dead_letters(&cursor, limit).await }
+        async move { webhooks.dead_letters.list(&cursor, limit).await }
     };
-    Ok(RawResponse::from(
-        paging::items(query.limit, query.cursor, read).await?.into_object(json!({}), "deadLetters"),
-    ))
+    let items = paging::items(query.limit, query.cursor, read).await?;
+    Ok(RawResponse::from(items.into_object(json!({}), "deadLetters")))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -73,18 +82,10 @@ pub struct Cleared {
 }
 
 pub async fn clear(ctx: Ctx, _: Nothing) -> Reply<Cleared> {
-    let cleared = ctx.app.notify.webhooks.clear_dead_letters(None).await?;
+    let cleared = ctx.app.notify.webhooks.dead_letters.clear(None).await?;
     let message = format!("Cleared {cleared} dead letters");
-    ctx.audit("webhook.dead_letter_cleared", message.clone(), json!({"cleared": cleared})).await;
+    ctx.audit_action(AuditAction::DeadLettersCleared { cleared }, message.clone()).await;
     with_message(Cleared { cleared }, message)
-}
-
-/// With neither, all are replayed.
-#[derive(Deserialize, JsonSchema)]
-pub struct Replay {
-    /// Places in the list, from 0.
-    indices: Option<Vec<usize>>,
-    ids: Option<Vec<String>>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -93,20 +94,13 @@ pub struct Replayed {
     remaining: u64,
 }
 
-pub async fn replay(ctx: Ctx, Replay { indices, ids }: Replay) -> Reply<Replayed> {
-    let is_all = indices.is_none() && ids.is_none();
-    let is_chosen = |place, id: &str| {
-        is_all
-            || indices.iter().flatten().any(|index| *index == place)
-            || ids.iter().flatten().any(|chosen| chosen == id)
-    };
-    let replayed = ctx.app.notify.webhooks.replay(is_chosen).await?;
+pub async fn replay(ctx: Ctx, selection: ReplaySelection) -> Reply<Replayed> {
+    let webhooks = &ctx.app.notify.webhooks;
+    let replayed = webhooks.replay(&selection).await?;
     let message = format!("Replayed {replayed} dead letters");
-    ctx.audit("webhook.replayed", message.clone(), json!({"replayed": replayed})).await;
-    with_message(
-        Replayed { replayed, remaining: ctx.app.notify.webhooks.count_dead_letters(None).await? },
-        message,
-    )
+    ctx.audit_action(AuditAction::DeadLettersReplayed { replayed }, message.clone()).await;
+    let remaining = webhooks.dead_letters.count(None).await?;
+    with_message(Replayed { replayed, remaining }, message)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -121,55 +115,38 @@ pub struct LogQuery {
 pub struct DeliveryLog {
     configured: bool,
     total: usize,
-    entries: Vec<Attempt>,
+    entries: Vec<DeliveryAttempt>,
 }
 
 pub async fn log(Ctx { app, .. }: Ctx, query: LogQuery) -> ApiResult<Json<DeliveryLog>> {
-    let mut entries = app.notify.webhooks.attempts().await?;
+    let webhooks = &app.notify.webhooks;
+    let mut entries = webhooks.attempts.recent().await?;
     entries.retain(|entry| {
-        Some(entry.timestamp) >= query.since
+        query.since.is_none_or(|since| entry.timestamp >= since)
             && query.success.is_none_or(|wanted| wanted == entry.success)
     });
-    entries.truncate(query.limit.unwrap_or(50).clamp(1, 200));
-    Ok(Json(DeliveryLog {
-        configured: !app.notify.webhooks.destinations().await?.is_empty(),
-        total: entries.len(),
-        entries,
-    }))
+    entries.truncate(query.limit.unwrap_or(DEFAULT_LOG_LIMIT).clamp(1, MAX_LOG_LIMIT));
+    let configured = !webhooks.router.destinations().await?.is_empty();
+    Ok(Json(DeliveryLog { configured, total: entries.len(), entries }))
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Test {
+pub struct TestRequest {
     message: Option<String>,
     /// Tests this filter's URL, and not the default one.
     filter_id: Option<String>,
 }
 
-pub async fn test(ctx: Ctx, Test { message, filter_id }: Test) -> ApiResult<Json<Attempt>> {
-    let is_meant = |to: &Destination| {
-        filter_id
-            .as_ref()
-            .map_or(to.is_default(), |id| to.name.strip_prefix("webhook:") == Some(id))
+pub async fn test(ctx: Ctx, body: TestRequest) -> ApiResult<Json<DeliveryAttempt>> {
+    let text = body.message.as_deref().unwrap_or("Test event from paygate");
+    let attempt = ctx.app.notify.webhooks.send_test(body.filter_id.as_deref(), text).await?;
+    let action = AuditAction::WebhookTested {
+        url: &attempt.url,
+        success: attempt.success,
+        status_code: attempt.status_code,
     };
-    let to = ctx
-        .app
-        .notify
-        .webhooks
-        .destinations()
-        .await?
-        .into_iter()
-        .find(is_meant)
-        .ok_or_else(not_configured)?;
-    let attempt = ctx
-        .app
-        .notify
-        .webhooks
-        .test(&to, message.as_deref().unwrap_or("Test event from paygate"))
-        .await;
-    let metadata =
-        json!({"url": attempt.url, "success": attempt.success, "statusCode": attempt.status_code});
-    ctx.audit("webhook.test", format!("Webhook test to {}", attempt.url), metadata).await;
+    ctx.audit_action(action, format!("Webhook test to {}", attempt.url)).await;
     Ok(Json(attempt))
 }
 
@@ -182,34 +159,20 @@ pub struct Paused {
 }
 
 pub async fn pause(ctx: Ctx, _: Nothing) -> Reply<Paused> {
-    set_paused(&ctx, true).await?;
+    let buffered = ctx.app.notify.webhooks.set_state(DeliveryState::Paused).await?;
+    if let Some(buffered_events) = buffered {
+        let action = AuditAction::WebhooksPaused { buffered_events };
+        ctx.audit_action(action, "Webhook delivery paused".to_owned()).await;
+    }
     with_message(Paused { paused: true, flushed_events: None }, "Webhook delivery is paused")
 }
 
 pub async fn resume(ctx: Ctx, _: Nothing) -> Reply<Paused> {
-    let flushed_events = Some(set_paused(&ctx, false).await?);
+    let buffered = ctx.app.notify.webhooks.set_state(DeliveryState::Running).await?;
+    if let Some(buffered_events) = buffered {
+        let action = AuditAction::WebhooksResumed { buffered_events };
+        ctx.audit_action(action, "Webhook delivery resumed".to_owned()).await;
+    }
+    let flushed_events = Some(buffered.unwrap_or(0));
     with_message(Paused { paused: false, flushed_events }, "Webhook delivery has resumed")
-}
-
-/// Returns how many events the change holds back or lets go.
-async fn set_paused(ctx: &Ctx, is_paused: bool) -> ApiResult<u64> {
-    let (webhooks, mut waiting) = (&ctx.app.notify.webhooks, 0);
-    let destinations = Some(webhooks.destinations().await?)
-        .filter(|all| !all.is_empty())
-        .ok_or_else(not_configured)?;
-    ctx.app.backend.ledger.flush().await?;
-    for destination in &destinations {
-        waiting += webhooks.stats(destination, true).await?.buffered_events;
-    }
-    if !webhooks.set_paused(is_paused).await? {
-        return Ok(0);
-    }
-    let (kind, verb) =
-        if is_paused { ("webhook.pause", "paused") } else { ("webhook.resume", "resumed") };
-    ctx.audit(kind, format!("Webhook delivery {verb}"), json!({"bufferedEvents": waiting})).await;
-    Ok(waiting)
-}
-
-fn not_configured() -> ApiError {
-    ApiError::bad_request("No such webhook URL is configured")
 }

@@ -13,23 +13,26 @@ use tokio::time::sleep;
 
 use super::MeteredEvent;
 use crate::config::FileSink;
-use crate::model::time::Time;
-use crate::notify::consumer::{Consumer, POLL_EVERY, calls};
+use crate::model::clock::Clock;
+use crate::notify::consumer::{Consumer, POLL_INTERVAL};
+use crate::notify::events::calls;
 use crate::store::{Result, StoreError};
-use crate::usage::{Position, Rollups};
+use crate::usage::{UsageLog, UsagePosition};
 
 /// Events written, and synced, before the cursor is saved.
-const EVENTS_A_WRITE: usize = 10_000;
+const EVENTS_PER_WRITE: usize = 10_000;
 
-/// More than one write can hold, so that whatever a crash makes the cursor repeat is found in it.
+/// This exceeds any one write, so whatever a crash makes the cursor repeat is found in the tail.
 const TAIL_BYTES: u64 = 64 << 20;
 
-const AFTER_A_FAULT: Duration = Duration::from_secs(5);
+const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 pub struct UsageFile {
     sink: FileSink,
     /// Ids that the file had when it was opened.
     present: HashSet<String>,
+    /// The clock names rotated files.
+    clock: Clock,
 }
 
 #[derive(Deserialize)]
@@ -52,12 +55,17 @@ impl UsageFile {
         if length > 0 && file.read_exact_at(&mut last, length - 1).is_ok() && last != [b'\n'] {
             file.write_all(b"\n")?;
         }
-        Ok(Self { sink: sink.clone(), present })
+        Ok(Self { sink: sink.clone(), present, clock: Clock::System })
     }
 
-    /// Says how many were new. The file is opened each time, so another program may move it away.
+    fn with_clock(self, clock: Clock) -> Self {
+        Self { clock, ..self }
+    }
+
+    /// Says how many were new. The file is opened each time, so another program may move it.
     pub fn append(&mut self, events: &[MeteredEvent]) -> io::Result<usize> {
-        let (mut lines, mut written) = (Vec::new(), 0);
+        let mut lines = Vec::new();
+        let mut written = 0;
         for event in events.iter().filter(|event| !self.present.contains(&event.id)) {
             serde_json::to_writer(&mut lines, event)?;
             lines.push(b'\n');
@@ -70,13 +78,14 @@ impl UsageFile {
         }
         let mut file = open_for_append(&self.sink.path)?;
         file.write_all(&lines)?;
-        file.sync_data().map(|()| written)
+        file.sync_data()?;
+        Ok(written)
     }
 
     fn rotate_if_full(&self) -> io::Result<()> {
         let FileSink { path, max_bytes, keep } = &self.sink;
         if fs::metadata(path).is_ok_and(|file| file.len() >= *max_bytes) {
-            let stamp = Time::now().to_string().replace(['-', ':', '.'], "");
+            let stamp = self.clock.now().to_string().replace(['-', ':', '.'], "");
             let rotated = path.with_added_extension(&stamp);
             if !rotated.exists() {
                 fs::rename(path, rotated)?;
@@ -89,7 +98,7 @@ impl UsageFile {
     }
 }
 
-/// Oldest first.
+/// Lists the files that `path` has been rotated to, oldest first.
 fn rotated_files(path: &Path, stamp_length: usize) -> io::Result<Vec<PathBuf>> {
     let path = std::path::absolute(path)?;
     let is_rotated = |other: &PathBuf| {
@@ -103,47 +112,59 @@ fn rotated_files(path: &Path, stamp_length: usize) -> io::Result<Vec<PathBuf>> {
 }
 
 fn open_for_append(path: &Path) -> io::Result<File> {
-    path.parent().map(fs::create_dir_all).transpose()?;
+    if let Some(directory) = path.parent() {
+        fs::create_dir_all(directory)?;
+    }
     OpenOptions::new().read(true).append(true).create(true).mode(0o600).open(path)
 }
 
-pub async fn write_out(
+/// Appends the calls of the usage log to the sink's file.
+pub async fn run(
     sink: &FileSink,
-    rollups: &Rollups,
+    usage_log: &UsageLog,
+    clock: &Clock,
     consumer: &mut Consumer<()>,
 ) -> Result<()> {
     let settings = sink.clone();
-    let mut file = on_disk(sink, consumer, move || UsageFile::open(&settings, TAIL_BYTES)).await?;
+    let open = move || UsageFile::open(&settings, TAIL_BYTES);
+    let mut file = run_blocking(sink, consumer, open).await?.with_clock(clock.clone());
     loop {
-        let (mut events, mut is_behind) = (Vec::new(), true);
-        while is_behind && events.len() < EVENTS_A_WRITE {
+        let mut events = Vec::new();
+        let mut is_behind = true;
+        while is_behind && events.len() < EVENTS_PER_WRITE {
             let entries = consumer.read().await?;
             is_behind = !entries.is_empty();
             for event in calls(entries) {
-                events.push(rollups.describe(event, Position::default()).await?.into());
+                events.push(usage_log.describe(event, UsagePosition::default()).await?.into());
             }
         }
         if !events.is_empty() {
-            file = on_disk(sink, consumer, move || file.append(&events).map(|_| file)).await?;
+            file = run_blocking(sink, consumer, move || file.append(&events).map(|_| file)).await?;
         }
-        consumer.done_with_all_read();
+        consumer.acknowledge_all();
         consumer.checkpoint().await?;
         if !is_behind {
-            sleep(2 * POLL_EVERY).await;
+            sleep(2 * POLL_INTERVAL).await;
         }
     }
 }
 
-async fn on_disk<T: Send + 'static>(
+/// Runs file I/O on a blocking thread, and keeps the lease meanwhile.
+async fn run_blocking<T: Send + 'static>(
     sink: &FileSink,
     consumer: &mut Consumer<()>,
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> Result<T> {
-    match consumer.during(spawn_blocking(work)).await?.unwrap_or_else(|error| Err(error.into())) {
+    let joined = consumer.with_lease(spawn_blocking(work)).await?;
+    match joined.unwrap_or_else(|error| Err(error.into())) {
         Ok(value) => Ok(value),
         Err(error) => {
-            tracing::error!(%error, path = %sink.path.display(), "cannot write the usage log; its events wait in the store");
-            sleep(AFTER_A_FAULT).await;
+            tracing::error!(
+                %error,
+                path = %sink.path.display(),
+                "cannot write the usage log; its events wait in the store"
+            );
+            sleep(RETRY_DELAY).await;
             Err(StoreError::Unavailable(error.to_string()))
         }
     }

@@ -2,10 +2,12 @@
 
 pub mod jsonl;
 mod meter;
+mod meter_report;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::meter::{Meter, Report};
+pub use self::meter::{MeterTarget, Resolution, StripeMeter, StripeMeter as Meter};
+pub use self::meter_report::{MeterReport, MeterReport as Report};
 use crate::model::time::Time;
 use crate::model::usage::{PaidBy, Status, Surface};
 use crate::usage::usage_log::{Cost, Principal, UsageRow};
