@@ -2,29 +2,23 @@
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::Billing;
+use crate::accounts::Directory;
 use crate::model::account::Namespace;
-use crate::model::dollars::Dollars;
+use crate::model::dollars::{CreditValue, Dollars};
+use crate::model::period::Period;
 use crate::model::time::Time;
 use crate::model::usage::OperationType;
 use crate::store::Result;
+use crate::usage::Reports;
 
-/// Of each day's users, this many are told apart from those of other days.
-const NAMED_A_DAY: usize = 10_000;
-
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Grouping {
-    #[default]
-    Day,
-    Week,
-    Month,
-}
+/// This many of each day's users are read, to count those who were active on several days once.
+const MAX_USERS_PER_DAY: usize = 10_000;
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -33,110 +27,99 @@ pub struct Activity {
     total_operations: i64,
     total_revenue: Dollars,
     /// The periods that had a call, oldest first.
-    pub analytics: Vec<Period>,
+    #[serde(rename = "analytics")]
+    pub(super) periods: Vec<PeriodActivity>,
 }
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Period {
+pub struct PeriodActivity {
     period: String,
-    operations: Operations,
+    operations: OperationCounts,
     revenue: Dollars,
     active_users: u64,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Default, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct Operations {
+struct OperationCounts {
     total: i64,
-    by_type: ByType,
+    by_type: CountsByType,
 }
 
-#[derive(Serialize, JsonSchema)]
-struct ByType {
+#[derive(Default, Serialize, JsonSchema)]
+struct CountsByType {
     tool: i64,
     resource: i64,
     prompt: i64,
 }
 
-impl Grouping {
-    /// The day, the Monday of its week, or its month.
-    fn name(self, day: i64) -> String {
-        match self {
-            Self::Day => format!("{:.10}", Time::from_day(day).to_string()),
-            // 1970 began on a Thursday.
-            Self::Week => Self::Day.name(day - (day + 3) % 7),
-            Self::Month => format!("{:.7}", Self::Day.name(day)),
+impl OperationCounts {
+    fn add(&mut self, kind: OperationType, count: i64) {
+        self.total += count;
+        match kind {
+            OperationType::Tool => self.by_type.tool += count,
+            OperationType::Resource => self.by_type.resource += count,
+            OperationType::Prompt => self.by_type.prompt += count,
         }
     }
 }
 
-impl Billing {
-    pub async fn activity(
+pub struct ActivityReports {
+    pub(super) directory: Arc<Directory>,
+    pub(super) reports: Reports,
+    pub(super) credit_value: CreditValue,
+}
+
+impl ActivityReports {
+    pub async fn report(
         &self,
         namespace: &Namespace,
         days: RangeInclusive<i64>,
-        grouping: Grouping,
+        period: Period,
     ) -> Result<Activity> {
+        let start_of = |day: i64| period.start_of(Time::from_day(day));
         let days = Vec::from_iter(days);
-        let (mut analytics, mut total_credits) = (Vec::new(), 0);
-        for days in days.chunk_by(|one, next| grouping.name(*one) == grouping.name(*next)) {
-            let summaries =
-                try_join_all(days.iter().map(|day| self.rollups.day_summary(namespace, *day)))
-                    .await?;
-            let (mut counts, mut credits) = ([0; 3], 0);
-            for (operation, tally) in summaries.iter().flat_map(|summary| &summary.per_tool) {
-                counts[OperationType::of(operation) as usize] += tally.calls - tally.denied;
-                credits += tally.credits;
+        let mut periods = Vec::new();
+        let mut total_credits = 0;
+        for days in days.chunk_by(|one, next| start_of(*one) == start_of(*next)) {
+            let reads = days.iter().map(|day| self.reports.day_summary(namespace, *day));
+            let summaries = try_join_all(reads).await?;
+            if summaries.iter().all(|summary| summary.per_tool.is_empty()) {
+                continue;
             }
-            let [tool, resource, prompt] = counts;
-            if summaries.iter().any(|summary| !summary.per_tool.is_empty()) {
-                total_credits += credits;
-                analytics.push(Period {
-                    period: grouping.name(days[0]),
-                    operations: Operations {
-                        total: tool + resource + prompt,
-                        by_type: ByType { tool, resource, prompt },
-                    },
-                    revenue: self.credit_value.of(credits),
-                    active_users: self.active_users(namespace, days).await?,
-                });
+            let mut operations = OperationCounts::default();
+            let mut credits = 0;
+            for (operation, totals) in summaries.iter().flat_map(|summary| &summary.per_tool) {
+                operations.add(OperationType::of(operation), totals.allowed());
+                credits += totals.credits;
             }
+            total_credits += credits;
+            periods.push(PeriodActivity {
+                period: period.label(Time::from_day(days[0])),
+                operations,
+                revenue: self.credit_value.of(credits),
+                active_users: self.active_users(namespace, days).await?,
+            });
         }
         Ok(Activity {
             total_users: self.directory.accounts.count(namespace).await?,
-            total_operations: analytics.iter().map(|period| period.operations.total).sum(),
+            total_operations: periods.iter().map(|period| period.operations.total).sum(),
             total_revenue: self.credit_value.of(total_credits),
-            analytics,
+            periods,
         })
     }
 
     async fn active_users(&self, namespace: &Namespace, days: &[i64]) -> Result<u64> {
-        let (mut names, mut most) = (HashSet::new(), 0);
+        // A single day's ranking knows its own size, so its names are not needed.
+        let limit = if days.len() > 1 { MAX_USERS_PER_DAY } else { 1 };
+        let mut users = HashSet::new();
+        let mut most_in_a_day = 0;
         for day in days {
-            let callers = self
-                .rollups
-                .day_callers(namespace, *day, if days.len() > 1 { NAMED_A_DAY } else { 1 })
-                .await?;
-            names.extend(callers.names);
-            most = most.max(callers.out_of);
+            let callers = self.reports.day_callers(Some(namespace), *day, limit).await?;
+            users.extend(callers.names);
+            most_in_a_day = most_in_a_day.max(callers.out_of);
         }
-        Ok(most.max(names.len() as u64))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_week_is_named_by_its_monday() {
-        let name =
-            |grouping: Grouping, date: &str| grouping.name(date.parse::<Time>().unwrap().day());
-        assert_eq!(
-            ["2027-01-03", "2027-01-04"].map(|date| name(Grouping::Week, date)),
-            ["2026-12-28", "2027-01-04"]
-        );
-        assert_eq!(name(Grouping::Month, "2027-01-03"), "2027-01");
+        Ok(most_in_a_day.max(users.len() as u64))
     }
 }

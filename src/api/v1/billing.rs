@@ -6,26 +6,27 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::span;
-use crate::accounts::Idempotency;
+use super::params::{AmountField, date_range, find_user};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::route::{Ctx, RawResponse};
-use crate::billing_api::ChargeReceipt;
+use crate::billing_api::{ChargeReceipt, RepeatableCharge};
 use crate::metering::{CompletedWork, Quote};
 use crate::model::dollars::Dollars;
 use crate::model::refusal::Refusal;
-use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::model::usage::{ApiCharge, OperationType};
 use crate::store::StoreError;
 
 const MAX_ID_BYTES: usize = 1024;
 const MAX_METADATA_BYTES: usize = 4096;
-const MAX_PAGE: usize = 1000;
+const DEFAULT_PAGE_SIZE: usize = 50;
+const MAX_PAGE_SIZE: usize = 1000;
+
+const COST: AmountField = AmountField { label: "Cost", error_code: "invalid_cost", min_credits: 1 };
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Work {
+pub struct ChargeRequest {
     user_id: String,
     #[schemars(with = "OperationType")]
     operation_type: Value,
@@ -38,54 +39,58 @@ pub struct Work {
     metadata: Option<Map<String, Value>>,
 }
 
-impl Work {
-    async fn order(&self, ctx: &Ctx) -> ApiResult<CompletedWork> {
-        let unknown = |_| {
+impl ChargeRequest {
+    async fn to_work(&self, ctx: &Ctx) -> ApiResult<CompletedWork> {
+        let details = self.details()?;
+        let cost = match &self.cost {
+            Some(cost) => {
+                let amount = serde_json::from_str(cost.get()).map_err(|_| {
+                    ApiError::bad_request("The cost must be an amount of dollars")
+                        .coded(COST.error_code)
+                })?;
+                COST.credits(amount, ctx.app.settings.credit_value)?
+            }
+            None => {
+                let namespace = &ctx.developer()?.namespace;
+                ctx.app.billing.settings().price(namespace, details.kind).await?
+            }
+        };
+        Ok(CompletedWork { account: find_user(ctx, &self.user_id).await?, cost, details })
+    }
+
+    fn details(&self) -> ApiResult<ApiCharge> {
+        let kind = OperationType::deserialize(&self.operation_type).map_err(|_| {
             ApiError::bad_request("operationType must be tool, resource or prompt")
                 .coded("invalid_operation_type")
-        };
-        let kind = OperationType::deserialize(&self.operation_type).map_err(unknown)?;
+        })?;
         let metadata = self.metadata.clone().unwrap_or_default();
         if !(1..=MAX_ID_BYTES).contains(&self.operation_id.len())
             || json!(metadata).to_string().len() > MAX_METADATA_BYTES
         {
             return Err(ApiError::bad_request(format_args!(
-                "operationId is 1 to {MAX_ID_BYTES} bytes, and metadata at most {MAX_METADATA_BYTES}"
+                "operationId is 1 to {MAX_ID_BYTES} bytes, and metadata at most \
+                 {MAX_METADATA_BYTES}"
             )));
         }
-        let billing = &ctx.app.billing;
-        let cost = match &self.cost {
-            Some(cost) => {
-                let unreadable = |_| {
-                    ApiError::bad_request("The cost must be an amount of dollars")
-                        .coded("invalid_cost")
-                };
-                ctx.credits(
-                    serde_json::from_str(cost.get()).map_err(unreadable)?,
-                    1,
-                    "Cost",
-                    "invalid_cost",
-                )?
-            }
-            None => billing.price(&billing.settings(&ctx.developer()?.namespace).await?, kind),
-        };
-        let about = ApiCharge { kind, operation_id: self.operation_id.clone(), metadata };
-        Ok(CompletedWork { account: ctx.user(&self.user_id).await?, cost, details: about })
+        Ok(ApiCharge { kind, operation_id: self.operation_id.clone(), metadata })
     }
 }
 
-/// Its status and its code.
-fn classify(refusal: &Refusal) -> (StatusCode, &'static str) {
+fn refusal_status(refusal: &Refusal) -> StatusCode {
     match refusal {
-        Refusal::InsufficientCredits { .. } => (StatusCode::PAYMENT_REQUIRED, "insufficient_funds"),
-        Refusal::ToolDenied(_) | Refusal::ToolNotAllowed(_) => {
-            (StatusCode::FORBIDDEN, refusal.reason())
-        }
-        _ => (StatusCode::PAYMENT_REQUIRED, refusal.reason()),
+        Refusal::ToolDenied(_) | Refusal::ToolNotAllowed(_) => StatusCode::FORBIDDEN,
+        _ => StatusCode::PAYMENT_REQUIRED,
     }
 }
 
-fn explain(refusal: &Refusal) -> String {
+fn refusal_code(refusal: &Refusal) -> &'static str {
+    match refusal {
+        Refusal::InsufficientCredits { .. } => "insufficient_funds",
+        _ => refusal.reason(),
+    }
+}
+
+fn refusal_message(refusal: &Refusal) -> String {
     match refusal {
         Refusal::InsufficientCredits { .. } => {
             "The user's balance does not cover this operation".into()
@@ -96,11 +101,11 @@ fn explain(refusal: &Refusal) -> String {
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Funds {
+pub struct FundsCheck {
     sufficient_funds: bool,
     balance: Dollars,
     operation_cost: Dollars,
-    /// Absent if the operation is free.
+    /// This is absent if the operation is free.
     #[serde(skip_serializing_if = "Option::is_none")]
     estimated_remaining_operations: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -109,27 +114,26 @@ pub struct Funds {
     message: Option<String>,
 }
 
-pub async fn check_funds(ctx: Ctx, work: Work) -> ApiResult<RawResponse<Funds>> {
-    let (billing, order) = (&ctx.app.billing, work.order(&ctx).await?);
-    let Quote { balance, refusal } = ctx.app.metering.quote(&order).await?;
-    let (status, error) = refusal.as_ref().map(classify).unzip();
-    let funds = Funds {
+pub async fn check_funds(ctx: Ctx, body: ChargeRequest) -> ApiResult<RawResponse<FundsCheck>> {
+    let billing = &ctx.app.billing;
+    let work = body.to_work(&ctx).await?;
+    let Quote { balance, refusal } = ctx.app.metering.quote(&work).await?;
+    let remaining = balance.get().checked_div(work.cost.get());
+    let check = FundsCheck {
         sufficient_funds: refusal.is_none(),
         balance: billing.dollars(balance),
-        operation_cost: billing.dollars(order.cost),
-        estimated_remaining_operations: balance
-            .get()
-            .checked_div(order.cost.get())
-            .filter(|_| refusal.is_none()),
-        error,
-        message: refusal.as_ref().map(explain),
+        operation_cost: billing.dollars(work.cost),
+        estimated_remaining_operations: remaining.filter(|_| refusal.is_none()),
+        error: refusal.as_ref().map(refusal_code),
+        message: refusal.as_ref().map(refusal_message),
     };
-    Ok(RawResponse::from((status.unwrap_or_default(), Json(funds))))
+    let status = refusal.as_ref().map_or(StatusCode::OK, refusal_status);
+    Ok(RawResponse::from((status, Json(check))))
 }
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Charged {
+pub struct ChargeResponse {
     success: bool,
     transaction_id: String,
     updated_balance: Dollars,
@@ -143,62 +147,40 @@ struct Receipt {
     description: String,
 }
 
-/// A request id belongs to its user, and an `Idempotency-Key` to the developer. Metadata may differ
-/// between repeats, as it holds such things as timings.
-async fn idempotency(ctx: &Ctx, work: &Work, order: &CompletedWork) -> ApiResult<Idempotency> {
-    let request_id =
-        order.details.metadata.get("requestId").filter(|id| !id.is_null() && *id != "");
-    let request_id = request_id.map(|id| id.as_str().map_or_else(|| id.to_string(), Into::into));
-    let cost = work.cost.as_ref().map(|_| order.cost);
-    let request = Digest::of(
-        json!([order.account, order.details.kind, order.details.operation_id, cost, request_id])
-            .to_string()
-            .as_bytes(),
-    );
-    let by_key = ctx
-        .parts
-        .headers
-        .get("idempotency-key")
-        .map(|key| key.as_bytes())
-        .filter(|key| !key.is_empty());
-    let scopes =
-        [format!("developer {}", ctx.developer()?.namespace), format!("user {}", order.account)];
-    let mut idempotency = Idempotency::none();
-    for (scope, name) in scopes.iter().zip([by_key, request_id.as_ref().map(String::as_bytes)]) {
-        if let Some(name) = name {
-            idempotency =
-                ctx.app.directory.idempotency.claim(scope.as_bytes(), name, request).await?;
-        }
-    }
-    Ok(idempotency)
-}
-
-pub async fn process_charge(ctx: Ctx, work: Work) -> ApiResult<Json<Charged>> {
-    let (billing, order) = (ctx.app.billing.clone(), work.order(&ctx).await?);
-    let idempotency = idempotency(&ctx, &work, &order).await?;
-    // On a task of its own, so that a caller who hangs up cannot leave the team's share out.
-    let charged = tokio::spawn(async move { billing.charge(&order, idempotency).await }).await;
-    let charged = charged.map_err(|_| StoreError::Unavailable("the node is stopping".into()))??;
-    let ChargeReceipt { transaction, balance } = charged.map_err(|refusal| {
-        let (status, code) = classify(&refusal);
-        ApiError::new(status, explain(&refusal)).coded(code)
+pub async fn process_charge(ctx: Ctx, body: ChargeRequest) -> ApiResult<Json<ChargeResponse>> {
+    let billing = &ctx.app.billing;
+    let charges = billing.charges();
+    let work = body.to_work(&ctx).await?;
+    let charge = RepeatableCharge {
+        namespace: &ctx.developer()?.namespace,
+        work: &work,
+        stated_cost: body.cost.is_some().then_some(work.cost),
+        idempotency_key: ctx.parts.headers.get("idempotency-key").map(|key| key.as_bytes()),
+    };
+    let idempotency = charges.claim_idempotency(charge).await?;
+    // It has its own task, so that a caller who hangs up cannot leave the team's share uncharged.
+    let joined = tokio::spawn(async move { charges.charge(&work, idempotency).await }).await;
+    let outcome = joined.map_err(|_| StoreError::Unavailable("the node is stopping".into()))??;
+    let ChargeReceipt { transaction, balance } = outcome.map_err(|refusal| {
+        ApiError::new(refusal_status(&refusal), refusal_message(&refusal))
+            .coded(refusal_code(&refusal))
     })?;
-    let (billing, about) = (&ctx.app.billing, transaction.about);
-    Ok(Json(Charged {
+    let details = transaction.details;
+    Ok(Json(ChargeResponse {
         success: true,
         transaction_id: transaction.id,
         updated_balance: billing.dollars(balance),
         receipt: Receipt {
             timestamp: transaction.at,
             amount: billing.dollars(transaction.cost),
-            description: format!("Charge for {}: {}", about.kind.name(), about.operation_id),
+            description: format!("Charge for {}: {}", details.kind.name(), details.operation_id),
         },
     }))
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct NamedUser {
+pub struct BalanceQuery {
     user_id: String,
 }
 
@@ -212,13 +194,16 @@ pub struct UserBalance {
     last_updated: Time,
 }
 
-pub async fn balance(ctx: Ctx, NamedUser { user_id }: NamedUser) -> ApiResult<Json<UserBalance>> {
-    let book = ctx.app.backend.ledger.book(ctx.user(&user_id).await?).await?;
+pub async fn balance(
+    ctx: Ctx,
+    BalanceQuery { user_id }: BalanceQuery,
+) -> ApiResult<Json<UserBalance>> {
+    let book = ctx.app.backend.ledger.book(find_user(&ctx, &user_id).await?).await?;
     Ok(Json(UserBalance {
         user_id,
         balance: ctx.app.billing.dollars(book.balance()),
         currency: "USD",
-        last_updated: Time::now(),
+        last_updated: ctx.app.now(),
     }))
 }
 
@@ -255,21 +240,22 @@ struct UsageRecord {
 }
 
 pub async fn usage(ctx: Ctx, query: HistoryQuery) -> ApiResult<Json<History>> {
-    let (billing, span) = (&ctx.app.billing, span(query.start_date, query.end_date.as_deref())?);
-    let (account, limit) =
-        (ctx.user(&query.user_id).await?, query.limit.unwrap_or(50).min(MAX_PAGE));
-    let (page, total_records) = billing.history(account, span, query.offset, limit).await?;
-    let usage = page.into_iter().map(|transaction| UsageRecord {
+    let billing = &ctx.app.billing;
+    let range = date_range(query.start_date, query.end_date.as_deref())?;
+    let account = find_user(&ctx, &query.user_id).await?;
+    let limit = query.limit.unwrap_or(DEFAULT_PAGE_SIZE).min(MAX_PAGE_SIZE);
+    let page = billing.transactions().list(account, range, query.offset, limit).await?;
+    let usage = page.transactions.into_iter().map(|transaction| UsageRecord {
         transaction_id: transaction.id,
         timestamp: transaction.at,
-        operation_type: transaction.about.kind,
-        operation_id: transaction.about.operation_id,
+        operation_type: transaction.details.kind,
+        operation_id: transaction.details.operation_id,
         cost: billing.dollars(transaction.cost),
-        metadata: transaction.about.metadata,
+        metadata: transaction.details.metadata,
     });
     Ok(Json(History {
         user_id: query.user_id,
-        total_records,
+        total_records: page.total,
         returned_records: usage.len(),
         usage: usage.collect(),
     }))

@@ -6,18 +6,45 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::span;
+use super::params::{AmountField, date_range};
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::nullable;
 use crate::api::http::route::{Ctx, Nothing};
-use crate::billing_api::{Activity, Grouping, Settings, ShownSettings};
+use crate::billing_api::{Activity, DeveloperSettings, SettingsView};
 use crate::model::dollars::Dollars;
 use crate::model::key_record::replace;
 use crate::model::notify::WebUrl;
+use crate::model::period::Period;
 use crate::model::time::Time;
-use crate::usage::DAYS_KEPT;
+use crate::model::usage::OperationType;
+use crate::usage::DAILY_RETENTION;
 
-const USUAL_DAYS: i64 = 30;
+const DEFAULT_DAYS: i64 = 30;
+const REFRESH_INTERVAL: Duration = Duration::from_millis(250);
+
+const PRICE: AmountField =
+    AmountField { label: "Pricing values", error_code: "invalid_pricing", min_credits: 1 };
+const THRESHOLD: AmountField =
+    AmountField { label: "lowBalanceThreshold", error_code: "invalid_request", min_credits: 0 };
+
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum GroupBy {
+    #[default]
+    Day,
+    Week,
+    Month,
+}
+
+impl From<GroupBy> for Period {
+    fn from(group_by: GroupBy) -> Self {
+        match group_by {
+            GroupBy::Day => Self::Day,
+            GroupBy::Week => Self::Week,
+            GroupBy::Month => Self::Month,
+        }
+    }
+}
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -26,25 +53,25 @@ pub struct ActivityQuery {
     start_date: Option<Time>,
     end_date: Option<String>,
     #[serde(default)]
-    group_by: Grouping,
+    group_by: GroupBy,
 }
 
 pub async fn analytics(ctx: Ctx, query: ActivityQuery) -> ApiResult<Json<Activity>> {
-    let (span, today) = (span(query.start_date, query.end_date.as_deref())?, Time::now().day());
-    let last = span.end.before(Duration::from_millis(1)).day().min(today);
-    let first = query
-        .start_date
-        .map_or(last - USUAL_DAYS + 1, Time::day)
-        .max(Time::from_day(today).before(DAYS_KEPT).day());
-    ctx.app.usage.rollups.refresh_at_most_every(Duration::from_millis(250)).await?;
-    Ok(Json(
-        ctx.app.billing.activity(&ctx.developer()?.namespace, first..=last, query.group_by).await?,
-    ))
+    let range = date_range(query.start_date, query.end_date.as_deref())?;
+    let today = ctx.app.now().day();
+    let oldest_kept = Time::from_day(today).before(DAILY_RETENTION).day();
+    let last = range.end.before(Duration::from_millis(1)).day().min(today);
+    let first = query.start_date.map_or(last - DEFAULT_DAYS + 1, Time::day).max(oldest_kept);
+    ctx.app.usage.rollups.refresh_at_most_every(REFRESH_INTERVAL).await?;
+    let namespace = &ctx.developer()?.namespace;
+    let activity = ctx.app.billing.activity();
+    Ok(Json(activity.report(namespace, first..=last, query.group_by.into()).await?))
 }
 
-pub async fn settings(ctx: Ctx, _: Nothing) -> ApiResult<Json<ShownSettings>> {
-    let (billing, namespace) = (&ctx.app.billing, &ctx.developer()?.namespace);
-    Ok(Json(billing.show(namespace, billing.settings(namespace).await?)))
+pub async fn settings(ctx: Ctx, _: Nothing) -> ApiResult<Json<SettingsView>> {
+    let namespace = &ctx.developer()?.namespace;
+    let store = ctx.app.billing.settings();
+    Ok(Json(store.view(namespace, store.get(namespace).await?)))
 }
 
 /// What is absent stays as it is.
@@ -75,6 +102,13 @@ struct WebhookChanges {
     notifications: Option<Option<WebUrl>>,
 }
 
+impl WebhookChanges {
+    fn new_urls(&self) -> impl Iterator<Item = &WebUrl> {
+        let changes = [&self.low_balance_alert, &self.charge_processed, &self.notifications];
+        changes.into_iter().flatten().flatten()
+    }
+}
+
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct NotificationChanges {
@@ -88,48 +122,42 @@ struct NotificationChanges {
 pub struct UpdatedSettings {
     success: bool,
     message: &'static str,
-    updated_settings: ShownSettings,
+    updated_settings: SettingsView,
 }
 
-pub async fn update_settings(
-    ctx: Ctx,
-    SettingsChanges { pricing, webhooks, notification_settings: notices }: SettingsChanges,
-) -> ApiResult<Json<UpdatedSettings>> {
+pub async fn update_settings(ctx: Ctx, body: SettingsChanges) -> ApiResult<Json<UpdatedSettings>> {
+    let SettingsChanges { pricing, webhooks, notification_settings: notifications } = body;
+    let credit_value = ctx.app.settings.credit_value;
     let mut prices = Vec::new();
-    for price in [pricing.tool, pricing.resource, pricing.prompt] {
-        prices.push(
-            price
-                .map(|price| ctx.credits(price, 1, "Pricing values", "invalid_pricing"))
-                .transpose()?,
-        );
+    for (kind, price) in [
+        (OperationType::Tool, pricing.tool),
+        (OperationType::Resource, pricing.resource),
+        (OperationType::Prompt, pricing.prompt),
+    ] {
+        if let Some(price) = price {
+            prices.push((kind, PRICE.credits(price, credit_value)?));
+        }
     }
-    let threshold = notices
-        .low_balance_threshold
-        .map(|amount| ctx.credits(amount, 0, "lowBalanceThreshold", "invalid_request"))
-        .transpose()?;
-    for url in [&webhooks.low_balance_alert, &webhooks.charge_processed, &webhooks.notifications]
-        .into_iter()
-        .flatten()
-        .flatten()
-    {
-        ctx.app
-            .backend
-            .outbound
-            .check_stranger(&url.0)
-            .map_err(|why| ApiError::bad_request(format_args!("webhooks: {why}")))?;
+    let threshold = notifications.low_balance_threshold;
+    let threshold = threshold.map(|amount| THRESHOLD.credits(amount, credit_value)).transpose()?;
+    for url in webhooks.new_urls() {
+        let checked = ctx.app.backend.outbound.check_stranger(&url.0);
+        checked.map_err(|why| ApiError::bad_request(format_args!("webhooks: {why}")))?;
     }
-    let change = |settings: &mut Settings| {
-        settings.prices.iter_mut().zip(&prices).for_each(|(price, new)| *price = new.or(*price));
+    let change = |settings: &mut DeveloperSettings| {
+        for (kind, price) in &prices {
+            settings.prices.set(*kind, *price);
+        }
         replace(&mut settings.webhooks.low_balance_alert, &webhooks.low_balance_alert);
         replace(&mut settings.webhooks.charge_processed, &webhooks.charge_processed);
         replace(&mut settings.webhooks.notifications, &webhooks.notifications);
         replace(&mut settings.low_balance, &threshold);
-        replace(&mut settings.daily_usage_summary, &notices.daily_usage_summary);
-        replace(&mut settings.notify_on_error, &notices.notify_on_error);
+        replace(&mut settings.daily_usage_summary, &notifications.daily_usage_summary);
+        replace(&mut settings.notify_on_error, &notifications.notify_on_error);
     };
-    let (billing, namespace) = (&ctx.app.billing, &ctx.developer()?.namespace);
-    let updated_settings =
-        billing.show(namespace, billing.change_settings(namespace, change).await?);
+    let namespace = &ctx.developer()?.namespace;
+    let store = ctx.app.billing.settings();
+    let updated_settings = store.view(namespace, store.change(namespace, change).await?);
     Ok(Json(UpdatedSettings {
         success: true,
         message: "Settings updated successfully",
