@@ -119,14 +119,10 @@ impl SettingsStore {
 
     pub fn view(&self, namespace: &Namespace, settings: DeveloperSettings) -> SettingsView {
         let price = |kind| self.credit_value.of(self.price_or_default(&settings, kind).signed());
-        let pricing = PricesView {
-            tool: price(OperationType::Tool),
-            resource: price(OperationType::Resource),
-            prompt: price(OperationType::Prompt),
-        };
+        let [tool, resource, prompt] = OperationType::ALL.map(price);
         SettingsView {
             developer_id: Developer::id_of(namespace),
-            pricing,
+            pricing: PricesView { tool, resource, prompt },
             notification_settings: NotificationsView {
                 low_balance_threshold: self.credit_value.of(settings.low_balance.signed()),
                 daily_usage_summary: settings.daily_usage_summary,
