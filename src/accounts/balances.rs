@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::error::{AccountError, Result};
 use super::idempotency::Idempotency;
-use crate::ledger::Ledger;
+use crate::ledger::{Ledger, RestoreMode};
 use crate::model::account::Account;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
@@ -81,7 +81,7 @@ impl Balances {
         let funded = if account.is_active() { book.funded } else { book.spent };
         let spent = book.spent;
         let is_restored = self.was_never_opened(account.id).await?
-            && self.ledger.restore(account.id, book, false).await?;
+            && self.ledger.restore(account.id, book, RestoreMode::KeepExisting).await?;
         if is_restored {
             self.ledger.report_money(account.id, funded, spent);
         }

@@ -72,8 +72,8 @@ impl KeyHolder {
         self.index.map_or_else(|| keys.iter().find(|key| key.is_active()), |index| keys.get(index))
     }
 
-    pub fn record(&self, book: &Book) -> KeyRecord {
-        KeyRecord::of(self.account(), self.key(), book)
+    pub fn record(&self, book: &Book, now: Time) -> KeyRecord {
+        KeyRecord::of(self.account(), self.key(), book, now)
     }
 }
 
@@ -83,7 +83,7 @@ impl Caller {
     }
 
     pub fn payer(&self) -> Payer {
-        Payer(self.account().id, self.holder.key().id)
+        Payer { account: self.account().id, key: self.holder.key().id }
     }
 
     pub fn token(&self) -> Option<&Token> {

@@ -162,7 +162,7 @@ impl Keys {
 
     /// The key with its account's rules and current balance.
     pub async fn record(&self, holder: &KeyHolder) -> store::Result<KeyRecord> {
-        Ok(holder.record(&self.balances.book(holder.account().id).await?))
+        Ok(holder.record(&self.balances.book(holder.account().id).await?, self.documents.now()))
     }
 
     async fn try_find(&self, name: &Secret) -> store::Result<Option<KeyHolder>> {

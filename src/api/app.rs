@@ -37,7 +37,7 @@ pub struct App {
     pub auth: Auth,
     pub metering: Arc<Metering>,
     pub gate: Gate,
-    pub billing: Arc<Billing>,
+    pub billing: Billing,
     pub relay: Option<Arc<Relay>>,
     pub payments: Payments,
     pub usage: Usage,

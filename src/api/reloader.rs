@@ -68,7 +68,7 @@ impl Reloader {
             return report;
         };
         self.terms.replace(terms);
-        if let Err(error) = self.consumers.enrol().await {
+        if let Err(error) = self.consumers.register_cursors().await {
             tracing::warn!(%error, "the new webhooks and alert rules are not in force yet");
         }
         tracing::info!(changed = ?report.changed, skipped = ?report.skipped, "config reloaded");

@@ -77,8 +77,8 @@ async fn webhook_health(app: &App) -> Option<WebhookHealth> {
     app.terms.get().webhooks.url.as_ref()?;
     let reading = async {
         let webhooks = &app.notify.webhooks;
-        let destinations = webhooks.destinations().await.ok()?;
-        webhooks.stats(destinations.first()?, false).await.ok()
+        let destinations = webhooks.router.destinations().await.ok()?;
+        webhooks.queues.stats(destinations.first()?).await.ok()
     };
     let stats = tokio::time::timeout(HEALTH_TIMEOUT, reading).await.ok()??;
     Some(WebhookHealth {
@@ -152,7 +152,7 @@ pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<
     let mut gauges = of_fleet.ok().and_then(Result::ok).unwrap_or_default();
     gauges.extend([
         ("paygate_inflight_requests", app.gate.capacity.calls_in_flight() as f64),
-        ("paygate.mcp.active_sessions_total", app.gate.mcp.active_sessions() as f64),
+        ("paygate_active_sessions_total", app.gate.mcp.active_sessions() as f64),
         ("paygate_store_up", app.backend.ledger.is_store_up().into()),
         ("paygate_pubsub_up", app.backend.store().links().is_none_or(|links| links.pubsub).into()),
         ("paygate_outage_credits_unbooked", app.backend.ledger.unbooked() as f64),
@@ -168,7 +168,7 @@ async fn fleet_gauges(app: &App) -> store::Result<Vec<(&'static str, f64)>> {
         app.usage.metrics.lag(consumer, *lag);
     }
     let (totals, teams, groups, templates, admins) = tokio::try_join!(
-        app.usage.rollups.namespace_totals(None),
+        app.usage.reports.namespace_totals(None),
         directory.teams.count(),
         directory.groups.count(),
         directory.templates.count(),
@@ -181,7 +181,7 @@ async fn fleet_gauges(app: &App) -> store::Result<Vec<(&'static str, f64)>> {
         ("paygate_pending_alerts_total", app.notify.alerts.pending().await? as f64),
         (
             "paygate_webhook_dead_letters",
-            app.notify.webhooks.count_dead_letters(None).await? as f64,
+            app.notify.webhooks.dead_letters.count(None).await? as f64,
         ),
         ("paygate_meter_events_unreported", app.notify.consumers.meter.unreported().await? as f64),
         ("paygate_groups_total", groups as f64),

@@ -55,7 +55,7 @@ impl Admins {
         let now = self.documents.now();
         let key = AdminKey {
             is_bootstrap: true,
-            ..AdminKey::new_at(&secret, "Bootstrap Admin", Role::SuperAdmin, "bootstrap", now)
+            ..AdminKey::new(&secret, "Bootstrap Admin", Role::SuperAdmin, "bootstrap", now)
         };
         let install = |keys: &mut Vec<AdminKey>| {
             let is_known = keys.iter().any(|known| known.hash == key.hash);
@@ -190,7 +190,7 @@ mod tests {
     use super::*;
 
     fn key(role: Role) -> AdminKey {
-        AdminKey::new_at(&Secret::new_admin_key("ak_"), "name", role, "test", Time::default())
+        AdminKey::new(&Secret::new_admin_key("ak_"), "name", role, "test", Time::default())
     }
 
     #[test]

@@ -79,11 +79,7 @@ impl Developer {
 }
 
 impl AdminKey {
-    pub fn new(secret: &Secret, name: &str, role: Role, created_by: &str) -> Self {
-        Self::new_at(secret, name, role, created_by, crate::model::clock::Clock::System.now())
-    }
-
-    pub fn new_at(secret: &Secret, name: &str, role: Role, created_by: &str, now: Time) -> Self {
+    pub fn new(secret: &Secret, name: &str, role: Role, created_by: &str, now: Time) -> Self {
         Self {
             id: KeyId::random(),
             hash: secret.digest(),
@@ -137,7 +133,7 @@ impl AdminKeySpec {
         Ok(AdminKey {
             developer,
             expires_at: input::expiry(self.expires_in, self.expires_at, now),
-            ..AdminKey::new_at(secret, &name, self.role.unwrap_or_default(), created_by, now)
+            ..AdminKey::new(secret, &name, self.role.unwrap_or_default(), created_by, now)
         })
     }
 

@@ -2,7 +2,6 @@
 
 mod admin;
 mod admin_key;
-mod conversions;
 mod error;
 mod jwt;
 pub mod oauth;

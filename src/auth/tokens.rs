@@ -31,10 +31,12 @@ impl Sealer {
 
     pub fn read_token(&self, text: &[u8]) -> Option<Token> {
         let of_user = || {
-            let UserClaims { account, permissions, sign_outs, exp, .. } = self.read_jwt(text)?;
+            let UserClaims { account, permissions, sign_outs, iat, exp, .. } =
+                self.read_jwt(text)?;
+            let issued_at = Time::from_millis(iat.saturating_mul(1000));
             let expires_at = Time::from_millis(exp.saturating_mul(1000));
             Some((
-                Claims::new(Payer(account, KeyId::default()), expires_at),
+                Claims::new(Payer { account, key: KeyId::default() }, issued_at, expires_at),
                 Bearer::User { permissions, sign_outs },
             ))
         };

@@ -65,6 +65,7 @@ impl OperationCounts {
     }
 }
 
+#[derive(Clone)]
 pub struct ActivityReports {
     pub(super) directory: Arc<Directory>,
     pub(super) reports: Reports,

@@ -30,6 +30,7 @@ pub struct RepeatableCharge<'a> {
     pub idempotency_key: Option<&'a [u8]>,
 }
 
+#[derive(Clone)]
 pub struct Charges {
     pub(super) directory: Arc<Directory>,
     pub(super) metering: Arc<Metering>,

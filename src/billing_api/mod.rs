@@ -24,66 +24,89 @@ pub use self::tokens::{TokenRequest, VerifiedToken};
 pub use self::transactions::Transaction;
 use self::transactions::Transactions;
 use crate::accounts::Directory;
-use crate::auth::{Admins, Sealer};
+use crate::auth::Auth;
 use crate::ledger::Ledger;
 use crate::metering::Metering;
 use crate::model::credits::Credits;
 use crate::model::dollars::{CreditValue, Dollars};
 use crate::model::terms::LiveTerms;
-use crate::notify::{Consumer, Cursors, Outbox, UsageSubscriber};
-use crate::store::{Documents, Log, Result, Store};
-use crate::usage::{Reports, Rollups};
+use crate::notify::{Cursors, Outbox};
+use crate::store::{Documents, Log, Result};
+use crate::usage::Usage;
 
-/// The handles that the services share. Each service is made from those that it needs.
-pub struct Billing {
-    pub store: Arc<dyn Store>,
-    pub documents: Documents,
-    pub directory: Arc<Directory>,
-    pub ledger: Arc<Ledger>,
-    pub metering: Arc<Metering>,
-    pub admins: Arc<Admins>,
-    pub rollups: Arc<Rollups>,
-    pub outbox: Arc<Outbox>,
-    pub terms: LiveTerms,
+/// What [`Billing`] is built from.
+pub struct Dependencies<'a> {
     pub credit_value: CreditValue,
+    pub terms: &'a LiveTerms,
+    pub documents: &'a Documents,
+    pub ledger: &'a Arc<Ledger>,
+    pub directory: &'a Arc<Directory>,
+    pub auth: &'a Auth,
+    pub usage: &'a Usage,
+    pub metering: &'a Arc<Metering>,
+    pub outbox: &'a Arc<Outbox>,
+}
+
+/// This module's services, joined up.
+pub struct Billing {
+    pub settings: SettingsStore,
+    pub transactions: Transactions,
+    pub charges: Charges,
+    pub activity: ActivityReports,
+    pub user_tokens: UserTokens,
+    pub monitor: Arc<DeveloperMonitor>,
+    documents: Documents,
+    credit_value: CreditValue,
 }
 
 impl Billing {
-    pub fn settings(&self) -> SettingsStore {
-        SettingsStore {
-            documents: self.documents.clone(),
-            terms: self.terms.clone(),
-            credit_value: self.credit_value,
-        }
-    }
-
-    pub fn transactions(&self) -> Transactions {
-        Transactions { documents: self.documents.clone() }
-    }
-
-    pub fn charges(&self) -> Charges {
-        Charges {
-            directory: self.directory.clone(),
-            metering: self.metering.clone(),
-            transactions: self.transactions(),
-            settings: self.settings(),
-            notifier: self.notifier(),
-        }
-    }
-
-    pub fn activity(&self) -> ActivityReports {
-        ActivityReports {
-            directory: self.directory.clone(),
-            reports: Reports::new(&self.store, &self.directory),
-            credit_value: self.credit_value,
-        }
-    }
-
-    pub fn user_tokens(&self, sealer: &Arc<Sealer>) -> UserTokens {
-        UserTokens {
-            directory: self.directory.clone(),
-            sealer: sealer.clone(),
-            clock: self.documents.clock().clone(),
+    pub fn new(dependencies: Dependencies<'_>) -> Self {
+        let Dependencies { credit_value, terms, documents, directory, auth, usage, .. } =
+            dependencies;
+        let settings =
+            SettingsStore { documents: documents.clone(), terms: terms.clone(), credit_value };
+        let transactions = Transactions { documents: documents.clone() };
+        let notifier =
+            DeveloperNotifier { documents: documents.clone(), outbox: dependencies.outbox.clone() };
+        let activity = ActivityReports {
+            directory: directory.clone(),
+            reports: usage.reports.clone(),
+            credit_value,
+        };
+        let charges = Charges {
+            directory: directory.clone(),
+            metering: dependencies.metering.clone(),
+            transactions: transactions.clone(),
+            settings: settings.clone(),
+            notifier: notifier.clone(),
+        };
+        let monitor = Arc::new(DeveloperMonitor {
+            directory: directory.clone(),
+            ledger: dependencies.ledger.clone(),
+            admins: auth.admins.clone(),
+            rollups: usage.rollups.clone(),
+            transactions: transactions.clone(),
+            settings: settings.clone(),
+            activity: activity.clone(),
+            notifier,
+            credit_value,
+            clock: documents.clock().clone(),
+        });
+        let user_tokens = UserTokens {
+            directory: directory.clone(),
+            sealer: auth.sealer.clone(),
+            clock: documents.clock().clone(),
+        };
+        let documents = documents.clone();
+        Self {
+            settings,
+            transactions,
+            charges,
+            activity,
+            user_tokens,
+            monitor,
+            documents,
+            credit_value,
         }
     }
 
@@ -92,36 +115,9 @@ impl Billing {
     }
 
     /// Has the usage log read for developers from now on.
-    pub async fn enrol(&self) -> Result<()> {
-        let logs = Log::all_usage(&*self.store);
+    pub async fn register_cursor(&self) -> Result<()> {
+        let logs = Log::all_usage(&**self.documents.store());
         Cursors::new(&self.documents).register(DeveloperMonitor::CURSOR, &logs).await
-    }
-
-    fn notifier(&self) -> DeveloperNotifier {
-        DeveloperNotifier { documents: self.documents.clone(), outbox: self.outbox.clone() }
-    }
-}
-
-#[async_trait::async_trait]
-impl UsageSubscriber for Billing {
-    fn cursor_name(&self) -> &'static str {
-        DeveloperMonitor::CURSOR
-    }
-
-    async fn consume(&self, consumer: &mut Consumer<()>) -> Result<()> {
-        let monitor = DeveloperMonitor {
-            directory: self.directory.clone(),
-            ledger: self.ledger.clone(),
-            admins: self.admins.clone(),
-            rollups: self.rollups.clone(),
-            transactions: self.transactions(),
-            settings: self.settings(),
-            activity: self.activity(),
-            notifier: self.notifier(),
-            credit_value: self.credit_value,
-            clock: self.documents.clock().clone(),
-        };
-        monitor.run(consumer).await
     }
 }
 

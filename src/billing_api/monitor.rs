@@ -24,7 +24,7 @@ use crate::model::ids::AccountId;
 use crate::model::period::Period;
 use crate::model::time::Time;
 use crate::model::usage::UsageEvent;
-use crate::notify::{Consumer, POLL_INTERVAL, calls};
+use crate::notify::{Consumer, POLL_INTERVAL, UsageSubscriber, calls};
 use crate::store::Result;
 use crate::usage::Rollups;
 
@@ -76,7 +76,7 @@ impl DeveloperMonitor {
     async fn handle_calls(&self, events: Vec<UsageEvent>) -> Result<()> {
         let mut spenders = BTreeMap::<AccountId, Vec<Transaction>>::new();
         for event in &events {
-            let Some(account) = event.payer.map(|payer| payer.0) else { continue };
+            let Some(account) = event.payer.map(|payer| payer.account) else { continue };
             if let Some(details) = &event.extra.charge {
                 spenders
                     .entry(account)
@@ -194,6 +194,17 @@ impl DeveloperMonitor {
 /// The latest of the warnings that have fallen due.
 fn warning_days(expires_at: Time, now: Time) -> Option<u32> {
     WARNING_DAYS.into_iter().find(|days| expires_at <= now.after(*days * DAY))
+}
+
+#[async_trait::async_trait]
+impl UsageSubscriber for DeveloperMonitor {
+    fn cursor_name(&self) -> &'static str {
+        Self::CURSOR
+    }
+
+    async fn consume(&self, consumer: &mut Consumer<()>) -> Result<()> {
+        self.run(consumer).await
+    }
 }
 
 #[cfg(test)]

@@ -48,6 +48,7 @@ impl<'a> Recipient<'a> {
     }
 }
 
+#[derive(Clone)]
 pub struct DeveloperNotifier {
     pub documents: Documents,
     pub outbox: Arc<Outbox>,

@@ -28,7 +28,7 @@ impl Document for DeveloperSettings {
     type Id = Namespace;
 }
 
-/// These are stored as an array, in the order of [`OperationType::ALL`].
+/// These are stored as an array, in the order of these fields.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct OperationPrices([Option<Credits>; 3]);
 
@@ -85,6 +85,7 @@ struct NotificationsView {
     notify_on_error: bool,
 }
 
+#[derive(Clone)]
 pub struct SettingsStore {
     pub(super) documents: Documents,
     pub(super) terms: LiveTerms,

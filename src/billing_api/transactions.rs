@@ -65,6 +65,7 @@ pub struct TransactionPage {
     pub total: usize,
 }
 
+#[derive(Clone)]
 pub struct Transactions {
     pub(super) documents: Documents,
 }

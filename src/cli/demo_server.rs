@@ -4,7 +4,7 @@ use std::io::{self, BufRead, Write};
 
 use serde::Deserialize;
 
-use crate::mcp::greeting::Greeting;
+use crate::mcp::description::Greeting;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response, RpcError};
 use crate::mcp::{List, method};

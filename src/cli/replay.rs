@@ -12,9 +12,11 @@ use crate::config::{FileSink, Settings, text};
 use crate::model::backoff::ExponentialBackoff;
 use crate::model::clock::Clock;
 use crate::net::Outbound;
+use crate::net::address::AllowedAddresses;
 use crate::notify::sinks::jsonl::UsageFile;
-use crate::notify::sinks::{Meter, MeteredEvent, Report};
+use crate::notify::sinks::{MeterReport, MeterTarget, MeteredEvent, SendOutcome, StripeMeter};
 use crate::store;
+use crate::store::Documents;
 
 /// Rounds in a row that may settle nothing before the rest is left to the nodes.
 const MAX_FAILED_ROUNDS: u32 = 6;
@@ -81,24 +83,23 @@ fn read(path: &Path) -> CommandResult<Vec<MeteredEvent>> {
 }
 
 async fn report(events: Vec<MeteredEvent>, settings: &Settings) -> CommandResult {
-    let stripe = settings.stripe.client(&Arc::new(Outbound::new(false)));
-    let sink = settings.sinks.meter.as_ref();
-    let stripe = stripe
-        .zip(sink.map(|sink| sink.event_name.clone()))
+    let outbound = Arc::new(Outbound::new(AllowedAddresses::PublicOnly));
+    let target = MeterTarget::from_settings(settings, &outbound)
         .ok_or("the config has no Stripe sink; give --config, or --to")?;
     // The marks of what has been reported are in the nodes' store, so no other will do.
     let store = store::open_existing(&settings.store).await?;
-    let meter = Meter::new(store.clone(), Some(stripe));
+    let documents = Documents::new(store.clone(), Clock::System);
+    let meter = StripeMeter::new(&documents, Some(target));
     let total = events.len();
     let billable = events.into_iter().filter_map(|event| {
-        Report::of(event.id, event.at, event.status, event.units, event.stripe_customer_id)
+        MeterReport::of(event.id, event.at, event.status, event.units, event.stripe_customer_id)
     });
     let (too_old, recent): (Vec<_>, Vec<_>) =
-        billable.partition(|report| report.is_too_old_to_replay(Clock::System.now()));
+        billable.partition(|report| report.is_too_old_to_replay(documents.now()));
     let too_old = too_old.len();
     let unbillable = total - recent.len() - too_old;
     let recent_count = recent.len();
-    let new = meter.set_aside(recent).await?;
+    let new = meter.enqueue(recent).await?;
     let known = recent_count - new;
     print(format_args!(
         "{total} events: {new} to report, {known} known already, {too_old} older than Stripe takes, \
@@ -106,8 +107,8 @@ async fn report(events: Vec<MeteredEvent>, settings: &Settings) -> CommandResult
     ));
 
     let mut failed_rounds = 0;
-    while let (settled, Some(error)) = meter.send_all().await? {
-        failed_rounds = if settled > 0 { 0 } else { failed_rounds + 1 };
+    while let SendOutcome { finished, error: Some(error) } = meter.send_unsent().await? {
+        failed_rounds = if finished > 0 { 0 } else { failed_rounds + 1 };
         if failed_rounds == MAX_FAILED_ROUNDS {
             print(format_args!("{error}\n"));
             break;

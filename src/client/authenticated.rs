@@ -11,6 +11,7 @@ use url::Url;
 
 use super::Error;
 use crate::model::notify::WebUrl;
+use crate::net::address::AllowedAddresses;
 use crate::net::{ChosenBy, Fetch, Outbound};
 
 /// This is a little over what a gate allows a call by default.
@@ -33,7 +34,11 @@ impl AuthenticatedHttp {
         let json = HeaderValue::from_static("application/json");
         let mut headers = HeaderMap::from_iter([(CONTENT_TYPE, json.clone()), (ACCEPT, json)]);
         headers.insert(key_header, key);
-        Ok(Self { outbound: Outbound::new(true), base: base.trim_end_matches('/').into(), headers })
+        Ok(Self {
+            outbound: Outbound::new(AllowedAddresses::Any),
+            base: base.trim_end_matches('/').into(),
+            headers,
+        })
     }
 
     pub async fn send(

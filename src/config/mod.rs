@@ -33,7 +33,7 @@ pub use self::listen::Listen;
 pub use self::load::{Purpose, load};
 pub use self::logging::{LogFormat, LogLevel, LogSettings};
 pub use self::oauth::OAuthSettings;
-pub use self::payments::PackPrice;
+pub use self::payments::{Pack, PackPrice};
 pub use self::plugins::PluginFile;
 pub use self::rails::{MppSettings, X402Settings};
 pub use self::redis::{RedisAddress, RedisKind, RedisLogin, RedisSettings};

@@ -5,8 +5,6 @@
 mod message;
 mod nodes;
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
@@ -43,8 +41,7 @@ pub struct Inbox {
 }
 
 impl Fleet {
-    pub async fn join(store: Arc<dyn Store>) -> store::Result<(Self, Inbox)> {
-        let documents = Documents::new(store);
+    pub async fn join(documents: Documents) -> store::Result<(Self, Inbox)> {
         let node = NodeId::random();
         let store = documents.store().clone();
         let deliveries = store.subscribe(node).await?;

@@ -18,9 +18,10 @@ use super::request::IncomingRequest;
 use crate::config::Limits;
 use crate::metering::{Bill, CallKind, CallOutcome, Item, Metering, Remaining};
 use crate::model::rest::Target;
+use crate::net::address::AllowedAddresses;
 use crate::net::headers::{end_to_end, is_claim_of_a_proxy, is_credential};
 use crate::net::{self, ChosenBy, Fetch, HttpError, Outbound};
-use crate::payments::rails::Receipt;
+use crate::payments::rails::PaymentReceipt;
 use crate::upstream::UpstreamError;
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -35,7 +36,7 @@ pub struct RestGate {
 pub struct Proxied {
     pub response: Response<Body>,
     pub remaining: Option<Remaining>,
-    pub receipt: Option<Box<Receipt>>,
+    pub receipt: Option<Box<PaymentReceipt>>,
 }
 
 enum UpstreamBody {
@@ -47,7 +48,8 @@ impl RestGate {
     pub(super) fn new(limits: Limits, metering: Arc<Metering>, capacity: Arc<Capacity>) -> Self {
         // Every call that is admitted can have a connection, so none waits for another's. The pool
         // is its own, so that no payment or webhook waits for these either.
-        let outbound = Outbound::new(true).with_max_connections(limits.calls_in_flight);
+        let outbound =
+            Outbound::new(AllowedAddresses::Any).with_max_connections(limits.calls_in_flight);
         Self { limits, metering, capacity, outbound }
     }
 

@@ -73,8 +73,9 @@ mod tests {
 
     #[test]
     fn a_flood_is_counted_exactly_in_bounded_space() {
-        let payer = Some(Payer(AccountId::random(), KeyId::random()));
-        let refusal = |n| UsageEvent::new(payer, &format!("tool{n}"), Status::Denied);
+        let payer = Some(Payer { account: AccountId::random(), key: KeyId::random() });
+        let refusal =
+            |n| UsageEvent::new(payer, &format!("tool{n}"), Status::Denied, Default::default());
         let mut aggregator = EventAggregator::default();
 
         let mut logged: Vec<_> = (0..5000).filter_map(|n| aggregator.offer(refusal(n))).collect();

@@ -101,7 +101,7 @@ use crate::model::ledger::{
     Book, Charge, Credit, Funds, Op, Outcome, Payment, Reference, Spend, Verdict, WindowStatus,
     WindowUse,
 };
-use crate::model::usage::UsageEvent;
+use crate::model::usage::{MoneyMoved, UsageEvent};
 use crate::store::{Home, Result, Store, StoreError};
 
 const AGGREGATOR_FLUSH_INTERVAL: Duration = Duration::from_millis(500);
@@ -119,12 +119,6 @@ pub enum RestoreMode {
     Overwrite,
 }
 
-impl From<bool> for RestoreMode {
-    fn from(overwrite: bool) -> Self {
-        if overwrite { Self::Overwrite } else { Self::KeepExisting }
-    }
-}
-
 pub struct Ledger {
     store: Arc<dyn Store>,
     node: NodeId,
@@ -137,18 +131,9 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn start(
-        store: Arc<dyn Store>,
-        node: NodeId,
-        outage_allowance: Credits,
-        metrics: LedgerMetrics,
-    ) -> Arc<Self> {
-        Self::start_with_clock(store, node, outage_allowance, metrics, Clock::System)
-    }
-
     /// Spawns a batcher for each partition. `clock` serves for reading books and for outages; the
     /// store applies operations on its own.
-    pub fn start_with_clock(
+    pub fn start(
         store: Arc<dyn Store>,
         node: NodeId,
         outage_allowance: Credits,
@@ -200,14 +185,14 @@ impl Ledger {
     pub fn charge_in_outage(
         &self,
         charge: Charge,
-        cap: impl Into<OutageCap>,
+        cap: OutageCap,
         error: StoreError,
     ) -> Result<(Outcome, Option<Hold>)> {
         if !self.rides_out(charge.account) {
             return Err(error);
         }
         let queue = self.queue(charge.account);
-        let outcome = queue.outage.charge(charge, cap.into(), self.clock.now()).ok_or(error)?;
+        let outcome = queue.outage.charge(charge, cap, self.clock.now()).ok_or(error)?;
         let hold = outcome.held.map(|funds| Hold::unbooked(queue, funds));
         Ok((outcome, hold))
     }
@@ -315,13 +300,8 @@ impl Ledger {
     }
 
     /// Returns whether the book was put in place.
-    pub async fn restore(
-        &self,
-        account: AccountId,
-        book: Book,
-        mode: impl Into<RestoreMode>,
-    ) -> Result<bool> {
-        let overwrite = mode.into() == RestoreMode::Overwrite;
+    pub async fn restore(&self, account: AccountId, book: Book, mode: RestoreMode) -> Result<bool> {
+        let overwrite = mode == RestoreMode::Overwrite;
         let outcome = self.apply(Op::Restore { account, book: Box::new(book), overwrite }).await?;
         Ok(outcome.verdict == Verdict::Applied)
     }
@@ -329,7 +309,11 @@ impl Ledger {
     /// Logs, for the rollups, a movement of money that no call's event accounts for.
     pub fn report_money(&self, account: AccountId, funded: i64, spent: i64) {
         if funded != 0 || spent != 0 {
-            self.log(vec![UsageEvent::money_moved(account, funded, spent)]);
+            self.log(vec![UsageEvent::money_moved(
+                account,
+                MoneyMoved { funded, spent },
+                self.clock.now(),
+            )]);
         }
     }
 
@@ -443,7 +427,7 @@ impl Ledger {
     }
 
     fn queue_for_event(&self, event: &UsageEvent) -> &Arc<PartitionQueue> {
-        event.payer.map_or(&self.queues[0], |payer| self.queue(payer.0))
+        event.payer.map_or(&self.queues[0], |payer| self.queue(payer.account))
     }
 }
 

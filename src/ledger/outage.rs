@@ -22,12 +22,6 @@ pub enum OutageCap {
     Uncapped,
 }
 
-impl From<bool> for OutageCap {
-    fn from(is_capped: bool) -> Self {
-        if is_capped { Self::Allowance } else { Self::Uncapped }
-    }
-}
-
 pub struct OutageAllowance {
     /// The credits that one account may be served. Zero turns the allowance off.
     allowance: Credits,

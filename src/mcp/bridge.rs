@@ -1,6 +1,6 @@
 //! Translates requests and responses between a client of one era and a server of the other.
 
-use super::greeting::implementation_info;
+use super::description::implementation_info;
 use super::json::{Json, Object};
 use super::message::{Request, Response, RpcError};
 use super::params::ParamHeaders;

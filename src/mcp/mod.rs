@@ -1,7 +1,7 @@
 //! JSON-RPC and its framing, and the rules of MCP that need no I/O.
 
 pub mod bridge;
-pub mod greeting;
+pub mod description;
 pub mod headers;
 pub mod json;
 pub mod lines;

@@ -9,7 +9,7 @@ use super::item::{CallKind, Item, price_all};
 use super::recorder::Recorder;
 use super::request::MeterRequest;
 use crate::accounts::{Caller, Callers};
-use crate::ledger::{Hold, Ledger};
+use crate::ledger::{Hold, Ledger, OutageCap};
 use crate::model::clock::Clock;
 use crate::model::ledger::{Charge, Counter, Outcome, Verdict};
 use crate::model::refusal::Refusal;
@@ -77,7 +77,9 @@ impl Authorizer {
         }
         let team_share = caller.team_share(&charge);
         let (outcome, hold) = match self.ledger.charge(charge).await {
-            Err(error) => self.ledger.charge_in_outage(assessment.charge(), true, error)?,
+            Err(error) => {
+                self.ledger.charge_in_outage(assessment.charge(), OutageCap::Allowance, error)?
+            }
             Ok(charged) => charged,
         };
         if self.is_stale(&caller, &outcome) {
@@ -140,7 +142,9 @@ impl Authorizer {
         };
         let Some(share) = share else { return Ok(Attempted::Done(Ok(None))) };
         let charged = match self.ledger.charge(share.clone()).await {
-            Err(error) => self.ledger.charge_in_outage(share.clone(), false, error)?,
+            Err(error) => {
+                self.ledger.charge_in_outage(share.clone(), OutageCap::Uncapped, error)?
+            }
             Ok(charged) => charged,
         };
         Ok(match self.team_share_of(&share, charged) {
@@ -177,7 +181,7 @@ impl Authorizer {
         if charge.takes_anything() {
             charge.windows.iter_mut().for_each(|window| bucket.claim(window));
             let (outcome, _) = match self.ledger.charge(charge.clone()).await {
-                Err(error) => self.ledger.charge_in_outage(charge, true, error)?,
+                Err(error) => self.ledger.charge_in_outage(charge, OutageCap::Allowance, error)?,
                 Ok(charged) => charged,
             };
             decision.remaining = Some(Remaining { balance: None, window: outcome.window });

@@ -14,7 +14,7 @@ use crate::model::ledger::{Outcome, Payment};
 use crate::model::refusal::Refusal;
 use crate::model::terms::Terms;
 use crate::model::usage::{Extra, Payer, Status, UsageEvent};
-use crate::payments::rails::{Delivery, Paid, PayError, Receipt};
+use crate::payments::rails::{AcceptedPayment, Fulfillment, PayError, PaymentReceipt};
 use crate::upstream::CallState;
 use crate::usage::ToolCounters;
 
@@ -46,7 +46,7 @@ pub struct Bill {
     /// What all its events say, if anything. A reason here is a refusal that shadow mode lifted.
     extra: Option<Box<Extra>>,
     /// The payment for its one call, if that is on a rail.
-    paid: Option<Box<Paid>>,
+    paid: Option<Box<AcceptedPayment>>,
 }
 
 /// One call of a request; a batch has several.
@@ -61,7 +61,7 @@ struct Line {
 pub struct Settlement {
     pub remaining: Option<Remaining>,
     /// For a call paid on a rail. An error means that its answer must be withheld.
-    pub receipt: Result<Option<Box<Receipt>>, PayError>,
+    pub receipt: Result<Option<Box<PaymentReceipt>>, PayError>,
 }
 
 impl CallOutcome {
@@ -225,17 +225,20 @@ impl Bill {
         }
     }
 
-    fn delivery(&self) -> Delivery {
+    fn fulfillment(&self) -> Fulfillment {
         match self.lines.first() {
-            Some(line) if line.outcome() == CallOutcome::Failed => Delivery::Failed,
-            Some(line) if !line.is_refunded(self.refunds_failures) => Delivery::Served,
-            _ => Delivery::Unserved,
+            Some(line) if line.outcome() == CallOutcome::Failed => Fulfillment::Failed,
+            Some(line) if !line.is_refunded(self.refunds_failures) => Fulfillment::Served,
+            _ => Fulfillment::Unserved,
         }
     }
 
     /// The rail decides whether a failed call is paid for, and the event must say the same.
-    async fn collect(&mut self, paid: Paid) -> Result<Option<Box<Receipt>>, PayError> {
-        let collected = paid.end(self.delivery()).await;
+    async fn collect(
+        &mut self,
+        paid: AcceptedPayment,
+    ) -> Result<Option<Box<PaymentReceipt>>, PayError> {
+        let collected = paid.end(self.fulfillment()).await;
         let receipt = collected.inspect_err(|_| self.end_all_lines(CallOutcome::NotRun))?;
         self.refunds_failures = receipt.is_none();
         if let Some(payment) = self.extra.as_mut().and_then(|extra| extra.payment.as_mut()) {
@@ -279,7 +282,7 @@ impl Bill {
             credits: line.cost(self.refunds_failures),
             extra: self.extra.as_deref().cloned().unwrap_or_default(),
             ms: self.started.elapsed().as_millis().try_into().unwrap_or(u32::MAX),
-            ..UsageEvent::new(self.payer, operation, status)
+            ..UsageEvent::new(self.payer, operation, status, self.recorder.clock.now())
         };
         event.because(shadowed.or(reason))
     }
@@ -294,7 +297,7 @@ impl Drop for Bill {
         self.end_open_lines(self.outcome_on_drop);
         // Both of these take their course without being awaited.
         if let Some(paid) = self.paid.take() {
-            drop(paid.end(self.delivery()));
+            drop(paid.end(self.fulfillment()));
         }
         drop(self.close());
     }

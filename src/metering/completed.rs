@@ -148,7 +148,12 @@ impl CompletedCharges {
             id: idempotency.event_id(),
             credits: work.cost,
             extra: Extra { charge: Some(work.details.clone().into()), ..extra_of(&caller) },
-            ..UsageEvent::new(Some(caller.payer()), work.operation(), Status::Ok)
+            ..UsageEvent::new(
+                Some(caller.payer()),
+                work.operation(),
+                Status::Ok,
+                self.authorizer.clock.now(),
+            )
         };
         let outcome = self.spend(charge, team_hold, idempotency, &event).await?;
         let recorder = &self.authorizer.recorder;

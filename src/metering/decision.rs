@@ -10,7 +10,7 @@ use crate::model::credits::Credits;
 use crate::model::ledger::{Outcome, Payment};
 use crate::model::refusal::Refusal;
 use crate::model::usage::{Payer, UsageEvent};
-use crate::payments::rails::Paid;
+use crate::payments::rails::AcceptedPayment;
 
 /// It says what the rules decided. Shadow mode is applied afterwards.
 #[derive(Default)]
@@ -23,7 +23,7 @@ pub struct Decision<'a> {
     /// The budget session that pays in the caller's place.
     pub budget_session: Option<Caller>,
     /// The payment on a rail that stands in for credits.
-    pub paid: Option<Box<Paid>>,
+    pub paid: Option<Box<AcceptedPayment>>,
 }
 
 /// A charge's hold on the account, and on its team's budget. Both are kept or refunded alike.

@@ -5,19 +5,22 @@ use std::time::Duration;
 
 use crate::accounts::Caller;
 use crate::ledger::Ledger;
+use crate::model::clock::Clock;
 use crate::model::credits::Credits;
 use crate::model::ledger::Payment;
 use crate::model::refusal::Refusal;
 use crate::model::terms::LiveTerms;
 use crate::model::usage::{Extra, Payer, Status, UsageEvent};
 use crate::store;
-use crate::usage::{Audit, AuditEvent, Metrics, ToolCounters};
+use crate::usage::audit::action::{Actor, AuditAction};
+use crate::usage::{Audit, Metrics, ToolCounters};
 
 pub struct Recorder {
     pub ledger: Arc<Ledger>,
     pub metrics: Arc<Metrics>,
     pub audit: Arc<Audit>,
     pub terms: LiveTerms,
+    pub clock: Clock,
     /// Whether some server has listed a tool of this name.
     pub is_listed: Box<dyn Fn(&str) -> bool + Send + Sync>,
 }
@@ -44,7 +47,10 @@ impl Recorder {
         let counters = self.counters(operation);
         self.metrics.refused(&counters, refusal);
         let operation = logged_name(payer, operation, &counters);
-        let event = UsageEvent { extra, ..UsageEvent::new(payer, operation, refusal.status()) };
+        let event = UsageEvent {
+            extra,
+            ..UsageEvent::new(payer, operation, refusal.status(), self.clock.now())
+        };
         self.log(event.because(Some(&refusal.to_string())));
     }
 
@@ -58,16 +64,14 @@ impl Recorder {
         let account = caller.account();
         let Some(amount) = account.policy.auto_topup.map(|top_up| top_up.amount) else { return };
         self.ledger.report_money(account.id, amount.signed(), 0);
-        let mut metadata = serde_json::json!({"creditsAdded": amount, "newBalance": balance});
-        // A user's charge has no key, so the event names the account, and a key of it if it can.
-        if caller.holder.is_user() {
-            metadata["accountId"] = account.id.to_string().into();
-        }
-        if let Some(key) = caller.holder.key_or_any_active() {
-            metadata = key.hints(metadata);
-        }
-        let message = format!("Auto top-up of {amount} credits");
-        self.audit.record(AuditEvent::new("key.auto_topped_up", "system", message, metadata)).await;
+        let action = AuditAction::KeyAutoToppedUp {
+            credits_added: amount,
+            new_balance: balance,
+            // A user's charge has no key, so the event names the account, and a key of it if it can.
+            account_id: caller.holder.is_user().then_some(account.id),
+            key: caller.holder.key_or_any_active().map(Into::into),
+        };
+        self.audit.record(Actor::System, action, format!("Auto top-up of {amount} credits")).await;
     }
 
     pub(super) async fn refund_settled(
@@ -76,7 +80,8 @@ impl Recorder {
         payment: Payment,
         operation: &str,
     ) -> store::Result<Credits> {
-        let event = UsageEvent::new(payer, operation, Status::Error).because(Some("refund"));
+        let event = UsageEvent::new(payer, operation, Status::Error, self.clock.now())
+            .because(Some("refund"));
         self.counters(operation).refunded();
         Ok(self.ledger.reverse(payment, event).await?.balance)
     }

@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use crate::model::ids::RequestId;
-use crate::model::secret::Digest;
 use crate::model::token::Credential;
 use crate::model::usage::Surface;
 use crate::payments::rails::{Proof, Sale};
@@ -34,11 +33,6 @@ pub struct PaymentOffer {
 }
 
 impl PaymentOffer {
-    /// Any other kind of key is unknown here, or it could be spent from with its owner unseen.
-    pub fn session_credential(id: &[u8]) -> Credential {
-        Credential::Key(if id.starts_with(b"pgs_") { Digest::of(id) } else { Digest([0; 32]) })
-    }
-
     pub fn sale(&self, operation: &str) -> Sale {
         Sale {
             operation: operation.into(),

@@ -12,17 +12,20 @@ use crate::accounts::{KeyIndex, Transfer};
 use crate::auth::oauth::Client;
 use crate::billing_api::Transaction;
 use crate::config::StoreLocation;
+use crate::ledger::RestoreMode;
 use crate::model::account::Account;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, GroupId, ProjectId, TeamId};
 use crate::model::ledger::{Credit, CreditKind};
 use crate::model::secret::Digest;
 use crate::model::sharing::{Group, Team, Template};
-use crate::notify::sinks::Report;
+use crate::notify::sinks::MeterReport;
 use crate::notify::webhooks::DeadLetter;
-use crate::notify::{AlertRules, Cursor, Entry, Letter, Mark, read_after};
+use crate::notify::{
+    AlertRules, Cursor, Cursors, EventBody, LogPosition, OutboxMessage, read_events,
+};
 use crate::payments::Purchase;
-use crate::payments::rails::Attempt;
+use crate::payments::rails::PaymentAttempt;
 use crate::relay::Project;
 use crate::store::{Addition, Document, Documents, Dumped, Log};
 use crate::usage::Rollups;
@@ -66,14 +69,9 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
         )));
     }
     source.ledger.sweep_all_others().await?;
-    Rollups::new(
-        source.store.clone(),
-        source.directory.clone(),
-        source.ledger.clone(),
-        Default::default(),
-    )
-    .catch_up()
-    .await?;
+    Rollups::new(source.store.clone(), source.directory.clone(), source.ledger.clone())
+        .catch_up()
+        .await?;
 
     let mark = target.documents.get_or_create(COPYING, UnfinishedCopy {}).await?;
     let (sender, mut dumped) = mpsc::channel(CHUNK_SIZE);
@@ -99,8 +97,12 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
 
     for accounts in books.chunks(CHUNK_SIZE) {
         let copies = accounts.iter().zip(source.store.books(accounts).await?);
-        try_join_all(copies.map(|(account, book)| target.ledger.restore(*account, book, true)))
-            .await?;
+        try_join_all(
+            copies.map(|(account, book)| {
+                target.ledger.restore(*account, book, RestoreMode::Overwrite)
+            }),
+        )
+        .await?;
     }
     for receipts in receipts.chunks(CHUNK_SIZE) {
         let spend = |(account, reference): &(AccountId, _)| {
@@ -149,11 +151,11 @@ async fn copy_record(target: &OpenStore, record: Dumped) -> Result<Option<Accoun
         Template::KIND => rewrite::<Template, String>(target, &id, &body).await,
         Transfer::KIND => rewrite::<Transfer, Digest>(target, &id, &body).await,
         DeadLetter::KIND => rewrite::<DeadLetter, String>(target, &id, &body).await,
-        Report::KIND => rewrite::<Report, String>(target, &id, &body).await,
+        MeterReport::KIND => rewrite::<MeterReport, String>(target, &id, &body).await,
         Purchase::KIND => rewrite::<Purchase, String>(target, &id, &body).await,
-        Letter::KIND => rewrite::<Letter, String>(target, &id, &body).await,
+        OutboxMessage::KIND => rewrite::<OutboxMessage, String>(target, &id, &body).await,
         Transaction::KIND => rewrite::<Transaction, String>(target, &id, &body).await,
-        Attempt::KIND => rewrite::<Attempt, String>(target, &id, &body).await,
+        PaymentAttempt::KIND => rewrite::<PaymentAttempt, String>(target, &id, &body).await,
         Project::KIND => rewrite::<Project, ProjectId>(target, &id, &body).await,
         Client::KIND => rewrite::<Client, String>(target, &id, &body).await,
         <Cursor>::KIND => Ok(None),
@@ -178,7 +180,7 @@ async fn rewrite<D: Document, Id: FromStr + Borrow<D::Id>>(
 /// Events get new numbers. So what every consumer has read goes first, the cursors are set after
 /// it, and the rest follows: a consumer that was ahead of the slowest sees some events again.
 async fn copy_logs(source: &OpenStore, target: &OpenStore) -> Result<()> {
-    let cursors = Cursor::all(&source.store).await?;
+    let cursors = Cursors::new(&source.documents).all().await?;
     let logs =
         [Log::all_usage(&*source.store), Log::AUDITED.into(), vec![Log::Announcements]].concat();
     let pending = source.documents.get_or_default::<AlertRules>(AlertRules::ID).await?;
@@ -201,7 +203,7 @@ async fn copy_logs(source: &OpenStore, target: &OpenStore) -> Result<()> {
                 positions.insert(log.to_string(), target.store.log_length(log).await?);
             }
         }
-        Cursor::remove(&target.store, &cursor.name).await?;
+        Cursors::new(&target.documents).remove(&cursor.name).await?;
         target
             .documents
             .create(cursor.name.as_str(), &Cursor { positions, holder: None, ..cursor.clone() })
@@ -221,12 +223,13 @@ async fn copy_log(
     through: u64,
 ) -> Result<()> {
     while after < through {
-        let events = read_after(&*source.store, Mark(log, after), ENTRIES_PER_READ).await?;
-        after = events.last().map_or(through, |(mark, _)| mark.1);
-        for (_, event) in events.into_iter().filter(|(mark, _)| mark.1 <= through) {
-            match event {
-                Entry::Usage(event) => target.ledger.log(vec![event]),
-                Entry::Json(json) => target.store.append(log, json, 1, u32::MAX.into()).await?,
+        let start = LogPosition { log, number: after };
+        let events = read_events(&*source.store, start, ENTRIES_PER_READ).await?;
+        after = events.last().map_or(through, |event| event.position.number);
+        for event in events.into_iter().filter(|event| event.position.number <= through) {
+            match event.body {
+                EventBody::Usage(event) => target.ledger.log(vec![event]),
+                EventBody::Json(json) => target.store.append(log, json, 1, u32::MAX.into()).await?,
             }
         }
         target.ledger.flush().await?;

@@ -13,10 +13,11 @@ use self::predecessor::ImportedAt;
 pub use self::predecessor::Predecessor;
 pub use self::verify::verify;
 use crate::accounts::{AccountError, Directory};
-use crate::auth::Admins;
+use crate::auth::{AdminKeyError, Admins};
 use crate::config::StoreLocation;
 use crate::fleet::{Fleet, Inbox};
 use crate::ledger::Ledger;
+use crate::model::clock::Clock;
 use crate::model::credits::Credits;
 use crate::store::{self, Audience, Documents, Store, StoreError};
 use crate::usage::Rollups;
@@ -31,6 +32,8 @@ pub enum MigrateError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Account(#[from] AccountError),
+    #[error(transparent)]
+    AdminKey(#[from] AdminKeyError),
 }
 
 type Result<T> = std::result::Result<T, MigrateError>;
@@ -55,9 +58,15 @@ impl OpenStore {
     }
 
     async fn of(store: Arc<dyn Store>) -> Result<Self> {
-        let (fleet, _inbox) = Fleet::join(store.clone()).await?;
-        let ledger = Ledger::start(store.clone(), fleet.node, Credits::ZERO, Default::default());
-        let documents = Documents::new(store.clone());
+        let documents = Documents::new(store.clone(), Clock::System);
+        let (fleet, _inbox) = Fleet::join(documents.clone()).await?;
+        let ledger = Ledger::start(
+            store.clone(),
+            fleet.node,
+            Credits::ZERO,
+            Default::default(),
+            Clock::System,
+        );
         let directory = Arc::new(Directory::new(&documents, &ledger, &fleet, Default::default()));
         Ok(Self { documents, store, ledger, directory, _inbox })
     }
@@ -74,9 +83,7 @@ impl OpenStore {
     }
 
     async fn close(self) -> Result<()> {
-        Rollups::new(self.store.clone(), self.directory, self.ledger.clone(), Default::default())
-            .refresh()
-            .await?;
+        Rollups::new(self.store.clone(), self.directory, self.ledger.clone()).refresh().await?;
         self.ledger.close().await;
         self.store.close().await;
         Ok(())
@@ -123,7 +130,7 @@ pub async fn migrate(from: Source<'_>, to: &StoreLocation) -> Result<String> {
 
 async fn check_imported(location: &StoreLocation) -> Result<()> {
     let store = store::open(location).await?;
-    let imported = Documents::new(store.clone()).get::<ImportedAt>(IN_PLACE).await?;
+    let imported = Documents::new(store.clone(), Clock::System).get::<ImportedAt>(IN_PLACE).await?;
     store.close().await;
     let advice = "also holds keys of paygate-mcp, which a copy would leave behind; first migrate with it as both --from and --to";
     imported.map(drop).ok_or_else(|| MigrateError::Invalid(format!("{location} {advice}")))

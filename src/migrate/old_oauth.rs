@@ -12,6 +12,7 @@ use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
 use crate::model::usage::Payer;
 use crate::net::Outbound;
+use crate::net::address::AllowedAddresses;
 use crate::store::Documents;
 
 /// For a token that was made to last for ever.
@@ -53,7 +54,7 @@ impl OldOAuth {
             Default::default(),
             documents.clone(),
             directory.clone(),
-            Arc::new(Outbound::new(false)),
+            Arc::new(Outbound::new(AllowedAddresses::PublicOnly)),
         );
         for (id, old) in self.clients {
             let client = Client {
@@ -73,7 +74,7 @@ impl OldOAuth {
                 approver: Some(Default::default()),
                 id,
             };
-            oauth.add_client(&client).await?;
+            oauth.clients.add(&client).await?;
         }
         for (token, old) in self.tokens {
             let expires_at = if old.expires_at == 0 {
@@ -87,7 +88,8 @@ impl OldOAuth {
                 let approval = Approval { client: old.client_id, payer, scope: old.scope };
                 let family = Digest::of(old.family.as_bytes());
                 oauth
-                    .import_token(ImportedToken {
+                    .tokens
+                    .import(ImportedToken {
                         token,
                         family,
                         is_refresh: old.token_type == "refresh",
@@ -105,6 +107,7 @@ async fn payer_of(directory: &Directory, key: Option<Secret>) -> Result<Option<P
     let Some(key) = key else { return Ok(None) };
     match directory.keys.find(&key).await {
         Err(AccountError::NotFound(_)) => Ok(None),
-        found => Ok(found.map(|holder| Some(Payer(holder.account().id, holder.key().id)))?),
+        found => Ok(found
+            .map(|holder| Some(Payer { account: holder.account().id, key: holder.key().id }))?),
     }
 }

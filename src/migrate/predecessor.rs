@@ -140,8 +140,8 @@ impl Predecessor {
                 .await?;
         }
         for old in &self.admins {
-            let mut key = AdminKey::new(&old.key, &old.name, old.role, &old.created_by);
-            key.created_at = old.created_at;
+            let mut key =
+                AdminKey::new(&old.key, &old.name, old.role, &old.created_by, old.created_at);
             key.active = old.active;
             key.is_bootstrap = old.created_by == "bootstrap";
             admins.add(&key).await?;

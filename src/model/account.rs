@@ -206,13 +206,6 @@ impl Key {
         format!("{}...", self.prefix)
     }
 
-    /// Adds to an event's metadata what says which key it is about.
-    pub fn hints(&self, mut metadata: serde_json::Value) -> serde_json::Value {
-        metadata["keyMasked"] = self.masked().into();
-        metadata["keyPrefix"] = self.shown_prefix().into();
-        metadata
-    }
-
     pub fn is_expired(&self, now: Time) -> bool {
         self.expires_at.is_some_and(|expiry| expiry <= now)
     }

@@ -17,7 +17,7 @@ pub enum Clock {
 impl Clock {
     pub fn now(&self) -> Time {
         match self {
-            Self::System => Time::now(),
+            Self::System => Time::from_millis(jiff::Timestamp::now().as_millisecond()),
             #[cfg(test)]
             Self::Manual(time) => *time.lock(),
         }

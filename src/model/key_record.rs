@@ -92,8 +92,8 @@ impl Counters {
 }
 
 impl KeyRecord {
-    pub fn of(account: &Account, key: &Key, book: &Book) -> Self {
-        let (policy, now) = (account.policy.clone(), Time::now());
+    pub fn of(account: &Account, key: &Key, book: &Book, now: Time) -> Self {
+        let policy = account.policy.clone();
         Self {
             key: None,
             key_hash: None,

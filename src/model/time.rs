@@ -23,10 +23,6 @@ impl Time {
 
     pub const MAX: Self = Self(Self::LAST);
 
-    pub fn now() -> Self {
-        Self::from_millis(Timestamp::now().as_millisecond())
-    }
-
     pub fn from_millis(millis: i64) -> Self {
         Self(millis.clamp(0, Self::LAST))
     }

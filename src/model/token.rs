@@ -82,11 +82,15 @@ pub struct Claims {
 }
 
 impl Claims {
-    pub fn new(Payer(account_id, key_id): Payer, expires_at: Time) -> Self {
+    pub fn new(
+        Payer { account: account_id, key: key_id }: Payer,
+        issued_at: Time,
+        expires_at: Time,
+    ) -> Self {
         Self {
             key_id,
             account_id,
-            issued_at: Time::now(),
+            issued_at,
             expires_at,
             allowed_tools: Vec::new(),
             label: None,

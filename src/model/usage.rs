@@ -40,7 +40,7 @@ pub struct Extra {
     pub refunded: Option<Credits>,
     /// Not a call: a change to what its namespace has been given, and has spent.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub moved: Option<[i64; 2]>,
+    pub moved: Option<MoneyMoved>,
     /// The Stripe customer that the account had at the time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub customer: Option<String>,
@@ -88,8 +88,6 @@ pub enum OperationType {
 }
 
 impl OperationType {
-    pub const ALL: [Self; 3] = [Self::Tool, Self::Resource, Self::Prompt];
-
     /// The type of the operation that a usage event names.
     pub fn of(operation: &str) -> Self {
         match operation.split_once('/') {
@@ -126,8 +124,46 @@ impl Surface {
     }
 }
 
+/// Whose call it is. It is stored as a pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Payer(pub AccountId, pub KeyId);
+#[serde(from = "(AccountId, KeyId)", into = "(AccountId, KeyId)")]
+pub struct Payer {
+    pub account: AccountId,
+    /// All zeros if the account's user called, with no key.
+    pub key: KeyId,
+}
+
+impl From<(AccountId, KeyId)> for Payer {
+    fn from((account, key): (AccountId, KeyId)) -> Self {
+        Self { account, key }
+    }
+}
+
+impl From<Payer> for (AccountId, KeyId) {
+    fn from(payer: Payer) -> Self {
+        (payer.account, payer.key)
+    }
+}
+
+/// A change to an account's totals that no call explains. It is stored as a pair.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "[i64; 2]", into = "[i64; 2]")]
+pub struct MoneyMoved {
+    pub funded: i64,
+    pub spent: i64,
+}
+
+impl From<[i64; 2]> for MoneyMoved {
+    fn from([funded, spent]: [i64; 2]) -> Self {
+        Self { funded, spent }
+    }
+}
+
+impl From<MoneyMoved> for [i64; 2] {
+    fn from(moved: MoneyMoved) -> Self {
+        [moved.funded, moved.spent]
+    }
+}
 
 /// The order is part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, schemars::JsonSchema)]
@@ -157,12 +193,12 @@ impl UsageEvent {
     const MAX_OPERATION_BYTES: usize = 128;
     const MAX_REASON_BYTES: usize = 256;
 
-    const NO_PAYER: Payer = Payer(AccountId([0; ID_BYTES]), KeyId([0; ID_BYTES]));
+    const NO_PAYER: Payer = Payer { account: AccountId([0; ID_BYTES]), key: KeyId([0; ID_BYTES]) };
 
-    pub fn new(payer: Option<Payer>, operation: &str, status: Status) -> Self {
+    pub fn new(payer: Option<Payer>, operation: &str, status: Status, at: Time) -> Self {
         Self {
             id: Uuid::new_v4(),
-            at: Time::now(),
+            at,
             payer,
             operation: operation[..operation.floor_char_boundary(Self::MAX_OPERATION_BYTES)].into(),
             status,
@@ -178,9 +214,12 @@ impl UsageEvent {
         self
     }
 
-    pub fn money_moved(account: AccountId, funded: i64, spent: i64) -> Self {
-        let extra = Extra { count: Some(0), moved: Some([funded, spent]), ..Extra::default() };
-        Self { extra, ..Self::new(Some(Payer(account, KeyId::default())), "", Status::Ok) }
+    pub fn money_moved(account: AccountId, moved: MoneyMoved, at: Time) -> Self {
+        let extra = Extra { count: Some(0), moved: Some(moved), ..Extra::default() };
+        Self {
+            extra,
+            ..Self::new(Some(Payer { account, key: KeyId::default() }), "", Status::Ok, at)
+        }
     }
 
     /// Whether it is a call that was sold or refused here, and not another kind of event in the same log.
@@ -204,7 +243,7 @@ impl UsageEvent {
 
     /// Binary, because every byte of it passes through Lua on every call.
     pub fn pack(&self, log: &mut Vec<u8>) {
-        let Payer(account, key) = self.payer.unwrap_or(Self::NO_PAYER);
+        let Payer { account, key } = self.payer.unwrap_or(Self::NO_PAYER);
         let has_extra = self.extra != Extra::default();
         let extra =
             has_extra.then(|| serde_json::to_vec(&self.extra).ok()).flatten().unwrap_or_default();
@@ -228,7 +267,7 @@ impl UsageEvent {
     fn unpack(log: &mut &[u8]) -> Option<Self> {
         let id = Uuid::from_u128(log.try_get_u128().ok()?);
         let mut next_id = || log.split_off(..ID_BYTES)?.try_into().ok();
-        let payer = Some(Payer(AccountId(next_id()?), KeyId(next_id()?)))
+        let payer = Some(Payer { account: AccountId(next_id()?), key: KeyId(next_id()?) })
             .filter(|payer| *payer != Self::NO_PAYER);
         let at = Time::from_millis(log.try_get_int_le(7).ok()?);
         let credits = Credits::new(log.try_get_uint_le(7).ok()?).ok()?;
@@ -252,14 +291,14 @@ mod tests {
 
     #[test]
     fn events_come_back_from_the_log_as_they_went_in() {
-        let payer = Some(Payer(AccountId::random(), KeyId::random()));
+        let payer = Some(Payer { account: AccountId::random(), key: KeyId::random() });
         let served = UsageEvent {
             credits: Credits::MAX,
             ms: 7,
-            ..UsageEvent::new(payer, &"é".repeat(99), Status::Ok)
+            ..UsageEvent::new(payer, &"é".repeat(99), Status::Ok, Time::MAX)
         };
-        let refused =
-            UsageEvent::new(None, "", Status::PaymentRequired).because(Some(&"\"".repeat(99_999)));
+        let refused = UsageEvent::new(None, "", Status::PaymentRequired, Time::default())
+            .because(Some(&"\"".repeat(99_999)));
         let events = [served, refused];
         let mut log = Vec::new();
 

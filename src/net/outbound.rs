@@ -52,14 +52,10 @@ struct ClientKey {
 }
 
 impl Outbound {
-    pub fn new(allows_private: bool) -> Self {
+    pub fn new(third_party_addresses: AllowedAddresses) -> Self {
         Self {
             clients: Cache::new(MAX_ORIGINS),
-            third_party_addresses: if allows_private {
-                AllowedAddresses::Any
-            } else {
-                AllowedAddresses::PublicOnly
-            },
+            third_party_addresses,
             max_connections: DEFAULT_MAX_CONNECTIONS,
         }
     }

@@ -81,7 +81,7 @@ pub struct Consumers {
 
 impl Consumers {
     /// Makes sure that no event from now on is missed by a consumer that has yet to start.
-    pub async fn enrol(&self) -> Result<()> {
+    pub async fn register_cursors(&self) -> Result<()> {
         self.alerts.adopt_configured().await?;
         for (name, job) in self.wanted_jobs().await? {
             self.cursors.register(&name, &job.logs).await?;

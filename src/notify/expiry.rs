@@ -117,7 +117,7 @@ impl ExpiryScanner {
             let message = format!("Key \"{}\" expires in {}", key.name, format_duration(seconds));
             let cooldown = remaining + SCAN_TIMEOUT;
             let dedup_key = format!("expiring:{}:{}:{threshold}", key.id, expiry.millis());
-            if self.audit.record_action_once(&dedup_key, cooldown, action, message).await? {
+            if self.audit.record_once(&dedup_key, cooldown, action, message).await? {
                 return Ok(true);
             }
         }

@@ -8,7 +8,6 @@ mod cursor;
 mod error;
 mod events;
 mod expiry;
-mod forwarding;
 mod outbox;
 pub mod retention;
 mod signed_post;
@@ -24,9 +23,8 @@ pub use self::consumer::{Consumer, POLL_INTERVAL};
 pub use self::consumers::{Consumers, UsageSubscriber};
 pub use self::cursor::{Cursor, Cursors};
 pub use self::error::NotifyError;
-pub use self::events::calls;
-pub use self::expiry::ExpiryScanner;
-pub use self::forwarding::{Entry, Letter, Mark, read_after, roughly};
+pub use self::events::{EventBody, LogPosition, calls, read_events};
+pub use self::expiry::{ExpiryScanner, format_duration};
 pub use self::outbox::{Outbox, OutboxMessage};
 use self::sinks::{MeterTarget, StripeMeter};
 pub use self::webhooks::Webhooks;
@@ -52,7 +50,7 @@ pub struct Dependencies<'a> {
     pub outbound: &'a Arc<Outbound>,
     pub outbox: Arc<Outbox>,
     pub backlog: Backlog,
-    pub reader: Arc<dyn UsageSubscriber>,
+    pub subscriber: Arc<dyn UsageSubscriber>,
 }
 
 /// This module's services, and the operations that need more than one of them.
@@ -83,9 +81,9 @@ impl Notify {
             webhooks: webhooks.clone(),
             alerts: alerts.clone(),
             alert_monitor,
-            meter: StripeMeter::with_target(documents, meter_target),
+            meter: StripeMeter::new(documents, meter_target),
             sinks: settings.sinks.clone(),
-            subscriber: dependencies.reader,
+            subscriber: dependencies.subscriber,
             backlog: dependencies.backlog,
             tasks: Default::default(),
         });
@@ -102,13 +100,13 @@ impl Notify {
     /// The filter is sent every event from the moment that this returns.
     pub async fn add_filter(&self, filter: &Filter) -> Result<(), NotifyError> {
         self.webhooks.router.add_filter(filter).await?;
-        Ok(self.consumers.enrol().await?)
+        Ok(self.consumers.register_cursors().await?)
     }
 
     /// The rules apply to every call from the moment that this returns.
     pub async fn set_alert_rules(&self, rules: &[AlertRule]) -> Result<(), NotifyError> {
         self.alerts.set_rules(rules).await?;
-        Ok(self.consumers.enrol().await?)
+        Ok(self.consumers.register_cursors().await?)
     }
 
     /// Gives the monitor a moment to check the calls made so far, and hands out the alerts.

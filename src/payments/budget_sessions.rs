@@ -23,6 +23,7 @@ use crate::model::token::Credential;
 const ID_PREFIX: &str = "pgs_";
 
 pub struct BudgetSessions {
+    ledger: Arc<Ledger>,
     /// The most that a session can be bought with.
     max_credits: Credits,
     default_lifetime: Duration,
@@ -83,6 +84,7 @@ impl NewSession {
 
 impl BudgetSessions {
     pub(super) fn new(
+        ledger: &Arc<Ledger>,
         settings: &Settings,
         clock: &Clock,
         directory: &Arc<Directory>,
@@ -90,6 +92,7 @@ impl BudgetSessions {
         sealer: &Arc<Sealer>,
     ) -> Self {
         Self {
+            ledger: ledger.clone(),
             max_credits: settings.rails.session_credits,
             default_lifetime: settings.rails.session_life,
             clock: clock.clone(),
@@ -132,7 +135,6 @@ impl BudgetSessions {
 
     pub async fn buy(
         &self,
-        ledger: &Ledger,
         quote: SessionQuote,
         proof: &Proof,
         idempotency_key: Option<&[u8]>,
@@ -142,7 +144,7 @@ impl BudgetSessions {
         let seed = repeatable_seed.unwrap_or_else(Secret::new_api_key);
         let new = self.new_session(&seed, AccountId::random(), None);
         if is_repeatable
-            && let Some(bought) = self.find(ledger, new.id.expose().as_bytes()).await?
+            && let Some(bought) = self.find(new.id.expose().as_bytes()).await?
             && !bought.limit.is_zero()
         {
             return Ok(SessionPurchase::Repeated(BudgetSession { id: Some(new.id), ..bought }));
@@ -156,12 +158,12 @@ impl BudgetSessions {
         })
     }
 
-    pub async fn find(&self, ledger: &Ledger, id: &[u8]) -> Result<Option<BudgetSession>> {
+    pub async fn find(&self, id: &[u8]) -> Result<Option<BudgetSession>> {
         let caller = self.directory.callers.identify_current(&Self::credential(id)).await?;
         let Some(caller) = caller.filter(|caller| caller.holder.key().is_active()) else {
             return Ok(None);
         };
-        let book = ledger.book(caller.account().id).await?;
+        let book = self.ledger.book(caller.account().id).await?;
         Ok(Some(BudgetSession {
             id: None,
             account_id: caller.account().id,

@@ -12,7 +12,6 @@ use std::sync::Arc;
 
 pub use self::budget_sessions::{BudgetSession, BudgetSessions, SessionPurchase};
 pub use self::error::PurchaseError;
-pub use self::purchase::PurchaseDetails as PurchaseTerms;
 pub use self::purchase::{Purchase, PurchaseDetails, PurchaseIndex};
 pub use self::purchases::Purchases;
 use self::rails::PaymentProcessor;
@@ -20,6 +19,7 @@ use self::stripe::{Checkout, StripeEvents};
 use crate::accounts::Directory;
 use crate::auth::Sealer;
 use crate::config::Settings;
+use crate::ledger::Ledger;
 use crate::net::Outbound;
 use crate::store::Documents;
 use crate::usage::Audit;
@@ -38,6 +38,7 @@ impl Payments {
     pub fn new(
         settings: &Settings,
         documents: &Documents,
+        ledger: &Arc<Ledger>,
         directory: &Arc<Directory>,
         audit: &Arc<Audit>,
         outbound: &Arc<Outbound>,
@@ -50,6 +51,7 @@ impl Payments {
         ));
         Self {
             budget_sessions: BudgetSessions::new(
+                ledger,
                 settings,
                 documents.clock(),
                 directory,
@@ -64,4 +66,9 @@ impl Payments {
     }
 }
 
-crate::store::stores!(Purchase, purchase::Reversals, rails::Attempt, stripe::events::Subscription);
+crate::store::stores!(
+    Purchase,
+    purchase::Reversals,
+    rails::PaymentAttempt,
+    stripe::events::Subscription
+);

@@ -77,7 +77,7 @@ impl Purchases {
             let message = format!("A payment needs attention: {problem}");
             let action =
                 AuditAction::PaymentNeedsAttention { purchase_id: &id, purchase: json!(details) };
-            self.audit.record_action(Actor::System, action, message).await;
+            self.audit.record(Actor::System, action, message).await;
         }
         self.reconcile(&id).await
     }
@@ -246,7 +246,7 @@ impl Purchases {
             AuditAction::PaymentCredited(applied)
         };
         let message = format!("A payment moved {adjustment} credits ({account})");
-        self.audit.record_action(Actor::System, action, message).await;
+        self.audit.record(Actor::System, action, message).await;
         Ok(true)
     }
 }

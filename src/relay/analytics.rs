@@ -24,8 +24,8 @@ use crate::model::period::Period;
 use crate::model::relay::Usdc;
 use crate::model::time::Time;
 use crate::store::{Result, Row};
-use crate::usage::Rollups;
-use crate::usage::relay_totals::{Figures, Scope, Slot};
+use crate::usage::relay_totals::{RelayTable, Scope, Slot};
+use crate::usage::{Reports, Rollups, Usage};
 
 const MAX_TOP_ENDPOINTS: usize = 10;
 const MAX_TOP_PROJECTS: usize = 100;
@@ -33,6 +33,7 @@ const MAX_TOP_PROJECTS: usize = 100;
 pub struct RelayAnalytics {
     clock: Clock,
     rollups: Arc<Rollups>,
+    reports: Reports,
     budgets: Budgets,
     users: Users,
     projects: Projects,
@@ -41,14 +42,15 @@ pub struct RelayAnalytics {
 impl RelayAnalytics {
     pub(super) fn new(
         clock: &Clock,
-        rollups: &Arc<Rollups>,
+        usage: &Usage,
         budgets: &Budgets,
         users: &Users,
         projects: &Projects,
     ) -> Self {
         Self {
             clock: clock.clone(),
-            rollups: rollups.clone(),
+            rollups: usage.rollups.clone(),
+            reports: usage.reports.clone(),
             budgets: budgets.clone(),
             users: users.clone(),
             projects: projects.clone(),
@@ -61,7 +63,7 @@ impl RelayAnalytics {
     }
 
     pub async fn summary(&self, project: &Project, range: TimeRange) -> Result<ProjectSummary> {
-        let wanted = [Figures::Traffic, Figures::Money, Figures::Cache];
+        let wanted = [RelayTable::Traffic, RelayTable::Money, RelayTable::Cache];
         let [traffic, money_by_host, cache] = self.tables(project.id, range, wanted).await?;
         let traffic: TrafficTotals = sum(traffic.values());
         let money: MoneyTotals = sum(money_by_host.values());
@@ -96,7 +98,8 @@ impl RelayAnalytics {
         project: ProjectId,
         range: TimeRange,
     ) -> Result<Vec<EndpointMetrics>> {
-        let wanted = [Figures::Traffic, Figures::Money, Figures::Cache, Figures::Latency];
+        let wanted =
+            [RelayTable::Traffic, RelayTable::Money, RelayTable::Cache, RelayTable::Latency];
         let [traffic, money, cache, latencies] = self.tables(project, range, wanted).await?;
         let mut buckets = BTreeMap::<&str, BTreeMap<i32, i64>>::new();
         for (name, [count, ..]) in &latencies {
@@ -141,7 +144,8 @@ impl RelayAnalytics {
         let mut points = BTreeMap::<Time, Row>::new();
         for day in range.days(now) {
             let slots = [Slot::Day(day)];
-            let hours = self.rollups.relay_totals(Scope::Project(project), Figures::Hours, &slots);
+            let hours =
+                self.reports.relay_totals(Scope::Project(project), RelayTable::Hours, &slots);
             for (hour_of_day, row) in hours.await? {
                 let hour = Time::from_hour(day * 24 + hour_of_day.parse().unwrap_or(0));
                 if hour >= range.start(now) {
@@ -166,7 +170,7 @@ impl RelayAnalytics {
     }
 
     pub async fn cache_report(&self, project: ProjectId, range: TimeRange) -> Result<CacheReport> {
-        let wanted = [Figures::Money, Figures::Cache];
+        let wanted = [RelayTable::Money, RelayTable::Cache];
         let [money_by_host, cache_by_host] = self.tables(project, range, wanted).await?;
         let money: MoneyTotals = sum(money_by_host.values());
         let cache: CacheTotals = sum(cache_by_host.values());
@@ -195,7 +199,8 @@ impl RelayAnalytics {
     /// The operator's report, over every project.
     pub async fn fleet_spend(&self, range: TimeRange) -> Result<FleetSpend> {
         let slots = range.slots(self.clock.now());
-        let by_project = self.rollups.relay_totals(Scope::All, Figures::Projects, &slots).await?;
+        let by_project =
+            self.reports.relay_totals(Scope::All, RelayTable::Projects, &slots).await?;
         let mut top: Vec<_> = by_project
             .iter()
             .filter_map(|(id, row)| Some((id.parse::<ProjectId>().ok()?, MoneyTotals::from(*row))))
@@ -229,10 +234,10 @@ impl RelayAnalytics {
         &self,
         project: ProjectId,
         range: TimeRange,
-        wanted: [Figures; N],
+        wanted: [RelayTable; N],
     ) -> Result<[BTreeMap<String, Row>; N]> {
         let slots = range.slots(self.clock.now());
-        let read = |figures| self.rollups.relay_totals(Scope::Project(project), figures, &slots);
+        let read = |table| self.reports.relay_totals(Scope::Project(project), table, &slots);
         let mut tables = try_join_all(wanted.map(read)).await?.into_iter();
         Ok(std::array::from_fn(|_| tables.next().unwrap_or_default()))
     }

@@ -12,7 +12,7 @@ use super::policy::SpendingPolicy;
 use super::users::Tier;
 use crate::model::relay::Usdc;
 use crate::model::secret::Digest;
-use crate::notify::{Letter, Outbox};
+use crate::notify::{Outbox, OutboxMessage};
 use crate::store::{self, Document, Documents};
 
 const MAX_RECENT_PRICES: usize = 20;
@@ -80,7 +80,9 @@ impl AnomalyDetector {
             });
             let id = Uuid::new_v4().to_string();
             let url = rule.alert_webhook.clone();
-            self.outbox.post(Letter::new(id, project.to_string(), url, None, &alert)).await?;
+            self.outbox
+                .post(OutboxMessage::new(id, project.to_string(), url, None, &alert))
+                .await?;
         }
         Ok(())
     }

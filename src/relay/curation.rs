@@ -11,24 +11,20 @@ use crate::model::clock::Clock;
 use crate::model::ids::ProjectId;
 use crate::model::time::Time;
 use crate::store::Result;
-use crate::usage::Rollups;
-use crate::usage::relay_totals::{Figures, Scope, Slot};
+use crate::usage::Reports;
+use crate::usage::relay_totals::{RelayTable, Scope, Slot};
 
 const UNLISTED: &str = "Uncategorized";
 
 pub struct Curation {
     settings: Arc<RelaySettings>,
     clock: Clock,
-    rollups: Arc<Rollups>,
+    reports: Reports,
 }
 
 impl Curation {
-    pub(super) fn new(
-        settings: &Arc<RelaySettings>,
-        clock: &Clock,
-        rollups: &Arc<Rollups>,
-    ) -> Self {
-        Self { settings: settings.clone(), clock: clock.clone(), rollups: rollups.clone() }
+    pub(super) fn new(settings: &Arc<RelaySettings>, clock: &Clock, reports: &Reports) -> Self {
+        Self { settings: settings.clone(), clock: clock.clone(), reports: reports.clone() }
     }
 
     /// The catalogue's hosts: all of them, or one category's.
@@ -103,8 +99,8 @@ impl Curation {
                 continue;
             }
             let (answers, prices) = tokio::try_join!(
-                self.rollups.relay_totals(scope, Figures::Seller, slots),
-                self.rollups.relay_totals(scope, Figures::Price, slots)
+                self.reports.relay_totals(scope, RelayTable::Seller, slots),
+                self.reports.relay_totals(scope, RelayTable::Price, slots)
             )?;
             for host in hosts {
                 let traffic: TrafficTotals = sum(answers.get(host));

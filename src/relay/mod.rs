@@ -51,7 +51,7 @@ use crate::auth::Sealer;
 use crate::config::RelaySettings;
 use crate::ledger::Ledger;
 use crate::notify::Outbox;
-use crate::usage::Rollups;
+use crate::usage::Usage;
 
 /// This module's services, joined up.
 pub struct Relay {
@@ -69,7 +69,7 @@ impl Relay {
     pub fn new(
         settings: RelaySettings,
         ledger: Arc<Ledger>,
-        rollups: Arc<Rollups>,
+        usage: &Usage,
         sealer: Arc<Sealer>,
         outbox: Arc<Outbox>,
     ) -> Self {
@@ -82,14 +82,8 @@ impl Relay {
             policies: Policies::new(documents.clock(), &projects),
             tenants: Tenants::new(documents.clock(), &users, &projects, &ledger, &sealer),
             proxy: Proxy::new(&settings, documents, &ledger, &budgets, &outbox.outbound, &outbox),
-            analytics: RelayAnalytics::new(
-                documents.clock(),
-                &rollups,
-                &budgets,
-                &users,
-                &projects,
-            ),
-            curation: Curation::new(&settings, documents.clock(), &rollups),
+            analytics: RelayAnalytics::new(documents.clock(), usage, &budgets, &users, &projects),
+            curation: Curation::new(&settings, documents.clock(), &usage.reports),
             settings,
             users,
             projects,

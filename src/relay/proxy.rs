@@ -401,8 +401,9 @@ impl Proxy {
         let reflects_on_seller = usage.status != 0 || is_standard_port;
         usage.is_listed =
             reflects_on_seller && self.settings.catalogue.contains_key(&request.endpoint);
-        let payer = Payer(usage.project.book(), Default::default());
-        let mut event = UsageEvent::new(Some(payer), &request.endpoint, Status::Ok);
+        let payer = Payer { account: usage.project.book(), key: Default::default() };
+        let mut event =
+            UsageEvent::new(Some(payer), &request.endpoint, Status::Ok, self.documents.now());
         event.ms = request.latency();
         event.extra.relay = Some(usage.into());
         self.ledger.log(vec![event]);

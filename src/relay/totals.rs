@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::store::Row;
 use crate::usage::relay_totals::bucket_end;
 
-/// A row of `Figures::Traffic` or `Figures::Seller`.
+/// A row of `RelayTable::Traffic` or `RelayTable::Seller`.
 pub struct TrafficTotals {
     pub requests: i64,
     pub errors: i64,
@@ -18,7 +18,7 @@ impl From<Row> for TrafficTotals {
     }
 }
 
-/// A row of `Figures::Money`, `Figures::Hours` or `Figures::Projects`.
+/// A row of `RelayTable::Money`, `RelayTable::Hours` or `RelayTable::Projects`.
 pub struct MoneyTotals {
     pub requests: i64,
     pub spent: i64,
@@ -31,7 +31,7 @@ impl From<Row> for MoneyTotals {
     }
 }
 
-/// A row of `Figures::Cache`.
+/// A row of `RelayTable::Cache`.
 pub struct CacheTotals {
     pub hits: i64,
     pub misses: i64,
@@ -44,7 +44,7 @@ impl From<Row> for CacheTotals {
     }
 }
 
-/// A row of `Figures::Price`.
+/// A row of `RelayTable::Price`.
 pub struct PriceTotals {
     pub spent: i64,
     pub payments: i64,

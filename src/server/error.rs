@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::accounts::AccountError;
+use crate::auth::AdminKeyError;
 use crate::migrate::MigrateError;
 use crate::store::StoreError;
 use crate::upstream::UpstreamError;
@@ -22,16 +23,20 @@ pub enum StartError {
     #[error(transparent)]
     Account(#[from] AccountError),
     #[error(transparent)]
+    AdminKey(#[from] AdminKeyError),
+    #[error(transparent)]
     Migrate(#[from] MigrateError),
 }
 
 impl StartError {
     pub(super) fn is_transient(&self) -> bool {
-        matches!(
-            self,
-            Self::Store(StoreError::Unavailable(_))
-                | Self::Account(AccountError::Store(StoreError::Unavailable(_)))
-                | Self::Migrate(MigrateError::Store(StoreError::Unavailable(_)))
-        )
+        let store_error = match self {
+            Self::Store(error)
+            | Self::Account(AccountError::Store(error))
+            | Self::AdminKey(AdminKeyError::Store(error))
+            | Self::Migrate(MigrateError::Store(error)) => error,
+            _ => return false,
+        };
+        matches!(store_error, StoreError::Unavailable(_))
     }
 }

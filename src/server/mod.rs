@@ -57,7 +57,9 @@ impl Node {
         let mut background = background::start(&app, &upstreams, inbox, is_dry_run);
         if !is_dry_run {
             let consumers = &app.notify.consumers;
-            store_wait.retry_until_ready(|| async { Ok(consumers.enrol().await?) }).await?;
+            store_wait
+                .retry_until_ready(|| async { Ok(consumers.register_cursors().await?) })
+                .await?;
             background.spawn(consumers.clone().run());
         }
         Ok(Self { app, upstreams, store_wait, background })

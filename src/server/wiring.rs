@@ -7,15 +7,17 @@ use super::store_wait::StoreWait;
 use crate::accounts::Directory;
 use crate::api::{App, Backend, Bodies, Reloader};
 use crate::auth::{Auth, Sealer};
-use crate::billing_api::Billing;
+use crate::billing_api::{self, Billing};
 use crate::config::{Flags, Settings};
 use crate::fleet::{Fleet, Inbox};
 use crate::gate::{self, Gate};
 use crate::ledger::Ledger;
 use crate::metering::{self, Metering, Recorder};
 use crate::migrate::{Predecessor, check_no_unfinished_copy};
+use crate::model::clock::Clock;
 use crate::model::terms::LiveTerms;
 use crate::net::Outbound;
+use crate::net::address::AllowedAddresses;
 use crate::notify::{self, Backlog, Notify, Outbox};
 use crate::payments::Payments;
 use crate::plugin::{Plugin, Plugins};
@@ -60,10 +62,10 @@ async fn connect(
     store_wait: &StoreWait,
 ) -> Result<(Connected, Inbox), StartError> {
     let open = || async {
-        let documents = Documents::new(store::open(&settings.store).await?);
+        let documents = Documents::new(store::open(&settings.store).await?, Clock::System);
         check_no_unfinished_copy(&documents).await?;
         let sealer = Sealer::load(&documents).await?;
-        let (fleet, inbox) = Fleet::join(documents.store().clone()).await?;
+        let (fleet, inbox) = Fleet::join(documents.clone()).await?;
         Ok((documents, sealer, fleet, inbox))
     };
     let (documents, sealer, fleet, inbox) = store_wait.retry_until_ready(open).await?;
@@ -73,13 +75,24 @@ async fn connect(
     }
 
     let metrics = Arc::new(Metrics::new());
-    let ledger = Ledger::start(store, fleet.node, settings.outage_allowance, metrics.for_ledger());
+    let ledger = Ledger::start(
+        store,
+        fleet.node,
+        settings.outage_allowance,
+        metrics.for_ledger(),
+        documents.clock().clone(),
+    );
     if fleet.is_alone().await.unwrap_or(false)
         && let Err(error) = ledger.sweep_all_others().await
     {
         tracing::warn!(%error, "the calls that a crash cut off will be refunded later");
     }
-    let outbound = Arc::new(Outbound::new(settings.allow_private_urls));
+    let allowed = if settings.allow_private_urls {
+        AllowedAddresses::Any
+    } else {
+        AllowedAddresses::PublicOnly
+    };
+    let outbound = Arc::new(Outbound::new(allowed));
     let backend = Backend { documents, ledger, fleet, outbound };
     Ok((Connected { backend, sealer: sealer.into(), metrics }, inbox))
 }
@@ -96,7 +109,8 @@ fn build_app(
     let directory = Arc::new(Directory::new(documents, ledger, fleet, metrics.for_directory()));
     let usage = Usage::new(&settings, documents, ledger, &directory, metrics);
     let auth = Auth::new(&settings, documents, ledger, &directory, outbound, &sealer);
-    let payments = Payments::new(&settings, documents, &directory, &usage.audit, outbound, &sealer);
+    let payments =
+        Payments::new(&settings, documents, ledger, &directory, &usage.audit, outbound, &sealer);
     let outbox = Arc::new(Outbox { documents: documents.clone(), outbound: outbound.clone() });
     let backlog = Backlog::default();
 
@@ -113,6 +127,7 @@ fn build_app(
             metrics: usage.metrics.clone(),
             audit: usage.audit.clone(),
             terms: terms.clone(),
+            clock: documents.clock().clone(),
             is_listed: is_listed_by(upstreams.clone(), &settings),
         },
     }));
@@ -128,20 +143,19 @@ fn build_app(
         processor: payments.processor.clone(),
         plugins: plugins.clone(),
     };
-    let billing = Arc::new(Billing {
-        store: documents.store().clone(),
-        documents: documents.clone(),
-        directory: directory.clone(),
-        ledger: ledger.clone(),
-        metering: metering.clone(),
-        admins: auth.admins.clone(),
-        rollups: usage.rollups.clone(),
-        outbox: outbox.clone(),
-        terms: terms.clone(),
+    let billing = Billing::new(billing_api::Dependencies {
         credit_value: settings.credit_value,
+        terms: &terms,
+        documents,
+        ledger,
+        directory: &directory,
+        auth: &auth,
+        usage: &usage,
+        metering: &metering,
+        outbox: &outbox,
     });
     let relay = settings.relay.clone().map(|relay| {
-        Arc::new(Relay::new(relay, ledger.clone(), usage.rollups.clone(), sealer, outbox.clone()))
+        Arc::new(Relay::new(relay, ledger.clone(), &usage, sealer.clone(), outbox.clone()))
     });
     let notify = Notify::new(notify::Dependencies {
         settings: &settings,
@@ -154,7 +168,7 @@ fn build_app(
         outbound,
         outbox,
         backlog,
-        reader: billing.clone(),
+        subscriber: billing.monitor.clone(),
     });
     App {
         gate: Gate::new(&settings, gate_dependencies),

@@ -16,9 +16,6 @@ use crate::model::time::Time;
 /// To a store, a lifetime of nothing would mean for ever.
 const SHORTEST_LIFE: Duration = Duration::from_millis(1);
 
-/// Tries at something that a concurrent change spoils.
-pub const ATTEMPTS: usize = 64;
-
 pub trait Document: Serialize + DeserializeOwned + Send + Sync {
     const KIND: &'static str;
     /// Whether a write must survive a power cut. That of a document which expires never has to.
@@ -63,12 +60,8 @@ pub struct Updated<D, T> {
 }
 
 impl Documents {
-    pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, clock: Clock::System }
-    }
-
-    pub fn with_clock(self, clock: Clock) -> Self {
-        Self { clock, ..self }
+    pub fn new(store: Arc<dyn Store>, clock: Clock) -> Self {
+        Self { store, clock }
     }
 
     pub fn store(&self) -> &Arc<dyn Store> {
@@ -232,8 +225,10 @@ fn key_of<D: Document>(id: &D::Id) -> RecordKey {
 #[cfg(test)]
 impl Documents {
     pub async fn in_memory(clock: &Clock) -> Self {
-        let store = super::open(&crate::config::StoreLocation::Memory).await.unwrap();
-        Self::new(store).with_clock(clock.clone())
+        let store = super::open_with_clock(&crate::config::StoreLocation::Memory, clock.clone())
+            .await
+            .unwrap();
+        Self::new(store, clock.clone())
     }
 }
 

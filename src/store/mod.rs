@@ -28,7 +28,7 @@ use tokio::sync::mpsc;
 use self::bus::BUS_BACKLOG;
 pub use self::bus::{Audience, Delivery};
 pub(crate) use self::documents::stores;
-pub use self::documents::{ATTEMPTS, Document, Documents, Updated, Versioned};
+pub use self::documents::{Document, Documents, Updated, Versioned};
 pub use self::dump::Dumped;
 pub use self::error::{Result, StoreError};
 pub use self::leases::{Holdings, Lease};

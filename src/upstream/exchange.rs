@@ -172,10 +172,6 @@ impl Exchange {
         Err(UpstreamError::stream_ended())
     }
 
-    pub fn cut_short() -> UpstreamError {
-        UpstreamError::stream_ended()
-    }
-
     fn finish(&mut self, response: &mut Response) {
         if let Some(guard) = &mut self.cancel_guard {
             guard.request_id = None;

@@ -13,7 +13,7 @@ use super::rows::{CallTotals, MoneyTotals, add_row, ranking_row};
 use super::tables::{self, DAILY_RETENTION, HOURLY_RETENTION, REASON_PREFIX, TOOL_PREFIX};
 use crate::model::account::Namespace;
 use crate::model::ids::AccountId;
-use crate::model::usage::UsageEvent;
+use crate::model::usage::{MoneyMoved, UsageEvent};
 use crate::store::{Row, Table};
 
 /// What the events that land in the same rows have in common.
@@ -52,10 +52,10 @@ impl Aggregator {
             }
             return;
         }
-        let account = event.payer.map(|payer| payer.0);
+        let account = event.payer.map(|payer| payer.account);
         let credits = event.net_credits();
         if let Some(account) = account {
-            if let Some([funded, spent]) = event.extra.moved {
+            if let Some(MoneyMoved { funded, spent }) = event.extra.moved {
                 self.add(AggregateKey::Money(account), MoneyTotals { funded, spent }.into());
                 return;
             }

@@ -4,7 +4,6 @@
 //! own. They are joined when read, so that traffic cannot push an admin's action out.
 
 pub mod action;
-mod untyped;
 
 use std::time::Duration;
 
@@ -15,8 +14,7 @@ use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use self::action::{Actor, AuditAction};
-use super::rollups::Rollups;
-use super::usage_log::UsageRow;
+use super::usage_log::{UsageLog, UsageRow};
 use crate::config::Retention;
 use crate::model::time::Time;
 use crate::store::{Document, Documents, Log, LogEntry, Result};
@@ -70,7 +68,7 @@ impl Document for Mark {
 }
 
 impl Announcement {
-    pub fn at(kind: &str, actor: &str, metadata: Value, timestamp: Time) -> Self {
+    pub fn new(kind: &str, actor: &str, metadata: Value, timestamp: Time) -> Self {
         Self { id: Uuid::new_v4(), kind: kind.into(), timestamp, actor: actor.into(), metadata }
     }
 
@@ -112,7 +110,7 @@ impl AuditEvent {
     }
 
     fn announcement(&self, actor: &str) -> Announcement {
-        Announcement::at(&self.kind, actor, self.metadata.clone().into(), self.timestamp)
+        Announcement::new(&self.kind, actor, self.metadata.clone().into(), self.timestamp)
     }
 }
 
@@ -133,18 +131,18 @@ pub struct Audit {
 }
 
 impl Audit {
-    pub fn with_documents(documents: &Documents, retention: Retention) -> Self {
+    pub fn new(documents: &Documents, retention: Retention) -> Self {
         Self { documents: documents.clone(), retention }
     }
 
     /// The action has happened whether or not this works, so a failure is only logged.
-    pub async fn record_action(&self, actor: Actor<'_>, action: AuditAction<'_>, message: String) {
+    pub async fn record(&self, actor: Actor<'_>, action: AuditAction<'_>, message: String) {
         self.append_or_log_error(&self.prepare(actor, &action, message)).await;
     }
 
     /// Records an action of the system, unless some node has done so under the same `mark` within
     /// `cooldown`. Says whether it did.
-    pub async fn record_action_once(
+    pub async fn record_once(
         &self,
         mark: &str,
         cooldown: Duration,
@@ -208,13 +206,13 @@ impl Audit {
     }
 
     /// Reads all that is kept, oldest first. The latest calls are included if `usage` is given.
-    pub async fn read(&self, usage: Option<&Rollups>) -> Result<Vec<AuditEvent>> {
+    pub async fn read(&self, usage: Option<&UsageLog>) -> Result<Vec<AuditEvent>> {
         let mut events = Vec::new();
         for (index, log) in (0..).zip(Log::AUDITED) {
             events.extend(self.read_log(log, index * IDS_PER_LOG).await?);
         }
         if let Some(usage) = usage {
-            let calls = usage.recent_usage(MAX_CALLS as u64, |_| true, MAX_CALLS).await?;
+            let calls = usage.recent(MAX_CALLS as u64, |_| true, MAX_CALLS).await?;
             events.extend(calls.into_iter().map(AuditEvent::of_call));
         }
         let oldest = self.documents.now().before(self.retention.age);

@@ -3,7 +3,6 @@
 mod aggregates;
 mod analytics;
 pub mod audit;
-mod forwarding;
 mod metrics;
 pub mod relay_totals;
 mod reports;
@@ -18,7 +17,6 @@ use std::sync::Arc;
 
 pub use self::analytics::{Analytics, AnalyticsReport, AnalyticsRequest};
 pub use self::audit::{Audit, AuditEvent};
-pub use self::forwarding::{Summary, Tally};
 pub use self::metrics::{Metrics, ToolCounters};
 pub use self::reports::{AccountUsage, NamespaceTotals, Reports};
 pub use self::rollups::Rollups;
@@ -50,9 +48,8 @@ impl Usage {
         metrics: Arc<Metrics>,
     ) -> Self {
         let store = documents.store();
-        let rollups =
-            Rollups::new(store.clone(), directory.clone(), ledger.clone(), settings.credit_value);
-        let audit = Audit::new(store.clone(), settings.audit_retention);
+        let rollups = Rollups::new(store.clone(), directory.clone(), ledger.clone());
+        let audit = Audit::new(documents, settings.audit_retention);
         Self {
             log: UsageLog::new(store, directory, settings.credit_value),
             rollups: rollups.into(),

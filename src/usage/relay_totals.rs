@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-pub use self::RelayTable as Figures;
 use crate::model::ids::ProjectId;
 use crate::model::relay::{RelayUse, Source};
 use crate::model::usage::UsageEvent;

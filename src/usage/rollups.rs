@@ -14,7 +14,6 @@ use tokio::time::{sleep, sleep_until};
 use super::aggregates::{self, Aggregate, Aggregator};
 use crate::accounts::Directory;
 use crate::ledger::Ledger;
-use crate::model::dollars::CreditValue;
 use crate::model::usage::UsageEvent;
 use crate::store::{Addition, Log, Result, Store, Table};
 
@@ -30,10 +29,9 @@ const ENTRIES_PER_READ: usize = 100;
 const CONFLICT_DELAY: Duration = Duration::from_millis(50);
 
 pub struct Rollups {
-    pub(super) store: Arc<dyn Store>,
-    pub(super) directory: Arc<Directory>,
+    store: Arc<dyn Store>,
+    directory: Arc<Directory>,
     ledger: Arc<Ledger>,
-    pub(super) credit_value: CreditValue,
     catch_up_lock: Mutex<()>,
     /// When the last shared refresh began.
     shared_refresh: Mutex<Instant>,
@@ -77,17 +75,11 @@ struct AggregatedRange {
 impl Rollups {
     pub const INTERVAL: Duration = Duration::from_secs(5);
 
-    pub fn new(
-        store: Arc<dyn Store>,
-        directory: Arc<Directory>,
-        ledger: Arc<Ledger>,
-        credit_value: CreditValue,
-    ) -> Self {
+    pub fn new(store: Arc<dyn Store>, directory: Arc<Directory>, ledger: Arc<Ledger>) -> Self {
         Self {
             store,
             directory,
             ledger,
-            credit_value,
             catch_up_lock: Mutex::default(),
             shared_refresh: Instant::now().into(),
         }

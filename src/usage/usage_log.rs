@@ -207,12 +207,12 @@ impl UsageLog {
     /// Adds to an event what is known of its account and its key.
     pub async fn describe(&self, event: UsageEvent, position: UsagePosition) -> Result<UsageRow> {
         let account = match event.payer {
-            Some(payer) => self.directory.accounts.cached(payer.0).await?,
+            Some(payer) => self.directory.accounts.cached(payer.account).await?,
             None => None,
         };
         let account = account.as_ref().map(|account| &account.document);
         let key = account.zip(event.payer).and_then(|(account, payer)| {
-            account.keys.iter().find(|key| key.id == payer.1).or(account.main_key())
+            account.keys.iter().find(|key| key.id == payer.key).or(account.main_key())
         });
         let units = event.net_credits();
         Ok(UsageRow {

@@ -22,7 +22,7 @@ use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::ledger::{CreditKind, Verdict};
 use crate::model::secret::Secret;
-use crate::payments::{Purchase, PurchaseTerms};
+use crate::payments::{Purchase, PurchaseDetails};
 use crate::store;
 use crate::store::Page;
 use crate::usage::audit::action::AuditAction;
@@ -70,7 +70,7 @@ pub async fn create(ctx: Ctx, body: CreateAccount) -> ApiResult<Created<AccountV
         namespace: &account.namespace,
         credits,
     };
-    ctx.audit_action_once(idempotency, action, format!("Account created: {}", account.id)).await;
+    ctx.audit_once(idempotency, action, format!("Account created: {}", account.id)).await;
     Ok(Created(account_view(&ctx.app, account).await?))
 }
 
@@ -155,7 +155,7 @@ pub async fn update(ctx: Ctx, body: UpdateAccount) -> Reply<AccountView> {
         stripe_customer_id: account.stripe_customer_id.as_deref(),
         postpaid: account.postpaid,
     };
-    ctx.audit_action(action, format!("Account updated: {id}")).await;
+    ctx.audit(action, format!("Account updated: {id}")).await;
     with_message(account_view(&ctx.app, account).await?, "Account updated")
 }
 
@@ -195,7 +195,7 @@ async fn add_credits(ctx: &Ctx, body: &CreditAccount) -> ApiResult<Credits> {
         let new_balance = outcome.balance;
         let action =
             AuditAction::AccountCredited { account_id, credits_added: credits, new_balance };
-        ctx.audit_action(action, format!("Added {credits} credits ({account_id})")).await;
+        ctx.audit(action, format!("Added {credits} credits ({account_id})")).await;
     }
     Ok(credits)
 }
@@ -215,7 +215,7 @@ async fn record_purchase(
         ));
     }
     let id = Purchase::id_for(provider, external_ref);
-    let terms = PurchaseTerms {
+    let terms = PurchaseDetails {
         provider: provider.into(),
         external_ref: external_ref.into(),
         amount,
@@ -233,7 +233,7 @@ async fn record_purchase(
     }
     if !added.is_zero() {
         let action = AuditAction::PurchaseRecorded { purchase_id: &id, account_id, credits: added };
-        ctx.audit_action(action, format!("Purchase recorded: {id}")).await;
+        ctx.audit(action, format!("Purchase recorded: {id}")).await;
     }
     Ok(added)
 }

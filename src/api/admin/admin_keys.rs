@@ -77,12 +77,12 @@ pub async fn create(ctx: Ctx, body: AdminKeySpec) -> ApiResult<Created<AdminKeyV
     let secret = Secret::new_admin_key("ak_");
     let key = body.build(&secret, ctx.actor().name(), ctx.app.now())?;
     if key.developer.is_some() {
-        ctx.app.billing.enrol().await?;
+        ctx.app.billing.register_cursor().await?;
     }
     ctx.app.auth.admins.add(&key).await?;
     let action =
         AuditAction::AdminKeyCreated { new_key_masked: &key.mask, name: &key.name, role: key.role };
-    ctx.audit_action(action, format!("Created admin key \"{}\"", key.name)).await;
+    ctx.audit(action, format!("Created admin key \"{}\"", key.name)).await;
     Ok(Created(AdminKeyView { key: secret.expose().into(), ..key.into() }))
 }
 
@@ -91,6 +91,6 @@ pub async fn revoke(ctx: Ctx, body: NamedKey) -> ApiResult<Json<Revoked>> {
         ctx.admin.as_ref().ok_or_else(|| ApiError::role_too_low(Role::SuperAdmin, Role::Viewer))?;
     let mask = ctx.app.auth.admins.revoke(&body.key, by).await?;
     let action = AuditAction::AdminKeyRevoked { revoked_key_masked: &mask };
-    ctx.audit_action(action, format!("Revoked admin key {mask}")).await;
+    ctx.audit(action, format!("Revoked admin key {mask}")).await;
     Ok(Json(Revoked { revoked: true }))
 }

@@ -4,8 +4,10 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
-use crate::api::http::route::{Ctx, Nothing, Reply, with_message};
+use crate::api::http::extract::Nothing;
+use crate::api::http::output::{Reply, with_message};
 use crate::model::notify::AlertRule;
 use crate::notify::{Alert, PendingAlerts};
 use crate::usage::audit::action::AuditAction;
@@ -31,6 +33,6 @@ pub struct RuleList {
 pub async fn configure(ctx: Ctx, body: RuleList) -> Reply<RuleList> {
     ctx.app.notify.set_alert_rules(&body.rules).await?;
     let message = format!("{} alert rules configured", body.rules.len());
-    ctx.audit_action(AuditAction::AlertsConfigured { rules: &body.rules }, message.clone()).await;
+    ctx.audit(AuditAction::AlertsConfigured { rules: &body.rules }, message.clone()).await;
     with_message(body, message)
 }

@@ -51,8 +51,7 @@ async fn matching(ctx: &Ctx, query: &AuditQuery) -> ApiResult<Vec<AuditEvent>> {
     let wants_calls = types.is_empty()
         || types.iter().any(|kind| kind.starts_with("gate.") || kind.starts_with("billing."));
     ctx.app.backend.ledger.flush().await?;
-    let mut events =
-        ctx.app.usage.audit.read(wants_calls.then_some(&ctx.app.usage.rollups)).await?;
+    let mut events = ctx.app.usage.audit.read(wants_calls.then_some(&ctx.app.usage.log)).await?;
     events.retain(|event| {
         (types.is_empty() || types.contains(&&*event.kind))
             && query.actor.as_ref().is_none_or(|actor| event.actor.contains(actor))

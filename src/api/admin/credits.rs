@@ -51,7 +51,7 @@ pub async fn top_up_key(ctx: &Ctx, body: TopUp, idempotency: Idempotency) -> Api
             credits: balance,
             key_prefix: holder.key().shown_prefix(),
         };
-        ctx.audit_action(action, format!("Added {amount} credits ({key_masked})")).await;
+        ctx.audit(action, format!("Added {amount} credits ({key_masked})")).await;
     }
     Ok(ToppedUp { key_masked, credits_added: amount, new_balance: balance, credits: balance })
 }
@@ -110,7 +110,7 @@ pub async fn transfer(ctx: Ctx, body: TransferRequest) -> Reply<Transferred> {
             to_balance: credit.balance,
             memo: body.memo.as_deref(),
         };
-        ctx.audit_action(action, &message).await;
+        ctx.audit(action, &message).await;
     }
     let from = TransferSide::new(&from, debit.balance);
     let to = TransferSide::new(&to, credit.balance);

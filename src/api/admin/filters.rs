@@ -4,9 +4,11 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::accounts::input::nullable;
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::nullable;
-use crate::api::http::route::{Created, Ctx, Done, Nothing, Reply, done};
+use crate::api::http::extract::Nothing;
+use crate::api::http::output::{Created, Done, Reply, done};
 use crate::auth::Role;
 use crate::model::key_record::replace;
 use crate::model::notify::{Filter, WebUrl};
@@ -78,7 +80,7 @@ pub async fn create(ctx: Ctx, body: FilterChanges) -> ApiResult<Created<Filter>>
     }
     ctx.app.notify.add_filter(&filter).await?;
     let message = format!("Webhook filter created: {}", filter.name);
-    ctx.audit_action(AuditAction::WebhookFilterCreated { filter_id: &filter.id }, message).await;
+    ctx.audit(AuditAction::WebhookFilterCreated { filter_id: &filter.id }, message).await;
     Ok(Created(filter))
 }
 
@@ -87,7 +89,7 @@ pub async fn update(ctx: Ctx, body: FilterChanges) -> ApiResult<Json<Filter>> {
     let router = &ctx.app.notify.webhooks.router;
     let mut filter = router.change_filter(id, |filter| body.apply(filter)).await?;
     let message = format!("Webhook filter updated: {}", filter.name);
-    ctx.audit_action(AuditAction::WebhookFilterUpdated { filter_id: id }, message).await;
+    ctx.audit(AuditAction::WebhookFilterUpdated { filter_id: id }, message).await;
     if body.secret.is_none() {
         filter.secret = filter.secret.map(|_| MASK.into());
     }
@@ -102,6 +104,6 @@ pub struct DeleteFilter {
 pub async fn delete(ctx: Ctx, DeleteFilter { id }: DeleteFilter) -> Reply<Done> {
     ctx.app.notify.webhooks.remove_filter(&id).await?;
     let action = AuditAction::WebhookFilterDeleted { filter_id: &id };
-    ctx.audit_action(action, "Webhook filter deleted".to_owned()).await;
+    ctx.audit(action, "Webhook filter deleted".to_owned()).await;
     done("Filter deleted")
 }

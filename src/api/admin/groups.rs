@@ -50,7 +50,7 @@ async fn find_group(ctx: &Ctx, id: &str) -> ApiResult<Group> {
 pub async fn create(ctx: Ctx, body: GroupSettings) -> ApiResult<Created<Group>> {
     let group = ctx.app.directory.groups.create_from(&body).await?;
     let action = AuditAction::GroupCreated { group_id: group.id };
-    ctx.audit_action(action, format!("Group created: {}", group.name)).await;
+    ctx.audit(action, format!("Group created: {}", group.name)).await;
     Ok(Created(group))
 }
 
@@ -58,7 +58,7 @@ pub async fn update(ctx: Ctx, body: GroupSettings) -> ApiResult<Json<Group>> {
     let old = find_group(&ctx, body.id.as_deref().unwrap_or_default()).await?;
     let group = ctx.app.directory.groups.configure(&old, &body).await?;
     let action = AuditAction::GroupUpdated { group_id: group.id };
-    ctx.audit_action(action, format!("Group updated: {}", group.name)).await;
+    ctx.audit(action, format!("Group updated: {}", group.name)).await;
     Ok(Json(group))
 }
 
@@ -70,7 +70,7 @@ pub struct NamedGroup {
 pub async fn delete(ctx: Ctx, body: NamedGroup) -> Reply<Done> {
     let group = ctx.app.directory.groups.delete(&body.id).await?;
     let action = AuditAction::GroupDeleted { group_id: group.id };
-    ctx.audit_action(action, format!("Group deleted: {}", group.name)).await;
+    ctx.audit(action, format!("Group deleted: {}", group.name)).await;
     done("Group deleted")
 }
 
@@ -86,13 +86,13 @@ pub async fn assign(ctx: Ctx, body: Assign) -> Reply<Done> {
     let group_id = find_group(&ctx, &body.group_id).await?.id;
     ctx.app.directory.groups.join(&holder, group_id).await?;
     let action = AuditAction::GroupKeyAssigned { group_id, key: holder.key().into() };
-    ctx.audit_action(action, "Key assigned to group").await;
+    ctx.audit(action, "Key assigned to group").await;
     done("Key assigned to group")
 }
 
 pub async fn remove(ctx: Ctx, body: NamedKey) -> Reply<Done> {
     let holder = ctx.app.directory.groups.leave(&body.key).await?;
     let action = AuditAction::GroupKeyRemoved(holder.key().into());
-    ctx.audit_action(action, "Key removed from group").await;
+    ctx.audit(action, "Key removed from group").await;
     done("Key removed from group")
 }

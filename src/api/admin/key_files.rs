@@ -71,14 +71,14 @@ pub async fn export(ctx: Ctx, query: Export) -> ApiResult<RawResponse<ExportedKe
     let directory = ctx.app.directory.clone();
     let now = ctx.app.now();
     let count = directory.keys.count(&index).await?;
-    ctx.audit_action(AuditAction::KeysExported, format!("Exported {count} keys")).await;
+    ctx.audit(AuditAction::KeysExported, format!("Exported {count} keys")).await;
     let read = move |cursor: String, limit| {
         let directory = directory.clone();
         let index = index.clone();
         async move {
             let page = directory.keys.list(&index, &cursor, limit).await?;
             Ok(page.filter_map(|(holder, book)| {
-                Some(KeyRecord { key_hash: Some(holder.key().hash), ..holder.record(&book) })
+                Some(KeyRecord { key_hash: Some(holder.key().hash), ..holder.record(&book, now) })
             }))
         }
     };
@@ -160,7 +160,7 @@ pub async fn import(ctx: Ctx, body: Import) -> ApiResult<Json<ImportReport>> {
     let report = ImportReport::new(mode, row_reports(&body.keys, rows, outcomes));
     let ImportReport { imported, overwritten, skipped, errors, .. } = report;
     let action = AuditAction::KeysImported { imported, overwritten, skipped, errors };
-    ctx.audit_action(action, format!("Imported {imported} keys and overwrote {overwritten}")).await;
+    ctx.audit(action, format!("Imported {imported} keys and overwrote {overwritten}")).await;
     Ok(Json(report))
 }
 

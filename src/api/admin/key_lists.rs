@@ -37,13 +37,14 @@ async fn stream_keys<T: Serialize + Send + 'static>(
     >,
 > {
     let directory = ctx.app.directory.clone();
+    let now = ctx.app.now();
     let read = move |cursor: String, limit| {
         let directory = directory.clone();
         let index = index.clone();
         let show = show.clone();
         async move {
             let page = directory.keys.list(&index, &cursor, limit).await?;
-            Ok(page.filter_map(|(holder, book)| show(holder.record(&book))))
+            Ok(page.filter_map(|(holder, book)| show(holder.record(&book, now))))
         }
     };
     Ok(paging::items(limit, cursor, read).await?)
@@ -141,7 +142,7 @@ pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<RawResponse<Expiri
             namespace: holder.account().namespace.clone(),
             expires_at,
             remaining_seconds: seconds,
-            remaining_human: crate::notify::roughly(seconds),
+            remaining_human: crate::notify::format_duration(seconds),
             suspended: key.state == KeyState::Suspended,
         })
     };

@@ -28,7 +28,7 @@ async fn audit_and_respond(
     action: AuditAction<'_>,
     message: &str,
 ) -> Reply<KeyRecord> {
-    ctx.audit_action(action, format!("{message} ({})", holder.key().masked())).await;
+    ctx.audit(action, format!("{message} ({})", holder.key().masked())).await;
     with_message(ctx.app.directory.keys.record(holder).await?, message)
 }
 
@@ -46,7 +46,7 @@ pub async fn revoke_key(ctx: &Ctx, key: &Secret) -> ApiResult<KeyHolder> {
     let keys = &ctx.app.directory.keys;
     let holder = keys.revoke(&keys.find(key).await?).await?;
     let message = format!("Key revoked ({})", holder.key().masked());
-    ctx.audit_action(AuditAction::KeyRevoked(holder.key().into()), message).await;
+    ctx.audit(AuditAction::KeyRevoked(holder.key().into()), message).await;
     Ok(holder)
 }
 

@@ -44,20 +44,6 @@ pub struct NewKey {
     pub record: KeyRecord,
 }
 
-pub fn expiry(seconds: Option<u32>, at: Option<Time>) -> Option<Time> {
-    input::expiry(seconds, at, crate::model::clock::Clock::System.now())
-}
-
-pub fn positive(
-    credits: crate::model::credits::Credits,
-) -> ApiResult<crate::model::credits::Credits> {
-    Ok(input::positive(credits)?)
-}
-
-pub fn name(given: Option<String>, default: &str) -> ApiResult<String> {
-    Ok(input::name(given, default)?)
-}
-
 pub async fn create(ctx: Ctx, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
     let settings = ctx.reread()?;
     let key = create_key(&ctx, body, settings, ctx.idempotency().await?).await?;
@@ -84,7 +70,7 @@ pub async fn create_key(
         account_id: holder.account().id,
         key: key.into(),
     };
-    ctx.audit_action_once(idempotency, action, format!("Key created: {}", key.name)).await;
+    ctx.audit_once(idempotency, action, format!("Key created: {}", key.name)).await;
     Ok(NewKey { key: idempotency.secret().expose().into(), record })
 }
 
@@ -124,7 +110,7 @@ pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<WithMessage<Cl
         name: &holder.key().name,
         credits: opening_credits,
     };
-    ctx.audit_action_once(idempotency, action, format!("Key cloned from {}", old.masked())).await;
+    ctx.audit_once(idempotency, action, format!("Key cloned from {}", old.masked())).await;
     let new = NewKey { key: idempotency.secret().expose().into(), record };
     let result = Cloned { new, cloned_from: old.shown_prefix(), source_name: old.name.clone() };
     Ok(Created(WithMessage { result, message: "Key cloned".into() }))
@@ -156,7 +142,7 @@ pub async fn rotate(ctx: Ctx, body: NamedKey) -> Reply<Rotated> {
         old_key_masked: old.key().masked(),
         new_key_masked: new.key().masked(),
     };
-    ctx.audit_action_once(idempotency, action, format!("Key rotated: {}", new.key().name)).await;
+    ctx.audit_once(idempotency, action, format!("Key rotated: {}", new.key().name)).await;
     let record = keys.record(&new).await?;
     with_message(Rotated { new_key: secret.expose().into(), record }, "Key rotated")
 }

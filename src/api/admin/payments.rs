@@ -4,19 +4,20 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use axum::Json;
-use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::extract::Nothing;
+use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Ctx, Nothing, RawResponse};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::time::Time;
 use crate::payments::stripe::{StripeEvent, check_signature};
-use crate::payments::{Purchase, PurchaseDetails, PurchaseError, PurchaseIndex};
+use crate::payments::{Purchase, PurchaseDetails, PurchaseIndex};
 use crate::usage::audit::action::AuditAction;
 
 #[derive(Serialize, JsonSchema)]
@@ -105,7 +106,7 @@ pub async fn resolve(
     }
     let purchase = ctx.app.payments.purchases.resolve(&id, account_id, credits).await?;
     let action = AuditAction::PaymentResolved { purchase_id: &id, account_id };
-    ctx.audit_action(action, format!("Payment resolved: {id}")).await;
+    ctx.audit(action, format!("Payment resolved: {id}")).await;
     Ok(Json(purchase.into()))
 }
 
@@ -142,18 +143,4 @@ pub async fn stripe_webhook(ctx: Ctx, _: Nothing) -> ApiResult<Json<EventAcknowl
         api_key,
         credits_added: credited.account.map(|_| credited.credits_added),
     }))
-}
-
-// MOVE
-impl From<PurchaseError> for ApiError {
-    fn from(error: PurchaseError) -> Self {
-        match error {
-            PurchaseError::NotFound => Self::new(StatusCode::NOT_FOUND, error),
-            PurchaseError::Invalid(_) => Self::bad_request(error),
-            PurchaseError::NothingToResolve => Self::new(StatusCode::CONFLICT, error),
-            PurchaseError::CheckoutFailed => Self::new(StatusCode::BAD_GATEWAY, error),
-            PurchaseError::Account(error) => error.into(),
-            PurchaseError::Store(error) => error.into(),
-        }
-    }
 }

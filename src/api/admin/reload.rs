@@ -61,7 +61,7 @@ pub async fn reload(
         .unwrap_or_else(|| format!("Config reloaded: {} fields updated", own.changed.len()));
     if reloaded > 0 {
         let action = AuditAction::ConfigReloaded { changed: &own.changed, nodes: reloaded };
-        ctx.audit_action(action, &message).await;
+        ctx.audit(action, &message).await;
     }
     let status = if own.reloaded { StatusCode::OK } else { StatusCode::BAD_REQUEST };
     let ok = reloaded == nodes.len() + silent;

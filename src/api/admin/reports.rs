@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::key_lists::ListKeys;
-use crate::accounts::KeyIndex;
+use crate::accounts::{KeyIndex, input};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Format, Paging, list_of};
-use crate::api::http::route::{Ctx, RawResponse};
 use crate::model::account::{KeyState, Namespace};
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
@@ -83,7 +84,7 @@ struct StatusConfig {
 pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<GatewayStatus>> {
     let app = &ctx.app;
     let terms = app.terms.get();
-    let namespace = paging::namespace(query.namespace.as_deref())?;
+    let namespace = input::namespace(query.namespace.as_deref())?;
     app.usage.rollups.refresh().await?;
     let index = &KeyIndex::All(namespace.clone());
     let read =
@@ -98,7 +99,7 @@ pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<GatewayStatus>>
         name: app.settings.name.clone(),
         shadow_mode: terms.shadow,
         active_keys: app.directory.keys.count(&KeyIndex::Active(namespace.clone())).await?,
-        keys: page.items.iter().map(|(holder, book)| holder.record(book)).collect(),
+        keys: page.items.iter().map(|(holder, book)| holder.record(book, app.now())).collect(),
         next_cursor: page.cursor,
         event_count: summary.total_calls,
         usage: StatusUsage { summary, per_key },
@@ -147,7 +148,7 @@ list_of!(UsageEvents { events: UsageRow, since: String });
 
 pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<RawResponse<UsageEvents>> {
     let since = query.since;
-    let filter = UsageFilter { since, namespace: paging::namespace(query.namespace.as_deref())? };
+    let filter = UsageFilter { since, namespace: input::namespace(query.namespace.as_deref())? };
     if let Some(cursor) = &query.cursor {
         cursor.parse::<UsagePosition>().map_err(ApiError::bad_request)?;
     }
@@ -201,7 +202,7 @@ pub async fn key_usage(
     let usage = &ctx.app.usage;
     usage.rollups.refresh().await?;
     let is_wanted = |event: &UsageEvent| {
-        event.payer.is_some_and(|payer| payer.0 == account.id)
+        event.payer.is_some_and(|payer| payer.account == account.id)
             && since.is_none_or(|since| event.at >= since)
     };
     Ok(Json(KeyUsage {
@@ -268,7 +269,7 @@ pub async fn analytics(
         from,
         to,
         period: query.granularity.into(),
-        namespace: paging::namespace(query.namespace.as_deref())?,
+        namespace: input::namespace(query.namespace.as_deref())?,
         top: query.top.unwrap_or(DEFAULT_TOP).min(MAX_TOP),
     };
     app.usage.rollups.refresh().await?;

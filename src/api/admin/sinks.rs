@@ -7,9 +7,10 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
+use crate::api::http::output::{Reply, with_message};
 use crate::api::http::paging::{self, Paging};
-use crate::api::http::route::{Ctx, Reply, with_message};
 use crate::notify::sinks::{MeterReport, Resolution};
 use crate::usage::audit::action::AuditAction;
 
@@ -58,6 +59,6 @@ pub async fn resolve(ctx: Ctx, ResolveRequest { ids, send }: ResolveRequest) -> 
     let resolved = ctx.app.notify.consumers.meter.resolve(&ids, resolution).await?;
     let outcome = if send { "will be sent again" } else { "are dismissed" };
     let message = format!("{resolved} held usage events {outcome}");
-    ctx.audit_action(AuditAction::UsageResolved { ids: &ids, send }, message.clone()).await;
+    ctx.audit(AuditAction::UsageResolved { ids: &ids, send }, message.clone()).await;
     with_message(Resolved { resolved }, message)
 }

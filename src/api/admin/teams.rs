@@ -85,7 +85,7 @@ pub async fn create(ctx: Ctx, body: TeamSettings) -> ApiResult<Created<WithMessa
     let team = ctx.app.directory.teams.create_from(&body).await?;
     let action =
         AuditAction::TeamCreated { team_id: team.id, name: &team.name, budget: team.budget };
-    ctx.audit_action(action, format!("Team created: {}", team.name)).await;
+    ctx.audit(action, format!("Team created: {}", team.name)).await;
     let result = TeamResponse { team: team_view(&ctx, team).await? };
     Ok(Created(WithMessage { result, message: "Team created".into() }))
 }
@@ -98,7 +98,7 @@ pub async fn update(ctx: Ctx, body: TeamSettings) -> Reply<TeamResponse> {
     changes.retain(|field, _| AUDITED_FIELDS.contains(&field.as_str()));
     let team = teams.configure(team_id, &body).await?;
     let action = AuditAction::TeamUpdated { team_id, changes };
-    ctx.audit_action(action, format!("Team updated: {}", team.name)).await;
+    ctx.audit(action, format!("Team updated: {}", team.name)).await;
     with_message(TeamResponse { team: team_view(&ctx, team).await? }, "Team updated")
 }
 
@@ -111,7 +111,7 @@ pub struct NamedTeam {
 pub async fn delete(ctx: Ctx, body: NamedTeam) -> Reply<Done> {
     let team = ctx.app.directory.teams.delete(&body.team_id).await?;
     let action = AuditAction::TeamDeleted { team_id: team.id };
-    ctx.audit_action(action, format!("Team deleted: {}", team.name)).await;
+    ctx.audit(action, format!("Team deleted: {}", team.name)).await;
     done("Team deleted")
 }
 
@@ -127,14 +127,14 @@ pub async fn assign(ctx: Ctx, body: Membership) -> Reply<Done> {
     let holder = ctx.app.directory.keys.find_active(&body.key).await?;
     ctx.app.directory.teams.join(&holder, &body.team_id).await?;
     let action = AuditAction::TeamKeyAssigned { team_id: &body.team_id, key: holder.key().into() };
-    ctx.audit_action(action, "Key assigned to team").await;
+    ctx.audit(action, "Key assigned to team").await;
     done("Key assigned to team")
 }
 
 pub async fn remove(ctx: Ctx, body: Membership) -> Reply<Done> {
     let holder = ctx.app.directory.teams.leave(&body.key, &body.team_id).await?;
     let action = AuditAction::TeamKeyRemoved { team_id: &body.team_id, key: holder.key().into() };
-    ctx.audit_action(action, "Key removed from team").await;
+    ctx.audit(action, "Key removed from team").await;
     done("Key removed from team")
 }
 

@@ -51,11 +51,11 @@ pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<RawResponse<TemplateR
     let name = &template.name;
     let status = if is_new {
         let action = AuditAction::TemplateCreated { name };
-        ctx.audit_action(action, format!("Template created: {name}")).await;
+        ctx.audit(action, format!("Template created: {name}")).await;
         StatusCode::CREATED
     } else {
         let action = AuditAction::TemplateUpdated { name };
-        ctx.audit_action(action, format!("Template updated: {name}")).await;
+        ctx.audit(action, format!("Template updated: {name}")).await;
         StatusCode::OK
     };
     Ok(RawResponse::from((status, Json(TemplateResponse { template }))))
@@ -75,6 +75,6 @@ pub struct Deleted {
 pub async fn delete(ctx: Ctx, DeleteTemplate { name }: DeleteTemplate) -> ApiResult<Json<Deleted>> {
     ctx.app.directory.templates.delete(&name).await?;
     let action = AuditAction::TemplateDeleted { name: &name };
-    ctx.audit_action(action, format!("Template deleted: {name}")).await;
+    ctx.audit(action, format!("Template deleted: {name}")).await;
     Ok(Json(Deleted { deleted: true, name }))
 }

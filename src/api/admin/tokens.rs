@@ -35,7 +35,7 @@ pub async fn create(ctx: Ctx, body: TokenSpec) -> ApiResult<Created<WithMessage<
         ttl: ttl_seconds,
         label: claims.label.as_deref(),
     };
-    ctx.audit_action(action, "Scoped token created").await;
+    ctx.audit(action, "Scoped token created").await;
     let result = NewToken {
         token: text,
         expires_at: claims.expires_at,
@@ -55,7 +55,7 @@ pub struct RevokeToken {
 
 pub async fn revoke(ctx: Ctx, body: RevokeToken) -> Reply<RevokedToken> {
     let revoked = ctx.app.auth.scoped_tokens.revoke(&body.token, body.reason.as_deref()).await?;
-    ctx.audit_action(AuditAction::TokenRevoked(&revoked), "Scoped token revoked").await;
+    ctx.audit(AuditAction::TokenRevoked(&revoked), "Scoped token revoked").await;
     with_message(revoked, "Token revoked")
 }
 

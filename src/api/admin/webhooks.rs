@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 
 use axum::Json;
-use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::context::Ctx;
+use crate::api::http::error::ApiResult;
+use crate::api::http::extract::Nothing;
+use crate::api::http::output::{RawResponse, Reply, with_message};
 use crate::api::http::paging::{self, Paging, list_of};
-use crate::api::http::route::{Ctx, Nothing, RawResponse, Reply, with_message};
 use crate::model::time::Time;
-use crate::notify::NotifyError;
 use crate::notify::webhooks::{
     DeadLetterView, DeliveryAttempt, DeliveryState, QueueStats, ReplaySelection,
 };
@@ -20,17 +20,6 @@ use crate::usage::audit::action::AuditAction;
 
 const DEFAULT_LOG_LIMIT: usize = 50;
 const MAX_LOG_LIMIT: usize = 200;
-
-// MOVE
-impl From<NotifyError> for ApiError {
-    fn from(error: NotifyError) -> Self {
-        match error {
-            NotifyError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
-            NotifyError::Invalid(_) => Self::bad_request(error),
-            NotifyError::Store(error) => error.into(),
-        }
-    }
-}
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -84,7 +73,7 @@ pub struct Cleared {
 pub async fn clear(ctx: Ctx, _: Nothing) -> Reply<Cleared> {
     let cleared = ctx.app.notify.webhooks.dead_letters.clear(None).await?;
     let message = format!("Cleared {cleared} dead letters");
-    ctx.audit_action(AuditAction::DeadLettersCleared { cleared }, message.clone()).await;
+    ctx.audit(AuditAction::DeadLettersCleared { cleared }, message.clone()).await;
     with_message(Cleared { cleared }, message)
 }
 
@@ -98,7 +87,7 @@ pub async fn replay(ctx: Ctx, selection: ReplaySelection) -> Reply<Replayed> {
     let webhooks = &ctx.app.notify.webhooks;
     let replayed = webhooks.replay(&selection).await?;
     let message = format!("Replayed {replayed} dead letters");
-    ctx.audit_action(AuditAction::DeadLettersReplayed { replayed }, message.clone()).await;
+    ctx.audit(AuditAction::DeadLettersReplayed { replayed }, message.clone()).await;
     let remaining = webhooks.dead_letters.count(None).await?;
     with_message(Replayed { replayed, remaining }, message)
 }
@@ -146,7 +135,7 @@ pub async fn test(ctx: Ctx, body: TestRequest) -> ApiResult<Json<DeliveryAttempt
         success: attempt.success,
         status_code: attempt.status_code,
     };
-    ctx.audit_action(action, format!("Webhook test to {}", attempt.url)).await;
+    ctx.audit(action, format!("Webhook test to {}", attempt.url)).await;
     Ok(Json(attempt))
 }
 
@@ -162,7 +151,7 @@ pub async fn pause(ctx: Ctx, _: Nothing) -> Reply<Paused> {
     let buffered = ctx.app.notify.webhooks.set_state(DeliveryState::Paused).await?;
     if let Some(buffered_events) = buffered {
         let action = AuditAction::WebhooksPaused { buffered_events };
-        ctx.audit_action(action, "Webhook delivery paused".to_owned()).await;
+        ctx.audit(action, "Webhook delivery paused".to_owned()).await;
     }
     with_message(Paused { paused: true, flushed_events: None }, "Webhook delivery is paused")
 }
@@ -171,7 +160,7 @@ pub async fn resume(ctx: Ctx, _: Nothing) -> Reply<Paused> {
     let buffered = ctx.app.notify.webhooks.set_state(DeliveryState::Running).await?;
     if let Some(buffered_events) = buffered {
         let action = AuditAction::WebhooksResumed { buffered_events };
-        ctx.audit_action(action, "Webhook delivery resumed".to_owned()).await;
+        ctx.audit(action, "Webhook delivery resumed".to_owned()).await;
     }
     let flushed_events = Some(buffered.unwrap_or(0));
     with_message(Paused { paused: false, flushed_events }, "Webhook delivery has resumed")

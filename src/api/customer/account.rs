@@ -9,11 +9,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::api::admin::payments::{self, PurchaseList};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
+use crate::api::http::extract::Nothing;
+use crate::api::http::output::{Created, RawResponse, Reply, WithMessage, with_message};
 use crate::api::http::paging::Paging;
-use crate::api::http::route::{
-    Created, Ctx, Nothing, RawResponse, Reply, WithMessage, with_message,
-};
 use crate::model::account::Email;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, KeyId};
@@ -22,7 +22,7 @@ use crate::model::time::Time;
 use crate::payments::PurchaseIndex;
 use crate::payments::stripe::CheckoutSession;
 use crate::usage::audit::action::AuditAction;
-use crate::usage::{Summary, Tally};
+use crate::usage::{CallTotals, UsageSummary};
 
 const CHECKOUTS_PER_MINUTE: u32 = 20;
 const ROTATIONS_PER_MINUTE: u32 = 20;
@@ -58,7 +58,7 @@ pub async fn sign_up(
         credits: signup.free_credits,
         key: key.into(),
     };
-    ctx.audit_action(action, format!("Signed up: {}", account.id)).await;
+    ctx.audit(action, format!("Signed up: {}", account.id)).await;
     let result = IssuedKey {
         key: secret.expose().into(),
         key_id: key.id,
@@ -113,9 +113,9 @@ pub struct UsageQuery {
 pub struct CustomerUsageView {
     days: u16,
     #[serde(flatten)]
-    totals: Summary,
+    totals: UsageSummary,
     /// By date. A day with no calls is left out.
-    per_day: BTreeMap<String, Tally>,
+    per_day: BTreeMap<String, CallTotals>,
 }
 
 pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<Json<CustomerUsageView>> {
@@ -123,8 +123,9 @@ pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<Json<CustomerUsageV
     let days = query.days.unwrap_or(30).clamp(1, 90);
     ctx.app.usage.rollups.refresh_at_most_every(Duration::from_millis(100)).await?;
     let since = Time::from_day(ctx.app.now().day() + 1 - i64::from(days));
-    let usage = ctx.app.usage.rollups.account_usage(caller.account(), Some(since)).await?;
-    let mut per_day = BTreeMap::<_, Tally>::new();
+    let usage =
+        ctx.app.usage.reports.account_usage(caller.account(), Some(since), ctx.app.now()).await?;
+    let mut per_day = BTreeMap::<_, CallTotals>::new();
     for hour in usage.time_series {
         per_day.entry(format!("{:.10}", hour.hour)).or_default().add(hour.tally);
     }
@@ -179,7 +180,7 @@ pub async fn rotate(ctx: Ctx, _: Nothing) -> Reply<IssuedKey> {
         old_key_masked: old.masked(),
         new_key_masked: new.key().masked(),
     };
-    ctx.audit_action(action, format!("All keys of {} rotated", new.account().id)).await;
+    ctx.audit(action, format!("All keys of {} rotated", new.account().id)).await;
     // The old keys are gone, so the new one must be shown even if the balance cannot be read.
     let book = ctx.app.backend.ledger.book(new.account().id).await;
     let credits = book.map(|book| book.balance()).unwrap_or_default();

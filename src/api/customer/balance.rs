@@ -4,8 +4,9 @@ use axum::Json;
 use http::StatusCode;
 use serde::Serialize;
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Nothing};
+use crate::api::http::extract::Nothing;
 use crate::model::account::Tags;
 use crate::model::credits::Credits;
 use crate::model::policy::{AddressRange, Quota};

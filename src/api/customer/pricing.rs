@@ -3,8 +3,9 @@
 use axum::Json;
 use serde::Serialize;
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
-use crate::api::http::route::{Ctx, Nothing};
+use crate::api::http::extract::Nothing;
 use crate::config::PackPrice;
 use crate::mcp::code;
 use crate::model::credits::Credits;

@@ -5,11 +5,13 @@ use http::{HeaderMap, StatusCode};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::admin::keys::{expiry, positive};
+use crate::accounts::input::{expiry, positive};
 use crate::api::gate::request::{BUDGET_SESSION, payment_offer};
-use crate::api::gate::rest::{payment_error, render_refusal, write_receipt};
+use crate::api::gate::rest::{render_refusal, write_receipt};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult, Dialect};
-use crate::api::http::route::{Created, Ctx, Nothing, RawResponse};
+use crate::api::http::extract::Nothing;
+use crate::api::http::output::{Created, RawResponse};
 use crate::metering::Refused;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
@@ -53,11 +55,11 @@ impl From<BudgetSession> for BudgetSessionView {
 pub async fn open(ctx: Ctx, body: OpenSession) -> ApiResult<Created<BudgetSessionView>> {
     let limit = positive(body.limit)?;
     let idempotency = ctx.idempotency().await?;
-    let expires_at = expiry(body.expires_in, body.expires_at);
+    let expires_at = expiry(body.expires_in, body.expires_at, ctx.app.now());
     let session = ctx.app.payments.budget_sessions.open(idempotency, limit, expires_at).await?;
     let action = AuditAction::SessionOpened { account_id: session.account_id, limit };
     let message = format!("Budget session opened: {}", session.account_id);
-    ctx.audit_action_once(idempotency, action, message).await;
+    ctx.audit_once(idempotency, action, message).await;
     Ok(Created(session.into()))
 }
 
@@ -80,8 +82,8 @@ pub async fn buy(
     let Some(proof) = &offer.proof else { return Ok(render_challenge(quote.challenge, limit)) };
     ctx.throttle_address(*b"\0session", ATTEMPTS_PER_MINUTE).await?;
     let idempotency_key = ctx.parts.headers.get("idempotency-key").map(|key| key.as_bytes());
-    let ledger = &ctx.app.backend.ledger;
-    match payments.budget_sessions.buy(ledger, quote, proof, idempotency_key).await? {
+
+    match payments.budget_sessions.buy(quote, proof, idempotency_key).await? {
         SessionPurchase::Bought { session, receipt } => {
             let mut headers = HeaderMap::new();
             if let Some(receipt) = &receipt {
@@ -96,10 +98,10 @@ pub async fn buy(
             Ok(render_challenge(*challenge, limit))
         }
         SessionPurchase::Failed { error: error @ PayError::Unknown(_), session } => {
-            let error = payment_error(&error).with("session", BudgetSessionView::from(session));
+            let error = ApiError::from(&error).with("session", BudgetSessionView::from(session));
             Ok(RawResponse::from(error.render(Dialect::Plain)))
         }
-        SessionPurchase::Failed { error, .. } => Err(payment_error(&error)),
+        SessionPurchase::Failed { error, .. } => Err(ApiError::from(&error)),
     }
 }
 
@@ -111,7 +113,6 @@ pub async fn current(ctx: Ctx, _: Nothing) -> ApiResult<Json<BudgetSessionView>>
     let unknown =
         || ApiError::new(StatusCode::UNAUTHORIZED, "X-MPP-SESSION must be a session's id");
     let id = ctx.parts.headers.get(BUDGET_SESSION).ok_or_else(unknown)?;
-    let session =
-        ctx.app.payments.budget_sessions.find(&ctx.app.backend.ledger, id.as_bytes()).await?;
+    let session = ctx.app.payments.budget_sessions.find(id.as_bytes()).await?;
     Ok(Json(session.ok_or_else(unknown)?.into()))
 }

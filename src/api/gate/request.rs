@@ -11,6 +11,7 @@ use crate::gate::IncomingRequest;
 use crate::metering::{MeterRequest, PaymentOffer};
 use crate::model::ids::RequestId;
 use crate::model::usage::Surface;
+use crate::payments::BudgetSessions;
 use crate::payments::rails::Proof;
 use crate::store;
 
@@ -54,7 +55,7 @@ pub fn payment_offer(app: &App, headers: &HeaderMap, path: &str) -> Option<Box<P
     let scheme = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().get(..7));
     Some(Box::new(PaymentOffer {
         proof: Proof::in_headers(headers),
-        budget_session: session.map(PaymentOffer::session_credential),
+        budget_session: session.map(BudgetSessions::credential),
         resource: format!("{}{path:.1000}", app.base_url(headers)),
         has_bearer: scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"bearer ")),
         is_for_batch: false,

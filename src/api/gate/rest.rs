@@ -23,7 +23,7 @@ use crate::model::ids::RequestId;
 use crate::model::pricing::RailName;
 use crate::model::rest;
 use crate::model::usage::Surface;
-use crate::payments::rails::{Challenge, PayError, Receipt};
+use crate::payments::rails::{Challenge, PaymentReceipt};
 
 /// Serves a path that is none of the gate's own.
 pub async fn serve(
@@ -67,7 +67,7 @@ fn set_header(headers: &mut HeaderMap, name: impl http::header::IntoHeaderName, 
     }
 }
 
-pub fn write_receipt(receipt: &Receipt, headers: &mut HeaderMap) {
+pub fn write_receipt(receipt: &PaymentReceipt, headers: &mut HeaderMap) {
     let text = receipt.body.to_string();
     match receipt.rail {
         RailName::X402 => {
@@ -86,10 +86,6 @@ fn render_error(error: GateError) -> Response {
         GateError::Refused(refused) => render_refusal(&refused),
         other => ApiError::from(other).render(Dialect::Plain),
     }
-}
-
-pub fn payment_error(error: &PayError) -> ApiError {
-    error.into()
 }
 
 pub fn render_refusal(refused: &Refused) -> Response {

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::context::Ctx;
 use super::error::{ApiError, ApiResult};
-pub use super::rate_limit::RateLimitStatus;
+use super::rate_limit::RateLimitStatus;
 use crate::auth::{AdminKey, Permission, Role, SignInError, sent_credential};
 use crate::model::ids::AccountId;
 use crate::model::ledger::{WindowName, WindowUse};
@@ -85,7 +85,7 @@ async fn check_admin_key(ctx: &Ctx, secret: &[u8]) -> Result<AdminKey, SignInErr
     if matches!(signed_in, Err(SignInError::Invalid)) {
         let action = AuditAction::AdminSignInFailed { address: ctx.address };
         let message = format!("Admin sign-in failed on {:.200}", ctx.parts.uri.path());
-        ctx.app.usage.audit.record_action(Actor::Unknown, action, message).await;
+        ctx.app.usage.audit.record(Actor::Unknown, action, message).await;
     }
     signed_in
 }

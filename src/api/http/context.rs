@@ -18,7 +18,6 @@ use crate::model::ledger::{WindowName, WindowUse};
 use crate::model::secret::Digest;
 use crate::model::terms::AddressBucket;
 use crate::relay::Tenant;
-use crate::usage::AuditEvent;
 use crate::usage::audit::action::{Actor, AuditAction};
 
 const CUSTOMER_REQUESTS_PER_MINUTE: u32 = 600;
@@ -42,50 +41,25 @@ impl Ctx {
         self.admin.as_ref().map_or(Actor::Customer, |admin| Actor::Admin(&admin.mask))
     }
 
-    pub async fn audit_action(&self, action: AuditAction<'_>, message: impl Into<String>) {
+    pub async fn audit(&self, action: AuditAction<'_>, message: impl Into<String>) {
         let message = message.into() + self.audit_suffix;
-        self.app.usage.audit.record_action(self.actor(), action, message).await;
+        self.app.usage.audit.record(self.actor(), action, message).await;
     }
 
     /// A repeat of a request changes nothing, so it is not recorded.
-    pub async fn audit_action_once(
+    pub async fn audit_once(
         &self,
         idempotency: Idempotency,
         action: AuditAction<'_>,
         message: String,
     ) {
         if !idempotency.is_repeat() {
-            self.audit_action(action, message).await;
+            self.audit(action, message).await;
         }
     }
 
     pub fn role(&self) -> Role {
         self.admin.as_ref().map_or(Role::Viewer, |admin| admin.role)
-    }
-
-    pub async fn audit(&self, kind: &str, message: String, metadata: serde_json::Value) {
-        self.app
-            .usage
-            .audit
-            .record(AuditEvent::new(
-                kind,
-                self.actor().name(),
-                message + self.audit_suffix,
-                metadata,
-            ))
-            .await;
-    }
-
-    pub async fn audit_once(
-        &self,
-        idempotency: Idempotency,
-        kind: &str,
-        message: String,
-        metadata: serde_json::Value,
-    ) {
-        if !idempotency.is_repeat() {
-            self.audit(kind, message, metadata).await;
-        }
     }
 
     /// Reads the body again, for other fields than the handler's input has.

@@ -16,7 +16,11 @@ use crate::auth::{AdminKeyError, Role, SignInError, TokenError};
 use crate::gate::GateError;
 use crate::metering::Refused;
 use crate::model::refusal::Refusal;
+use crate::net::HttpError;
+use crate::notify::NotifyError;
+use crate::payments::PurchaseError;
 use crate::payments::rails::PayError;
+use crate::relay::RelayError;
 use crate::store::StoreError;
 use crate::upstream::UpstreamError;
 
@@ -274,6 +278,53 @@ pub fn refusal_status(refused: &Refused) -> StatusCode {
         _ if refused.retry_after.is_some() => StatusCode::TOO_MANY_REQUESTS,
         Refusal::Team(_) => StatusCode::PAYMENT_REQUIRED,
         _ => StatusCode::FORBIDDEN,
+    }
+}
+
+impl From<PurchaseError> for ApiError {
+    fn from(error: PurchaseError) -> Self {
+        match error {
+            PurchaseError::NotFound => Self::new(StatusCode::NOT_FOUND, error),
+            PurchaseError::Invalid(_) => Self::bad_request(error),
+            PurchaseError::NothingToResolve => Self::new(StatusCode::CONFLICT, error),
+            PurchaseError::CheckoutFailed => Self::new(StatusCode::BAD_GATEWAY, error),
+            PurchaseError::Account(error) => error.into(),
+            PurchaseError::Store(error) => error.into(),
+        }
+    }
+}
+
+impl From<NotifyError> for ApiError {
+    fn from(error: NotifyError) -> Self {
+        match error {
+            NotifyError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
+            NotifyError::Invalid(_) => Self::bad_request(error),
+            NotifyError::Store(error) => error.into(),
+        }
+    }
+}
+
+impl From<RelayError> for ApiError {
+    fn from(error: RelayError) -> Self {
+        match error {
+            RelayError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
+            RelayError::Invalid(_) => Self::bad_request(error),
+            RelayError::AlreadyRegistered => Self::new(StatusCode::CONFLICT, error),
+            RelayError::KeyReplaced => Self::new(StatusCode::UNAUTHORIZED, error),
+            RelayError::Busy => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
+            RelayError::Refused(refusal) => Self::new(StatusCode::FORBIDDEN, refusal.message)
+                .coded("POLICY_VIOLATION")
+                .with("reason", refusal.reason)
+                .with("details", refusal.details),
+            RelayError::Seller { ref cause, spent } => {
+                let status = match cause {
+                    HttpError::TimedOut => StatusCode::GATEWAY_TIMEOUT,
+                    _ => StatusCode::BAD_GATEWAY,
+                };
+                Self::new(status, error).with("details", json!({"cost": spent}))
+            }
+            RelayError::Store(error) => error.into(),
+        }
     }
 }
 

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
 use super::error::{ApiError, ApiResult};
-pub use crate::accounts::input::nullable;
 use crate::config::text;
 use crate::mcp::json::is_deeper_than;
 

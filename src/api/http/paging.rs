@@ -11,8 +11,6 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::csv;
-use super::error::ApiResult;
-use crate::model::account::Namespace;
 use crate::store;
 use crate::store::Page;
 
@@ -31,10 +29,6 @@ pub enum Format {
     #[default]
     Json,
     Csv,
-}
-
-pub fn namespace(filter: Option<&str>) -> ApiResult<Option<Namespace>> {
-    Ok(crate::accounts::input::namespace(filter)?)
 }
 
 /// Reads pages until `limit` items have come, or all of them.

@@ -19,12 +19,6 @@ pub struct RateLimitStatus {
     pub reset_at: Time,
 }
 
-impl From<WindowStatus> for RateLimitStatus {
-    fn from(window: WindowStatus) -> Self {
-        Self::new(window, crate::model::clock::Clock::System.now())
-    }
-}
-
 impl RateLimitStatus {
     pub fn new(WindowStatus { limit, remaining, reset }: WindowStatus, now: Time) -> Self {
         Self { limit, remaining, reset_at: now.after(Duration::from_secs(reset.into())) }

@@ -15,15 +15,11 @@ use serde::de::DeserializeOwned;
 use url::form_urlencoded;
 
 use super::access::{Access, sign_in};
-pub use super::context::Ctx;
+use super::context::Ctx;
 use super::error::{ApiError, ApiResult, Dialect};
-pub use super::extract::Nothing;
 use super::extract::{form_to_json, parse_json, parse_query};
 use super::misspellings::KnownFields;
 use super::output::Output;
-pub use super::output::{
-    Created, Done, NoContent, RawResponse, Reply, WithMessage, done, with_message,
-};
 use super::rate_limit::RateLimitStatus;
 use crate::api::App;
 use crate::config::Limits;

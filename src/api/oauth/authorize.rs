@@ -121,14 +121,14 @@ pub async fn decide(ctx: Ctx, form: ConsentForm) -> ApiResult<RawResponse<String
         let problem = "That key is not valid. Check that you copied all of it.";
         return Ok(consent_page(&ctx, &client, &checked, Some(problem)));
     };
-    let account_id = payer.0;
+    let account_id = payer.account;
     let action = AuditAction::OAuthApproved {
         client_id: &client.id,
         client_name: &client.name,
         account_id,
         scope: &checked.scope,
     };
-    ctx.audit_action(action, format!("An OAuth client was approved for {account_id}")).await;
+    ctx.audit(action, format!("An OAuth client was approved for {account_id}")).await;
     approve(&ctx, &client, checked, payer).await
 }
 

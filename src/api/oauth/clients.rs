@@ -47,9 +47,9 @@ pub async fn register(ctx: Ctx, registration: Registration) -> ApiResult<Created
     let NewClient { client, secret } = oauth.clients.register(registration, payer).await?;
     // Anyone may register without a key, and must not fill the audit log by it.
     if let Some(payer) = payer {
-        let account_id = payer.0;
+        let account_id = payer.account;
         let action = AuditAction::OAuthClientRegistered { client_name: &client.name, account_id };
-        ctx.audit_action(action, format!("An OAuth client was registered for {account_id}")).await;
+        ctx.audit(action, format!("An OAuth client was registered for {account_id}")).await;
     }
     Ok(Created(Registered {
         client_id: client.id,
@@ -96,8 +96,8 @@ pub async fn clients(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Vec<Clien
         grant_types: client.grant_types,
         scope: client.scope,
         created_at: client.created_at,
-        api_key_ref: client.payer.map(|payer| payer.1),
-        account_id: client.payer.map(|payer| payer.0),
+        api_key_ref: client.payer.map(|payer| payer.key),
+        account_id: client.payer.map(|payer| payer.account),
         client_secret_prefix: client.secret_prefix,
     };
     let read = move |cursor: String, limit| {

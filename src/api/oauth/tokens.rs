@@ -58,7 +58,7 @@ pub async fn token(ctx: Ctx, request: TokenRequest) -> ApiResult<RawResponse<Tok
         oauth.tokens.redeem(&client, &code, request.redirect_uri.as_deref(), &verifier).await?
     };
     let action = AuditAction::OAuthTokenIssued { client_name: &client.name, grant_type };
-    ctx.audit_action(action, "An OAuth token was issued").await;
+    ctx.audit(action, "An OAuth token was issued").await;
     Ok(RawResponse::from(([(CACHE_CONTROL, "no-store")], Json(tokens))))
 }
 
@@ -91,7 +91,7 @@ pub struct Revoked {
 pub async fn revoke(ctx: Ctx, Revocation { token }: Revocation) -> ApiResult<Json<Revoked>> {
     let revoked = require_oauth(&ctx.app)?.tokens.revoke(&token).await?;
     if revoked {
-        ctx.audit_action(AuditAction::OAuthTokenRevoked, "An OAuth token was revoked").await;
+        ctx.audit(AuditAction::OAuthTokenRevoked, "An OAuth token was revoked").await;
     }
     Ok(Json(Revoked { revoked }))
 }

@@ -4,8 +4,8 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::ApiResult;
-use crate::api::http::route::Ctx;
 use crate::model::ids::ProjectId;
 use crate::model::period::Period;
 use crate::relay::{

@@ -8,8 +8,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Nothing};
+use crate::api::http::extract::Nothing;
 use crate::relay::{Category, Comparison, Criterion, PastScore, Relay, Score, Scores, Weights};
 
 #[derive(Deserialize, JsonSchema)]

@@ -11,13 +11,13 @@ use axum::Json;
 use http::StatusCode;
 use serde_json::json;
 
-use super::http::access::RateLimitStatus;
+use super::http::context::Ctx;
 use super::http::error::{ApiError, ApiResult};
-use super::http::route::{Ctx, RawResponse};
+use super::http::output::RawResponse;
+use super::http::rate_limit::RateLimitStatus;
 use crate::auth::sent_credential;
 use crate::model::ids::ProjectId;
 use crate::model::ledger::Verdict;
-use crate::net::HttpError;
 use crate::relay::{Project, ProxyReply, ProxyRequest, Relay, RelayError, Tenant};
 use crate::store::StoreError;
 
@@ -48,7 +48,7 @@ impl Ctx {
         let sent = sent.ok_or_else(unauthorized)?;
         let tenant = relay.tenants.identify(sent).await?.ok_or_else(unauthorized)?;
         let outcome = relay.tenants.count_request(&tenant).await?;
-        *rate_limit = outcome.window.map(Into::into);
+        *rate_limit = outcome.window.map(|window| RateLimitStatus::new(window, self.app.now()));
         let now = self.app.now();
         let exhausted = match (outcome.verdict, *rate_limit) {
             (Verdict::WindowFull(_), Some(minute)) => RateLimitStatus { remaining: 0, ..minute },
@@ -114,30 +114,5 @@ pub async fn proxy(ctx: Ctx, request: ProxyRequest) -> ApiResult<RawResponse<Pro
             Err(ApiError::new(StatusCode::BAD_GATEWAY, why).with("details", reply))
         }
         _ => Ok(RawResponse::from(Json(reply))),
-    }
-}
-
-// MOVE
-impl From<RelayError> for ApiError {
-    fn from(error: RelayError) -> Self {
-        match error {
-            RelayError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
-            RelayError::Invalid(_) => Self::bad_request(error),
-            RelayError::AlreadyRegistered => Self::new(StatusCode::CONFLICT, error),
-            RelayError::KeyReplaced => Self::new(StatusCode::UNAUTHORIZED, error),
-            RelayError::Busy => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
-            RelayError::Refused(refusal) => Self::new(StatusCode::FORBIDDEN, refusal.message)
-                .coded("POLICY_VIOLATION")
-                .with("reason", refusal.reason)
-                .with("details", refusal.details),
-            RelayError::Seller { ref cause, spent } => {
-                let status = match cause {
-                    HttpError::TimedOut => StatusCode::GATEWAY_TIMEOUT,
-                    _ => StatusCode::BAD_GATEWAY,
-                };
-                Self::new(status, error).with("details", json!({"cost": spent}))
-            }
-            RelayError::Store(error) => error.into(),
-        }
     }
 }

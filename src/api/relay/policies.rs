@@ -5,9 +5,10 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::parse_query;
-use crate::api::http::route::{Created, Ctx, NoContent, Nothing};
+use crate::api::http::extract::{Nothing, parse_query};
+use crate::api::http::output::{Created, NoContent};
 use crate::model::ids::ProjectId;
 use crate::relay::{PolicyChanges, Project, RelayError, SpendingPolicy, Tier};
 

@@ -6,10 +6,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::admin::keys::name;
+use crate::accounts::input::name;
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::parse_query;
-use crate::api::http::route::{Created, Ctx, Nothing};
+use crate::api::http::extract::{Nothing, parse_query};
+use crate::api::http::output::Created;
 use crate::model::account::Email;
 use crate::model::ids::{AccountId, ProjectId, UserId};
 use crate::model::secret::{Digest, Secret};
@@ -105,7 +106,7 @@ pub async fn create(
     let registered = relay.tenants.register(email, password, project_name).await?;
     let user = registered.user;
     let action = AuditAction::RelayUserCreated { user_id: user.id };
-    ctx.audit_action(action, format!("Relay user created: {}", user.id)).await;
+    ctx.audit(action, format!("Relay user created: {}", user.id)).await;
     Ok(Created(NewProjectKey { user: Some(user.into()), ..registered.key.into() }))
 }
 
@@ -222,6 +223,6 @@ pub struct SetTier {
 pub async fn set_tier(ctx: Ctx, SetTier { email, tier }: SetTier) -> ApiResult<Json<ProfileView>> {
     let user = ctx.relay()?.users.set_tier(&email, tier).await?;
     let action = AuditAction::RelayTierSet { user_id: user.id, tier: json!(tier) };
-    ctx.audit_action(action, format!("Relay tier set: {}", user.id)).await;
+    ctx.audit(action, format!("Relay tier set: {}", user.id)).await;
     describe(&ctx, user).await
 }

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::params::find_user;
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, Nothing};
+use crate::api::http::extract::Nothing;
 use crate::auth::{Developer, Permission};
 use crate::billing_api::{TokenRequest, VerifiedToken};
 use crate::model::secret::Secret;
@@ -47,7 +48,7 @@ pub struct ValidToken {
 }
 
 async fn verify(ctx: &Ctx, token: &Secret) -> ApiResult<VerifiedToken> {
-    let tokens = ctx.app.billing.user_tokens(&ctx.app.auth.sealer);
+    let tokens = &ctx.app.billing.user_tokens;
     let verified = tokens.verify(&ctx.developer()?.namespace, token).await?;
     verified.ok_or_else(|| {
         let message = "The token is not valid, has expired or has been revoked";
@@ -102,7 +103,7 @@ pub async fn generate_token(ctx: Ctx, body: GenerateToken) -> ApiResult<Json<Use
         permissions.retain(|permission| wanted.contains(permission));
     }
     let request = TokenRequest { user_id: body.user_id, account, permissions, lifetime_seconds };
-    let issued = ctx.app.billing.user_tokens(&ctx.app.auth.sealer).issue(request).await?;
+    let issued = ctx.app.billing.user_tokens.issue(request).await?;
     Ok(Json(UserToken { token: issued.token, expires_at: issued.expires_at }))
 }
 
@@ -122,7 +123,7 @@ pub struct RevokeToken {
 pub async fn revoke_token(ctx: Ctx, body: RevokeToken) -> ApiResult<Json<Succeeded>> {
     if let Some(token) = &body.token {
         let verified = verify(&ctx, token).await?;
-        ctx.app.billing.user_tokens(&ctx.app.auth.sealer).revoke(&verified).await?;
+        ctx.app.billing.user_tokens.revoke(&verified).await?;
     } else if let Some(user_id) = &body.user_id {
         let account = find_user(&ctx, user_id).await?;
         ctx.app.directory.revocations.revoke_user_tokens(account).await?;

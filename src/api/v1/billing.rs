@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::params::{AmountField, date_range, find_user};
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::{Ctx, RawResponse};
+use crate::api::http::output::RawResponse;
 use crate::billing_api::{ChargeReceipt, RepeatableCharge};
 use crate::metering::{CompletedWork, Quote};
 use crate::model::dollars::Dollars;
@@ -52,7 +53,7 @@ impl ChargeRequest {
             }
             None => {
                 let namespace = &ctx.developer()?.namespace;
-                ctx.app.billing.settings().price(namespace, details.kind).await?
+                ctx.app.billing.settings.price(namespace, details.kind).await?
             }
         };
         Ok(CompletedWork { account: find_user(ctx, &self.user_id).await?, cost, details })
@@ -149,7 +150,7 @@ struct Receipt {
 
 pub async fn process_charge(ctx: Ctx, body: ChargeRequest) -> ApiResult<Json<ChargeResponse>> {
     let billing = &ctx.app.billing;
-    let charges = billing.charges();
+    let charges = billing.charges.clone();
     let work = body.to_work(&ctx).await?;
     let charge = RepeatableCharge {
         namespace: &ctx.developer()?.namespace,
@@ -244,7 +245,7 @@ pub async fn usage(ctx: Ctx, query: HistoryQuery) -> ApiResult<Json<History>> {
     let range = date_range(query.start_date, query.end_date.as_deref())?;
     let account = find_user(&ctx, &query.user_id).await?;
     let limit = query.limit.unwrap_or(DEFAULT_PAGE_SIZE).min(MAX_PAGE_SIZE);
-    let page = billing.transactions().list(account, range, query.offset, limit).await?;
+    let page = billing.transactions.list(account, range, query.offset, limit).await?;
     let usage = page.transactions.into_iter().map(|transaction| UsageRecord {
         transaction_id: transaction.id,
         timestamp: transaction.at,

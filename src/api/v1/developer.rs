@@ -7,9 +7,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::params::{AmountField, date_range};
+use crate::accounts::input::nullable;
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::nullable;
-use crate::api::http::route::{Ctx, Nothing};
+use crate::api::http::extract::Nothing;
 use crate::billing_api::{Activity, DeveloperSettings, SettingsView};
 use crate::model::dollars::Dollars;
 use crate::model::key_record::replace;
@@ -64,13 +65,13 @@ pub async fn analytics(ctx: Ctx, query: ActivityQuery) -> ApiResult<Json<Activit
     let first = query.start_date.map_or(last - DEFAULT_DAYS + 1, Time::day).max(oldest_kept);
     ctx.app.usage.rollups.refresh_at_most_every(REFRESH_INTERVAL).await?;
     let namespace = &ctx.developer()?.namespace;
-    let activity = ctx.app.billing.activity();
+    let activity = &ctx.app.billing.activity;
     Ok(Json(activity.report(namespace, first..=last, query.group_by.into()).await?))
 }
 
 pub async fn settings(ctx: Ctx, _: Nothing) -> ApiResult<Json<SettingsView>> {
     let namespace = &ctx.developer()?.namespace;
-    let store = ctx.app.billing.settings();
+    let store = &ctx.app.billing.settings;
     Ok(Json(store.view(namespace, store.get(namespace).await?)))
 }
 
@@ -156,7 +157,7 @@ pub async fn update_settings(ctx: Ctx, body: SettingsChanges) -> ApiResult<Json<
         replace(&mut settings.notify_on_error, &notifications.notify_on_error);
     };
     let namespace = &ctx.developer()?.namespace;
-    let store = ctx.app.billing.settings();
+    let store = &ctx.app.billing.settings;
     let updated_settings = store.view(namespace, store.change(namespace, change).await?);
     Ok(Json(UpdatedSettings {
         success: true,

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use crate::api::http::context::Ctx;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::route::Ctx;
 use crate::model::credits::Credits;
 use crate::model::dollars::{CreditValue, Dollars};
 use crate::model::ids::AccountId;

@@ -180,7 +180,7 @@ impl Clients {
             secret: secret.as_ref().map(Secret::digest),
             secret_prefix: secret_prefix.unwrap_or_default(),
             needs_secret: secret.is_some() && method.is_some(),
-            approver: payer.map(|payer| payer.0),
+            approver: payer.map(|payer| payer.account),
             payer,
             ..self.read_metadata(id, registration)?
         };

@@ -37,12 +37,4 @@ impl OAuth {
         let tokens = OAuthTokens::new(settings.clone(), documents, directory, clients.clone());
         Self { settings, clients, tokens }
     }
-
-    pub async fn add_client(&self, client: &Client) -> store::Result<()> {
-        self.clients.add(client).await
-    }
-
-    pub async fn import_token(&self, token: ImportedToken) -> store::Result<()> {
-        self.tokens.import(token).await
-    }
 }

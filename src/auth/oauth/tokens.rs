@@ -137,7 +137,7 @@ impl OAuthTokens {
     /// A client that was registered with a key needs no consent, until that key is revoked.
     pub async fn preapproved_payer(&self, client: &Client) -> Result<Option<Payer>> {
         let Some(payer) = client.payer else { return Ok(None) };
-        let holder = self.directory.accounts.load_key(payer.0, payer.1).await?;
+        let holder = self.directory.accounts.load_key(payer.account, payer.key).await?;
         Ok(holder.is_some_and(|holder| holder.key().is_active()).then_some(payer))
     }
 
@@ -148,7 +148,7 @@ impl OAuthTokens {
         redirect_uri: String,
         challenge: String,
     ) -> Result<Secret> {
-        self.clients.record_approval(client, approval.payer.0).await?;
+        self.clients.record_approval(client, approval.payer.account).await?;
         let code = new_secret("");
         let expires_at = self.documents.now().after(CODE_LIFETIME);
         let issued = StoredToken {
@@ -223,7 +223,10 @@ impl OAuthTokens {
             ToolAccess::of(&self.settings.scopes, &approval.scope);
         let bearer = Bearer::OAuth { client: approval.client, may_call };
         let token = Arc::new(Token {
-            claims: Claims { allowed_tools, ..Claims::new(approval.payer, expires_at) },
+            claims: Claims {
+                allowed_tools,
+                ..Claims::new(approval.payer, self.documents.now(), expires_at)
+            },
             fingerprint: family,
             bearer,
         });
@@ -270,7 +273,7 @@ impl OAuthTokens {
     ) -> Result<TokenResponse> {
         let now = self.documents.now();
         let payer = from.approval.payer;
-        let holder = self.directory.accounts.load_key(payer.0, payer.1).await?;
+        let holder = self.directory.accounts.load_key(payer.account, payer.key).await?;
         if !holder.is_some_and(|holder| holder.key().is_active() && !holder.key().is_expired(now)) {
             return Err(invalid_grant("The key behind it is no longer valid"));
         }
@@ -336,7 +339,12 @@ impl OAuthTokens {
             reason: Some("OAuth".into()),
         };
         if expires_at > revoked_at {
-            match self.directory.revocations.revoke_token(issued.approval.payer.0, &revoked).await {
+            match self
+                .directory
+                .revocations
+                .revoke_token(issued.approval.payer.account, &revoked)
+                .await
+            {
                 Ok(()) | Err(AccountError::Conflict(_)) => {}
                 Err(error) => return Err(error.into()),
             }

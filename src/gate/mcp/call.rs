@@ -257,7 +257,7 @@ impl ForwardedCall {
                 self.stay_cancellable(std::mem::take(signal));
                 return Box::pin(self.end(CallOutcome::Served, Body::Empty)).await;
             }
-            Ok(None) => Exchange::cut_short().into(),
+            Ok(None) => UpstreamError::stream_ended().into(),
             Err(error) => error,
         };
         Box::pin(self.fail(error)).await

@@ -13,7 +13,7 @@ use crate::mcp::{Era, List};
 use crate::metering::{MeterError, PaymentOffer};
 use crate::model::pricing::{RailName, Rails};
 use crate::model::terms::Terms;
-use crate::payments::rails::{PaymentProcessor, Proof, Receipt};
+use crate::payments::rails::{PaymentProcessor, PaymentReceipt, Proof};
 
 const PROOF_KEYS: [(RailName, &str); 2] =
     [(RailName::X402, "x402/payment"), (RailName::Mpp, "org.paymentauth/credential")];
@@ -37,7 +37,7 @@ impl Challenges {
                 && self.processor.has(rail)
                 && let Some(proof) = request.take_meta(key)
             {
-                offer.proof = Some(Proof(rail, proof.parse().unwrap_or_default()));
+                offer.proof = Some(Proof { rail, json: proof.parse().unwrap_or_default() });
             }
         }
     }
@@ -96,7 +96,7 @@ pub fn withhold_text(event: &mut Event) {
     }
 }
 
-pub fn attach_receipt(response: &mut Response, receipt: &Receipt) {
+pub fn attach_receipt(response: &mut Response, receipt: &PaymentReceipt) {
     let key = match receipt.rail {
         RailName::X402 => "x402/payment-response",
         RailName::Mpp => "org.paymentauth/receipt",

@@ -16,7 +16,7 @@ use super::sessions::Sessions;
 use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
 use crate::mcp::Era;
-use crate::mcp::greeting::Greeting;
+use crate::mcp::description::Greeting;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
 use crate::upstream::{Route, Server};

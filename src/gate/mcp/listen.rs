@@ -19,7 +19,7 @@ use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response};
 use crate::mcp::sse::Event;
 use crate::mcp::{Era, List, headers, meta, method};
-use crate::upstream::{CallState, Change, Exchange};
+use crate::upstream::{CallState, Change, Exchange, UpstreamError};
 
 /// Tasks that one listen request may name.
 const MAX_TASKS: usize = 100;
@@ -80,7 +80,7 @@ impl Listeners {
                 Some(Message::Response(error)) => {
                     return Ok(Reply::response(Era::Modern, error, exchange.status));
                 }
-                None => return Err(Exchange::cut_short().into()),
+                None => return Err(UpstreamError::stream_ended().into()),
             }
             sources.push(events_of(exchange).boxed());
         }

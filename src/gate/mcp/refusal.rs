@@ -10,7 +10,7 @@ use crate::metering::Refused;
 use crate::model::credits::Credits;
 use crate::model::refusal::Refusal;
 use crate::model::terms::{DenialStyle, Signup};
-use crate::payments::rails::{Challenge, Failure};
+use crate::payments::rails::{Challenge, ProofError};
 
 /// Where a result carries an x402 challenge.
 #[derive(Clone, Copy, PartialEq)]
@@ -119,10 +119,10 @@ fn render_challenge(
 fn mpp_error(challenge: &Challenge, mut fields: Object, data: &Json) -> RpcError {
     let code = match &challenge.failure {
         None => code::MPP_PAYMENT_REQUIRED,
-        Some(Failure { problem: Failure::MALFORMED, detail }) => {
+        Some(ProofError { problem: ProofError::MALFORMED, detail }) => {
             return RpcError::invalid_params(detail);
         }
-        Some(Failure { problem, detail }) => {
+        Some(ProofError { problem, detail }) => {
             let failure = Object::default().with("reason", *problem).with("detail", &**detail);
             fields.set("failure", failure);
             code::MPP_PAYMENT_REFUSED

@@ -102,7 +102,7 @@ impl AlertMonitor {
                 }
                 for event in calls(events) {
                     if let Some(payer) = event.payer {
-                        activity.entry(payer).or_default().add(&event, payer.0, &mut spikes);
+                        activity.entry(payer).or_default().add(&event, payer.account, &mut spikes);
                     }
                 }
             }
@@ -121,9 +121,11 @@ impl AlertMonitor {
     }
 
     async fn check(&self, rules: &[AlertRule], payer: Payer, activity: KeyActivity) -> Result<()> {
-        let Some(stored) = self.directory.accounts.cached(payer.0).await? else { return Ok(()) };
+        let Some(stored) = self.directory.accounts.cached(payer.account).await? else {
+            return Ok(());
+        };
         let account = &stored.document;
-        let used_key = account.keys.iter().find(|key| key.id == payer.1);
+        let used_key = account.keys.iter().find(|key| key.id == payer.key);
         let Some(key) = used_key.or(account.main_key()) else { return Ok(()) };
         if activity.was_expired {
             self.announce_expired(key).await?;
@@ -131,7 +133,7 @@ impl AlertMonitor {
         if rules.is_empty() {
             return Ok(());
         }
-        let book = self.ledger.book(payer.0).await?;
+        let book = self.ledger.book(payer.account).await?;
         let quota = self.directory.groups.quota_of(account, &self.terms.get()).await?;
         let snapshot = AccountSnapshot {
             key_name: &key.name,
@@ -154,7 +156,7 @@ impl AlertMonitor {
         let message = format!("Key expired ({})", key.masked());
         let action = AuditAction::KeyExpired(key.into());
         let dedup_key = format!("expired:{}:{}", key.id, expiry.millis());
-        self.audit.record_action_once(&dedup_key, EXPIRED_KEY_COOLDOWN, action, message).await?;
+        self.audit.record_once(&dedup_key, EXPIRED_KEY_COOLDOWN, action, message).await?;
         Ok(())
     }
 
@@ -187,7 +189,7 @@ impl AlertMonitor {
             key: key.into(),
         };
         let message = breach.message.clone();
-        if !self.audit.record_action_once(&dedup_key, cooldown, action, message).await? {
+        if !self.audit.record_once(&dedup_key, cooldown, action, message).await? {
             return Ok(());
         }
         self.cooldowns.insert(dedup_key, now.after(cooldown));

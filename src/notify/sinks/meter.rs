@@ -89,7 +89,7 @@ impl StripeMeter {
     /// This cursor reads no log. Its lease makes one node the sender.
     pub const SENDER_CURSOR: &str = "stripe:sender";
 
-    pub fn with_target(documents: &Documents, target: Option<MeterTarget>) -> Self {
+    pub fn new(documents: &Documents, target: Option<MeterTarget>) -> Self {
         Self { documents: documents.clone(), target }
     }
 
@@ -117,7 +117,7 @@ impl StripeMeter {
     }
 
     /// Queues the reports, and says how many had not been queued before.
-    pub async fn set_aside(&self, reports: Vec<MeterReport>) -> Result<usize> {
+    pub async fn enqueue(&self, reports: Vec<MeterReport>) -> Result<usize> {
         let create = |report: MeterReport| async move {
             self.documents.create(report.id.as_str(), &report).await
         };
@@ -138,7 +138,7 @@ impl StripeMeter {
                 let units = event.credits.signed();
                 MeterReport::of(id, event.at, event.status, units, event.extra.customer)
             });
-            consumer.with_lease(self.set_aside(billable.collect())).await??;
+            consumer.with_lease(self.enqueue(billable.collect())).await??;
             consumer.acknowledge_all();
             if is_idle {
                 sleep(2 * POLL_INTERVAL).await;

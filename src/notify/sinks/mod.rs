@@ -6,8 +6,8 @@ mod meter_report;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::meter::{MeterTarget, Resolution, StripeMeter, StripeMeter as Meter};
-pub use self::meter_report::{MeterReport, MeterReport as Report};
+pub use self::meter::{MeterTarget, Resolution, SendOutcome, StripeMeter};
+pub use self::meter_report::MeterReport;
 use crate::model::time::Time;
 use crate::model::usage::{PaidBy, Status, Surface};
 use crate::usage::usage_log::{Cost, Principal, UsageRow};

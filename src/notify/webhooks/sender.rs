@@ -28,7 +28,7 @@ impl BatchSender {
     pub async fn send_test(&self, destination: &Destination, message: &str) -> DeliveryAttempt {
         let metadata = serde_json::json!({"test": true, "message": message});
         let now = self.clock.now();
-        let announcement = Announcement::at("alert.fired", "admin", metadata, now);
+        let announcement = Announcement::new("alert.fired", "admin", metadata, now);
         let events = Vec::from_iter(WebhookEvent::from_announcement(&announcement));
         let mut headers = HeaderMap::new();
         headers.insert("x-paygate-test", HeaderValue::from_static("1"));

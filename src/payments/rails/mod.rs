@@ -14,10 +14,10 @@ mod runner;
 mod sale;
 mod x402;
 
-pub use self::attempt::PaymentAttempt as Attempt;
-pub use self::challenge::{Challenge, ProofError as Failure};
+pub use self::attempt::PaymentAttempt;
+pub use self::challenge::{Challenge, ProofError};
 pub use self::error::PayError;
-pub use self::processor::{AcceptedPayment as Paid, PaymentProcessor};
+pub use self::processor::{AcceptedPayment, PaymentProcessor};
 pub use self::proof::{Proof, decode};
-pub use self::rail::{PaymentReceipt, PaymentReceipt as Receipt, RailDescription};
-pub use self::sale::{Fulfillment as Delivery, Sale, SessionOrder};
+pub use self::rail::{PaymentReceipt, RailDescription};
+pub use self::sale::{Fulfillment, Sale, SessionOrder};

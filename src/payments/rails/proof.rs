@@ -15,11 +15,6 @@ pub struct Proof {
     pub json: Value,
 }
 
-#[allow(non_snake_case)]
-pub fn Proof(rail: RailName, json: Value) -> Proof {
-    Proof { rail, json }
-}
-
 impl Proof {
     /// If both rails' headers are there, x402's is taken.
     pub fn in_headers(headers: &HeaderMap) -> Option<Self> {

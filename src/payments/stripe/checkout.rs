@@ -6,23 +6,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::config::{PackPrice, Settings};
+use crate::config::{Pack, PackPrice, Settings};
 use crate::model::account::Account;
-use crate::model::credits::Credits;
 use crate::net::{Outbound, Stripe};
 use crate::payments::error::{PurchaseError, Result};
 
 pub struct Checkout {
     stripe: Stripe,
-    packs: Vec<CheckoutPack>,
+    packs: Vec<Pack>,
     return_url: Option<String>,
-}
-
-pub struct CheckoutPack {
-    id: String,
-    name: String,
-    credits: Credits,
-    price: PackPrice,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -36,18 +28,12 @@ impl Checkout {
     pub fn new(settings: &Settings, outbound: &Arc<Outbound>) -> Option<Self> {
         let settings = &settings.stripe;
         let stripe = settings.client(outbound).filter(|_| !settings.packs.is_empty())?;
-        let packs = settings.packs.iter().cloned().map(|pack| CheckoutPack {
-            id: pack.id,
-            name: pack.name,
-            credits: pack.credits,
-            price: pack.price,
-        });
         let return_url = settings.return_url.as_ref().map(ToString::to_string);
-        Some(Self { stripe, packs: packs.collect(), return_url })
+        Some(Self { stripe, packs: settings.packs.clone(), return_url })
     }
 
     /// The id may be left out if there is only one pack.
-    pub fn select_pack(&self, id: Option<&str>) -> Result<&CheckoutPack> {
+    pub fn select_pack(&self, id: Option<&str>) -> Result<&Pack> {
         let packs = &self.packs;
         let Some(pack) = packs.iter().find(|pack| id.map_or(packs.len() == 1, |id| id == pack.id))
         else {
@@ -61,7 +47,7 @@ impl Checkout {
     pub async fn open(
         &self,
         account: &Account,
-        pack: &CheckoutPack,
+        pack: &Pack,
         portal_url: String,
     ) -> Result<CheckoutSession> {
         let return_url = self.return_url.clone().unwrap_or(portal_url);

@@ -68,7 +68,7 @@ impl TestStore {
     async fn open(location: &StoreLocation, redis: Option<RedisServer>) -> Self {
         let store = super::open(location).await.unwrap();
         Self {
-            documents: Documents::new(store.clone()),
+            documents: Documents::new(store.clone(), Clock::System),
             store,
             node: NodeId::random(),
             next_batch: 1.into(),

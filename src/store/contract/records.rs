@@ -38,7 +38,7 @@ fn note(text: impl ToString) -> Note {
 async fn log(fixture: &TestStore, at: Time, count: u32) {
     let mut events = Vec::new();
     for _ in 0..count {
-        UsageEvent { at, ..UsageEvent::new(None, "tool", Status::Ok) }.pack(&mut events);
+        UsageEvent::new(None, "tool", Status::Ok, at).pack(&mut events);
     }
     fixture
         .send(&Batch { events: events.into(), event_count: count, ..fixture.batch(at, Vec::new()) })

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::lazy_link::SharedLink;
 use super::watcher::ChangeWatcher;
 use super::{Backend, Server};
-use crate::mcp::greeting::{Greeting, implementation_info};
+use crate::mcp::description::{Greeting, implementation_info};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
 use crate::mcp::{Era, code, method, version};

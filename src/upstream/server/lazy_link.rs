@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::DropGuard;
 
 use crate::mcp::Era;
-use crate::mcp::greeting::Greeting;
+use crate::mcp::description::Greeting;
 use crate::model::backoff::ExponentialBackoff;
 use crate::upstream::error::{Result, UpstreamError};
 use crate::upstream::link::Link;

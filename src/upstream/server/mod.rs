@@ -29,7 +29,7 @@ use super::link::{Link, SEND_TIMEOUT};
 use super::stdio::{Children, Launcher};
 use super::tunnel_client::TunnelClient;
 use crate::config::{ChildSettings, Isolation, Limits, ServerSettings, Transport};
-use crate::mcp::greeting::Greeting;
+use crate::mcp::description::Greeting;
 use crate::mcp::json::Object;
 use crate::mcp::message::{Request, Response};
 use crate::mcp::{Era, method};

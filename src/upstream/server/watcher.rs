@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::mcp::greeting::Greeting;
+use crate::mcp::description::Greeting;
 use crate::mcp::json::Object;
 use crate::mcp::message::{Message, Request};
 use crate::mcp::{Era, List, bridge, method};

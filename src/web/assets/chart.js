@@ -11,7 +11,7 @@ function ceiling(value) {
 /**
  * @param {string} title
  * @param {import("./range.js").Bucket[]} buckets
- * @param {keyof Tally} figure
+ * @param {keyof CallTotals} figure
  * @param {(value: number) => string} format
  */
 export function chart(title, buckets, figure, format) {

@@ -4,7 +4,7 @@ const HOUR = 3_600_000;
 const DAY = 24 * HOUR;
 
 /** @typedef {{id: string, label: string, steps: number, step: number}} Range */
-/** @typedef {Tally & {label: string}} Bucket */
+/** @typedef {CallTotals & {label: string}} Bucket */
 
 /** @type {Range[]} */
 export const RANGES = [
@@ -28,7 +28,7 @@ export const startOf = ({ steps, step }) => new Date((Math.floor(Date.now() / st
 /**
  * Every step of the range, those without traffic too.
  * @param {Range} range
- * @param {[time: string, tally: Tally][]} tallies
+ * @param {[time: string, tally: CallTotals][]} tallies
  * @returns {Bucket[]}
  */
 export function bucketsOf(range, tallies) {

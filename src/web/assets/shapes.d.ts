@@ -1,7 +1,7 @@
 // The fields of the API's replies that the pages read. Only the type checker loads this file.
 
 type Tags = Record<string, string>;
-interface Tally {
+interface CallTotals {
   calls: number;
   credits: number;
   denied: number;
@@ -143,7 +143,7 @@ interface Usage {
   totalCalls: number;
   totalDenied: number;
   totalCreditsSpent: number;
-  perTool: Record<string, Tally>;
+  perTool: Record<string, CallTotals>;
   denyReasons: Record<string, number>;
 }
 interface Call {
@@ -154,17 +154,17 @@ interface Call {
   denyReason?: string | null;
 }
 interface AccountUsage extends Usage {
-  timeSeries: (Tally & { hour: string })[];
+  timeSeries: (CallTotals & { hour: string })[];
   recentEvents: Call[];
 }
 interface OwnUsage extends Usage {
-  perDay: Record<string, Tally>;
+  perDay: Record<string, CallTotals>;
 }
 interface Analytics {
-  timeSeries: (Tally & { start: string })[];
-  tools: (Tally & { tool: string })[];
-  topConsumers: (Tally & { accountId: string; keyName: string })[];
-  trend: { change: Record<keyof Tally, number | null> };
+  timeSeries: (CallTotals & { start: string })[];
+  tools: (CallTotals & { tool: string })[];
+  topConsumers: (CallTotals & { accountId: string; keyName: string })[];
+  trend: { change: Record<keyof CallTotals, number | null> };
 }
 interface AuditEvent {
   timestamp: string;

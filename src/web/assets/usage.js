@@ -13,7 +13,7 @@ import { badge, code, empty, row, share, when } from "./widgets.js";
  * @param {{creditValue?: number, change?: Analytics["trend"]["change"]}} options With a credit's value, credits show as revenue.
  */
 export function usageCharts(buckets, { creditValue, change } = {}) {
-  /** @param {string} title @param {keyof Tally} figure @param {(value: number) => string} format */
+  /** @param {string} title @param {keyof CallTotals} figure @param {(value: number) => string} format */
   const metric = (title, figure, format) => {
     const total = buckets.reduce((sum, bucket) => sum + bucket[figure], 0);
     return h(
@@ -46,8 +46,8 @@ function trend(percent, isRiseGood) {
 
 /**
  * @param {string} heading What is ranked.
- * @param {[name: Child, tally: Tally][]} entries
- * @param {keyof Tally} by
+ * @param {[name: Child, tally: CallTotals][]} entries
+ * @param {keyof CallTotals} by
  * @param {string} advice For when there are none.
  * @param {number} [most]
  */
