@@ -72,7 +72,7 @@ pub fn tokens(input: &[u8]) {
 pub fn packed(input: &[u8]) {
     if let Some(mut book) = Book::unpack(input) {
         assert_eq!(Book::unpack(&book.clone().pack()).as_ref(), Some(&book));
-        book.fault();
+        book.inconsistency();
         book.advance(Time::from_millis(NOW_MILLIS));
     }
     if let Some(holds) = Funds::unpack_all(input) {

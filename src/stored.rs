@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use crate::config::{RedisSettings, StoreLocation};
 use crate::model::usage::UsageEvent;
-use crate::store::{self, Dumped, Kind, Log, RedisServer, Store};
+use crate::store::{self, DumpItem, Kind, Log, RedisServer, Store};
 use crate::usage::AuditEvent;
 use crate::{accounts, auth, billing_api, fleet, gate, migrate, notify, payments, relay, usage};
 
@@ -53,7 +53,7 @@ async fn check_records(store: &dyn Store) -> BTreeSet<String> {
     let mut kinds = BTreeSet::new();
     store.dump(sink).await.unwrap();
     while let Some(one) = dumped.recv().await {
-        let Dumped::Record { kind, id, body, .. } = one else { continue };
+        let DumpItem::Record { kind, id, body, .. } = one else { continue };
         let known = KINDS.into_iter().flatten().find(|known| known.name == kind);
         let (rewritten, entries) = (known.expect(&kind).reread)(&body).expect(&kind);
         assert_keeps(&rewritten, &serde_json::from_slice(&body).unwrap(), &format!("{kind} {id}"));

@@ -8,7 +8,7 @@ use std::task::Poll;
 ///
 /// Called before a write, it makes the calls that are ready all prepare, and then all write. The
 /// peer is woken once for the burst, not once a call.
-pub async fn let_others_catch_up() {
+pub async fn yield_to_ready_tasks() {
     let mut has_waited = false;
     poll_fn(|context| {
         if std::mem::replace(&mut has_waited, true) {

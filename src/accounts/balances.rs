@@ -83,7 +83,7 @@ impl Balances {
         let is_restored = self.was_never_opened(account.id).await?
             && self.ledger.restore(account.id, book, RestoreMode::KeepExisting).await?;
         if is_restored {
-            self.ledger.report_money(account.id, funded, spent);
+            self.ledger.log_money_moved(account.id, funded, spent);
         }
         Ok(is_restored)
     }
@@ -111,7 +111,7 @@ impl Balances {
         })
         .await?;
         if !account.is_active() {
-            self.ledger.report_money(account.id, -added, 0);
+            self.ledger.log_money_moved(account.id, -added, 0);
         }
         Ok(())
     }

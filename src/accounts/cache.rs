@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 
-use crate::fleet::{Fleet, Notice};
+use crate::fleet::{Fleet, FleetMessage};
 use crate::ledger::Ledger;
 use crate::model::account::Account;
 use crate::model::ids::{AccountId, GroupId, TeamId};
@@ -86,7 +86,7 @@ impl RulesCache {
         if let Some(account) = D::rules_of(id) {
             self.invalidate(account);
             let version = updated.new.version;
-            self.fleet.announce(Notice::AccountChanged { account, version }).await;
+            self.fleet.broadcast(FleetMessage::AccountChanged { account, version }).await;
         }
         Ok(updated)
     }

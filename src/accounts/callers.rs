@@ -117,7 +117,7 @@ impl Callers {
             let version = group.as_ref().map_or(0, |group| group.version);
             match self.cache.revalidate(Charge::probe(id.book(), version)).await {
                 Ok(is_current) => Ok(Attempted::done_if(is_current, group)),
-                Err(_) if self.ledger.rides_out(id.book()) => Ok(Attempted::Done(group)),
+                Err(_) if self.ledger.serves_in_outage(id.book()) => Ok(Attempted::Done(group)),
                 Err(error) => Err(error),
             }
         })

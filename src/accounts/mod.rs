@@ -45,7 +45,7 @@ use self::teams::Teams;
 use self::templates::Templates;
 pub use self::templates::{SavedTemplate, TemplateChanges};
 use self::transfers::Transfers;
-pub use self::transfers::{Transfer, TransferOutcome};
+pub use self::transfers::{TransferIntent, TransferOutcome};
 use crate::fleet::Fleet;
 use crate::ledger::Ledger;
 use crate::store::Documents;
@@ -113,7 +113,7 @@ impl Directory {
 
 crate::store::stores!(
     idempotency::FirstUse,
-    Transfer,
+    TransferIntent,
     indexes::AccountClaim,
     indexes::KeyClaim,
     names::NameClaim,

@@ -91,7 +91,7 @@ impl Accounts {
         let is_active = new.document.is_active();
         if old.is_some_and(|old| old.is_active() != is_active) {
             let balance = self.ledger.book(id).await?.balance().signed();
-            self.ledger.report_money(id, if is_active { balance } else { -balance }, 0);
+            self.ledger.log_money_moved(id, if is_active { balance } else { -balance }, 0);
         }
         Ok(Arc::new(new))
     }

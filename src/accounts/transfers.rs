@@ -24,7 +24,7 @@ const RECOVERY_BATCH_SIZE: usize = 100;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Transfer {
+pub struct TransferIntent {
     id: Digest,
     pub from: AccountId,
     pub to: AccountId,
@@ -32,7 +32,7 @@ pub struct Transfer {
     pub started_at: Time,
 }
 
-impl Document for Transfer {
+impl Document for TransferIntent {
     const KIND: &'static str = "transfer";
     type Id = Digest;
 
@@ -68,23 +68,23 @@ impl Transfers {
             return Err(AccountError::invalid("Cannot transfer credits within one account"));
         }
         let id = idempotency.derive("transfer");
-        let transfer = Transfer { id, from, to, amount, started_at: self.documents.now() };
+        let transfer = TransferIntent { id, from, to, amount, started_at: self.documents.now() };
         let intent = self.documents.get_or_create(&id, transfer).await?;
-        self.documents.replicate::<Transfer>(&id).await?;
+        self.documents.replicate::<TransferIntent>(&id).await?;
         self.finish(&intent).await
     }
 
     /// Up to `limit` of the oldest transfers that have been open since `time` or before.
-    pub async fn open_since(&self, time: Time, limit: usize) -> store::Result<Vec<Transfer>> {
-        let mut open = self.documents.list_kind::<Transfer, Digest>("", limit).await?.items;
+    pub async fn open_since(&self, time: Time, limit: usize) -> store::Result<Vec<TransferIntent>> {
+        let mut open = self.documents.list_kind::<TransferIntent, Digest>("", limit).await?.items;
         open.retain(|transfer| transfer.started_at <= time);
         Ok(open)
     }
 
     pub async fn finish_abandoned(&self) -> store::Result<()> {
         let since = self.documents.now().before(ABANDONED_AFTER);
-        for Transfer { id, .. } in self.open_since(since, RECOVERY_BATCH_SIZE).await? {
-            if let Some(intent) = self.documents.get::<Transfer>(&id).await?
+        for TransferIntent { id, .. } in self.open_since(since, RECOVERY_BATCH_SIZE).await? {
+            if let Some(intent) = self.documents.get::<TransferIntent>(&id).await?
                 && let Err(AccountError::Store(error)) = self.finish(&intent).await
             {
                 return Err(error);
@@ -93,7 +93,7 @@ impl Transfers {
         Ok(())
     }
 
-    async fn finish(&self, intent: &Versioned<Transfer>) -> Result<TransferOutcome> {
+    async fn finish(&self, intent: &Versioned<TransferIntent>) -> Result<TransferOutcome> {
         let moved = self.debit_and_credit(&intent.document).await;
         if !matches!(moved, Err(AccountError::Store(_))) {
             self.documents.swap(&intent.document.id, Some(intent), None).await?;
@@ -101,8 +101,8 @@ impl Transfers {
         moved
     }
 
-    async fn debit_and_credit(&self, transfer: &Transfer) -> Result<TransferOutcome> {
-        let Transfer { id, from, to, amount, .. } = *transfer;
+    async fn debit_and_credit(&self, transfer: &TransferIntent) -> Result<TransferOutcome> {
+        let TransferIntent { id, from, to, amount, .. } = *transfer;
         let debit = self.apply_or_refuse(id, from, amount, CreditKind::Withdrawal).await?;
         match self.apply_or_refuse(id, to, amount, CreditKind::Paid).await {
             Err(refused @ AccountError::Invalid(_)) => {

@@ -13,7 +13,7 @@ use crate::accounts::Directory;
 use crate::auth::Auth;
 use crate::billing_api::Billing;
 use crate::config::Settings;
-use crate::fleet::{Fleet, Presence};
+use crate::fleet::{Fleet, NodeStatus};
 use crate::gate::Gate;
 use crate::ledger::Ledger;
 use crate::metering::Metering;
@@ -81,8 +81,8 @@ impl App {
     }
 
     /// This node, as the list of nodes shows it.
-    pub fn presence(&self) -> Presence {
-        Presence {
+    pub fn status(&self) -> NodeStatus {
+        NodeStatus {
             id: self.backend.fleet.node,
             version: env!("CARGO_PKG_VERSION").into(),
             started_at: self.backend.fleet.joined_at,

@@ -32,7 +32,7 @@ pub use self::gate::mcp::{render_reply, write_remaining};
 pub use self::gate::request::incoming_request;
 use self::gate::{mcp, rest};
 pub use self::http::body::Bodies;
-use self::http::error::{ApiError, Dialect};
+use self::http::error::{ApiError, ErrorFormat};
 use self::http::origin;
 use self::http::origin::OriginRules;
 pub use self::reloader::Reloader;
@@ -72,7 +72,7 @@ impl Api {
             client_address(peer, request.headers(), &self.app.settings.listen.trusted_proxies);
 
         let mut response = match self.origins.check(request.headers()) {
-            Err(error) => error.render(Dialect::Plain),
+            Err(error) => error.render(ErrorFormat::Plain),
             Ok(allowed) => {
                 let mut response = if method == Method::OPTIONS {
                     origin::preflight(request.headers())
@@ -94,7 +94,7 @@ impl Api {
         let matched = response.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
         let route = if is_mcp { "/mcp" } else { matched.unwrap_or("other") };
         let status = response.status();
-        self.app.usage.metrics.answered(&method, route, status);
+        self.app.usage.metrics.count_request(&method, route, status);
         tracing::debug!(
             %request_id, %address, %method, route, status = status.as_u16(), "answered"
         );
@@ -126,7 +126,7 @@ fn router(app: &Arc<App>, port: Port) -> Router {
         .method_not_allowed_fallback(method_not_allowed)
         .route_layer(middleware::from_fn(label_with_route))
         .fallback(async move |Extension(address), Extension(request_id), request: Request| {
-            let error_format = Dialect::of(request.uri().path());
+            let error_format = ErrorFormat::of(request.uri().path());
             if port == Port::Metrics {
                 return ApiError::new(StatusCode::NOT_FOUND, "Not found").render(error_format);
             }
@@ -139,7 +139,7 @@ fn is_served(app: &App, port: Port, path: &str) -> bool {
     let has_own_port = path == "/metrics" && app.settings.listen.metrics_port.is_some();
     let port_of_path = if has_own_port { Port::Metrics } else { Port::Main };
     // With the relay off, its paths are left to the REST routes.
-    let is_enabled = app.relay.is_some() || Dialect::of(path) != Dialect::Relay;
+    let is_enabled = app.relay.is_some() || ErrorFormat::of(path) != ErrorFormat::Relay;
     port == port_of_path && is_enabled
 }
 
@@ -147,7 +147,7 @@ async fn method_not_allowed(uri: Uri) -> Response {
     let advice = if uri.path() == "/" { "; MCP is at /mcp" } else { "" };
     let error =
         ApiError::new(StatusCode::METHOD_NOT_ALLOWED, format!("Method not allowed{advice}"));
-    error.render(Dialect::of(uri.path()))
+    error.render(ErrorFormat::of(uri.path()))
 }
 
 /// Metrics are labelled with the route's pattern, which only the router knows.

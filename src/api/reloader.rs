@@ -9,8 +9,8 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 use uuid::Uuid;
 
-use crate::config::{self, Flags, Reloaded, Settings};
-use crate::fleet::{Fleet, Notice};
+use crate::config::{self, Flags, ReloadReport, Settings};
+use crate::fleet::{Fleet, FleetMessage};
 use crate::model::terms::LiveTerms;
 use crate::notify::Consumers;
 
@@ -25,12 +25,12 @@ pub struct Reloader {
     fleet: Fleet,
     consumers: Arc<Consumers>,
     /// The reloads that this node is waiting for the others to report on.
-    pending: Mutex<HashMap<Uuid, mpsc::Sender<Reloaded>>>,
+    pending: Mutex<HashMap<Uuid, mpsc::Sender<ReloadReport>>>,
 }
 
 pub struct FleetReport {
     /// This node's report is the first.
-    pub nodes: Vec<Reloaded>,
+    pub nodes: Vec<ReloadReport>,
     /// Listeners on the bus that did not answer in time.
     pub silent: usize,
 }
@@ -54,7 +54,7 @@ impl Reloader {
     }
 
     /// Applies all of the file or none of it. `path` names another file, for this once.
-    pub async fn reload(&self, path: Option<String>) -> Reloaded {
+    pub async fn reload(&self, path: Option<String>) -> ReloadReport {
         let flags = self.flags.clone();
         let running = self.running.clone();
         let terms = self.terms.get();
@@ -62,7 +62,7 @@ impl Reloader {
         let read = move || config::reload(flags, path, &running, &terms, node);
         let (terms, report) = tokio::task::spawn_blocking(read)
             .await
-            .unwrap_or_else(|_| (None, Reloaded::failed(node, "The node is stopping.")));
+            .unwrap_or_else(|_| (None, ReloadReport::failed(node, "The node is stopping.")));
         let Some(terms) = terms else {
             tracing::error!(diagnostics = ?report.diagnostics, "config not reloaded");
             return report;
@@ -81,7 +81,8 @@ impl Reloader {
         let deadline = Instant::now() + REPORT_TIMEOUT;
         let (sender, mut reports) = mpsc::channel(MAX_NODES);
         self.pending.lock().insert(request, sender);
-        let others = self.fleet.announce(Notice::Reload { request, path: path.clone() }).await;
+        let others =
+            self.fleet.broadcast(FleetMessage::Reload { request, path: path.clone() }).await;
         let mut nodes = vec![self.reload(path).await];
         while nodes.len() <= others
             && let Ok(Some(report)) = timeout_at(deadline, reports.recv()).await
@@ -95,11 +96,11 @@ impl Reloader {
     /// Another node has asked for a reload.
     pub async fn on_request(&self, request: Uuid, path: Option<String>) {
         let report = self.reload(path).await;
-        self.fleet.announce_soon(Notice::Reloaded { request, report });
+        self.fleet.broadcast_in_background(FleetMessage::Reloaded { request, report });
     }
 
     /// Another node has reloaded, perhaps because this one asked.
-    pub fn on_report(&self, request: Uuid, report: Reloaded) {
+    pub fn on_report(&self, request: Uuid, report: ReloadReport) {
         if let Some(waiting) = self.pending.lock().get(&request) {
             let _ = waiting.try_send(report);
         }

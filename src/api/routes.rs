@@ -9,9 +9,9 @@ use super::admin::{
 };
 use super::customer::{account, balance, pricing, sessions};
 use super::http::access::Access;
-use super::http::context::Ctx;
+use super::http::context::Context;
 use super::http::error::ApiResult;
-use super::http::extract::Nothing;
+use super::http::extract::NoInput;
 use super::http::openapi;
 use super::http::route::Route;
 use super::{oauth, pages, relay, service, v1};
@@ -197,10 +197,10 @@ pub fn all() -> Vec<Route> {
 
 // These two describe the table, so they live beside it.
 
-async fn index(ctx: Ctx, _: Nothing) -> ApiResult<Json<service::Index>> {
+async fn index(ctx: Context, _: NoInput) -> ApiResult<Json<service::Index>> {
     Ok(Json(service::index(&ctx.app, &all())))
 }
 
-async fn openapi_document(ctx: Ctx, _: Nothing) -> ApiResult<Json<serde_json::Value>> {
+async fn openapi_document(ctx: Context, _: NoInput) -> ApiResult<Json<serde_json::Value>> {
     Ok(Json(openapi::document(&ctx.app.settings.name, &all())))
 }

@@ -11,15 +11,15 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::App;
-use super::http::context::Ctx;
+use super::http::context::Context;
 use super::http::error::ApiResult;
-use super::http::extract::Nothing;
+use super::http::extract::NoInput;
 use super::http::output::RawResponse;
 use super::http::paging::{list_of, listed};
 use super::http::route::Route;
-use crate::fleet::Presence;
-use crate::plugin::Listed;
-use crate::store::{self, Links, Page};
+use crate::fleet::NodeStatus;
+use crate::plugin::PluginInfo;
+use crate::store::{self, ConnectionStatus, Page};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -49,7 +49,7 @@ pub fn index(app: &App, routes: &[Route]) -> Index {
         shadow_mode: app.terms.get().shadow,
         oauth: app.auth.oauth.is_some(),
         relay: app.relay.is_some(),
-        redis: app.backend.store().links().is_some(),
+        redis: app.backend.store().connection_status().is_some(),
     }
 }
 
@@ -60,7 +60,7 @@ pub struct Health {
     version: &'static str,
     inflight: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
-    redis: Option<Links>,
+    redis: Option<ConnectionStatus>,
     #[serde(skip_serializing_if = "Option::is_none")]
     webhooks: Option<WebhookHealth>,
 }
@@ -87,14 +87,14 @@ async fn webhook_health(app: &App) -> Option<WebhookHealth> {
     })
 }
 
-pub async fn health(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Health>> {
+pub async fn health(Context { app, .. }: Context, _: NoInput) -> ApiResult<RawResponse<Health>> {
     let is_draining = app.gate.capacity.is_draining();
     let health = Health {
         status: if is_draining { "draining" } else { "healthy" },
         uptime: app.usage.metrics.uptime_seconds(),
         version: VERSION,
         inflight: app.gate.capacity.calls_in_flight(),
-        redis: app.backend.store().links(),
+        redis: app.backend.store().connection_status(),
         webhooks: webhook_health(&app).await,
     };
     let status = if is_draining { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
@@ -109,7 +109,7 @@ pub struct Readiness {
 }
 
 /// A node stays ready without its store: taking every node out of a balancer would help nobody.
-pub async fn ready(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Readiness>> {
+pub async fn ready(Context { app, .. }: Context, _: NoInput) -> ApiResult<RawResponse<Readiness>> {
     let ready = !app.stopping.is_cancelled();
     let code = if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     Ok(RawResponse::from((
@@ -124,38 +124,44 @@ list_of!(Nodes { nodes: NodeView });
 #[serde(rename_all = "camelCase")]
 struct NodeView {
     #[serde(flatten)]
-    presence: Presence,
+    status: NodeStatus,
     is_this_node: bool,
 }
 
-pub async fn nodes(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<Nodes>> {
+pub async fn nodes(Context { app, .. }: Context, _: NoInput) -> ApiResult<RawResponse<Nodes>> {
     let fleet = &app.backend.fleet;
-    let mut nodes = fleet.present().await?;
+    let mut nodes = fleet.live_nodes().await?;
     nodes.retain(|node| node.id != fleet.node);
-    nodes.push(app.presence());
+    nodes.push(app.status());
     nodes.sort_by_key(|node| node.started_at);
-    let view = |presence: Presence| NodeView { is_this_node: presence.id == fleet.node, presence };
+    let view = |status: NodeStatus| NodeView { is_this_node: status.id == fleet.node, status };
     let items = nodes.into_iter().map(view).collect();
     Ok(RawResponse::from(listed(Page { items, cursor: None }).into_object(json!({}), "nodes")))
 }
 
-list_of!(PluginList { plugins: Listed });
+list_of!(PluginList { plugins: PluginInfo });
 
-pub async fn plugins(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<PluginList>> {
+pub async fn plugins(
+    Context { app, .. }: Context,
+    _: NoInput,
+) -> ApiResult<RawResponse<PluginList>> {
     Ok(RawResponse::from(
         listed(Page { items: app.plugins.list(), cursor: None }).into_object(json!({}), "plugins"),
     ))
 }
 
-pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<String>> {
+pub async fn metrics(Context { app, .. }: Context, _: NoInput) -> ApiResult<RawResponse<String>> {
     let of_fleet = tokio::time::timeout(GAUGE_TIMEOUT, fleet_gauges(&app)).await;
     let mut gauges = of_fleet.ok().and_then(Result::ok).unwrap_or_default();
     gauges.extend([
         ("paygate_inflight_requests", app.gate.capacity.calls_in_flight() as f64),
         ("paygate_active_sessions_total", app.gate.mcp.active_sessions() as f64),
         ("paygate_store_up", app.backend.ledger.is_store_up().into()),
-        ("paygate_pubsub_up", app.backend.store().links().is_none_or(|links| links.pubsub).into()),
-        ("paygate_outage_credits_unbooked", app.backend.ledger.unbooked() as f64),
+        (
+            "paygate_pubsub_up",
+            app.backend.store().connection_status().is_none_or(|links| links.pubsub).into(),
+        ),
+        ("paygate_outage_credits_unbooked", app.backend.ledger.unbooked_credits() as f64),
     ]);
     let text = app.usage.metrics.render(&gauges);
     Ok(RawResponse::from(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)))
@@ -165,7 +171,7 @@ pub async fn metrics(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<RawResponse<
 async fn fleet_gauges(app: &App) -> store::Result<Vec<(&'static str, f64)>> {
     let directory = &app.directory;
     for (consumer, lag) in &app.notify.consumers.lags().await? {
-        app.usage.metrics.lag(consumer, *lag);
+        app.usage.metrics.set_consumer_lag(consumer, *lag);
     }
     let (totals, teams, groups, templates, admins) = tokio::try_join!(
         app.usage.reports.namespace_totals(None),

@@ -119,7 +119,7 @@ impl ActivityReports {
         for day in days {
             let callers = self.reports.day_callers(Some(namespace), *day, limit).await?;
             users.extend(callers.names);
-            most_in_a_day = most_in_a_day.max(callers.out_of);
+            most_in_a_day = most_in_a_day.max(callers.total_rows);
         }
         Ok(most_in_a_day.max(users.len() as u64))
     }

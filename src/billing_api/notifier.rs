@@ -77,7 +77,7 @@ impl DeveloperNotifier {
             recipient.secret.map(Into::into),
             &payload,
         );
-        self.outbox.post(message).await
+        self.outbox.enqueue(message).await
     }
 
     /// Does nothing if an event with this id has been sent.

@@ -120,10 +120,14 @@ impl SettingsStore {
 
     pub fn view(&self, namespace: &Namespace, settings: DeveloperSettings) -> SettingsView {
         let price = |kind| self.credit_value.of(self.price_or_default(&settings, kind).signed());
-        let [tool, resource, prompt] = OperationType::ALL.map(price);
+        let pricing = PricesView {
+            tool: price(OperationType::Tool),
+            resource: price(OperationType::Resource),
+            prompt: price(OperationType::Prompt),
+        };
         SettingsView {
             developer_id: Developer::id_of(namespace),
-            pricing: PricesView { tool, resource, prompt },
+            pricing,
             notification_settings: NotificationsView {
                 low_balance_threshold: self.credit_value.of(settings.low_balance.signed()),
                 daily_usage_summary: settings.daily_usage_summary,

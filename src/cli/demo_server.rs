@@ -4,10 +4,10 @@ use std::io::{self, BufRead, Write};
 
 use serde::Deserialize;
 
-use crate::mcp::description::Greeting;
+use crate::mcp::description::ServerDescription;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response, RpcError};
-use crate::mcp::{List, method};
+use crate::mcp::{ListKind, method};
 use crate::model::clock::Clock;
 
 const TOOLS: Json = Json::literal(concat!(
@@ -48,16 +48,16 @@ pub fn run() -> io::Result<()> {
 fn answer(request: &Request) -> Result<Object, RpcError> {
     match request.method.as_str() {
         method::INITIALIZE => {
-            let greeting = Greeting::of_gate(
+            let description = ServerDescription::of_gate(
                 "paygate-demo",
                 Object::default().with("tools", Json::EMPTY_OBJECT),
                 None,
             );
-            Ok(greeting.to_legacy(&request.params.str("protocolVersion").unwrap_or_default()))
+            Ok(description.to_legacy(&request.params.str("protocolVersion").unwrap_or_default()))
         }
         method::PING => Ok(Object::default()),
         method::CALL_TOOL => call(&request.params),
-        name if name == List::Tools.method() => Ok(Object::default().with("tools", TOOLS)),
+        name if name == ListKind::Tools.method() => Ok(Object::default().with("tools", TOOLS)),
         _ => Err(RpcError::method_not_found()),
     }
 }

@@ -17,7 +17,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::output::print;
-use crate::config::{self, Flags, Purpose};
+use crate::config::{self, Flags, LoadMode};
 use crate::plugin::Plugins;
 
 type CommandResult<T = ()> = Result<T, Box<dyn std::error::Error>>;
@@ -68,8 +68,8 @@ pub fn main() -> ExitCode {
         flags.prefer_typed_server(typed);
     }
     let result = match command {
-        Command::Wrap(flags) => wrap::wrap(&flags, Purpose::Wrap),
-        Command::Serve(flags) => wrap::wrap(&flags, Purpose::Serve),
+        Command::Wrap(flags) => wrap::wrap(&flags, LoadMode::Wrap),
+        Command::Serve(flags) => wrap::wrap(&flags, LoadMode::Serve),
         Command::Demo(flags) => wrap::demo(flags),
         Command::Validate(flags) => return validate(&flags),
         Command::Migrate(args) => migrate::run(&args),
@@ -97,7 +97,7 @@ pub fn main() -> ExitCode {
 }
 
 fn validate(flags: &Flags) -> ExitCode {
-    let (settings, diagnostics) = config::load(flags, Purpose::Serve);
+    let (settings, diagnostics) = config::load(flags, LoadMode::Serve);
     if let Some(settings) = &settings {
         if settings.servers.is_empty() {
             diagnostics.warn(

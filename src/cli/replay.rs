@@ -92,7 +92,13 @@ async fn report(events: Vec<MeteredEvent>, settings: &Settings) -> CommandResult
     let meter = StripeMeter::new(&documents, Some(target));
     let total = events.len();
     let billable = events.into_iter().filter_map(|event| {
-        MeterReport::of(event.id, event.at, event.status, event.units, event.stripe_customer_id)
+        MeterReport::if_billable(
+            event.id,
+            event.at,
+            event.status,
+            event.units,
+            event.stripe_customer_id,
+        )
     });
     let (too_old, recent): (Vec<_>, Vec<_>) =
         billable.partition(|report| report.is_too_old_to_replay(documents.now()));

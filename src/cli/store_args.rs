@@ -1,7 +1,7 @@
 //! The flags of the commands that work on a store without serving.
 
 use super::{CommandResult, logging};
-use crate::config::{self, Flags, LogFormat, LogLevel, LogSettings, Purpose, Settings};
+use crate::config::{self, Flags, LoadMode, LogFormat, LogLevel, LogSettings, Settings};
 
 /// The flags of `wrap` that say where the store is.
 #[derive(clap::Args)]
@@ -40,7 +40,7 @@ impl StoreArgs {
             stripe_api_key,
             ..Flags::default()
         };
-        let (settings, diagnostics) = config::load(&flags, Purpose::Inspect);
+        let (settings, diagnostics) = config::load(&flags, LoadMode::Inspect);
         Ok(settings.ok_or_else(|| format!("the settings are not valid\n{diagnostics}"))?)
     }
 }

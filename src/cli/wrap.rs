@@ -7,7 +7,7 @@ use super::banner::{Banner, DEMO_CREDITS, PriceTable};
 use super::output::print;
 use super::signals::StopSignals;
 use super::{CommandResult, logging};
-use crate::config::{self, Flags, Purpose, Settings};
+use crate::config::{self, Flags, LoadMode, Settings};
 use crate::gate::mcp::PriceList;
 use crate::mcp::Era;
 use crate::server::{Listeners, Node, StoreWait};
@@ -19,9 +19,9 @@ enum Mode {
     DryRun,
 }
 
-pub fn wrap(flags: &Flags, purpose: Purpose) -> CommandResult {
+pub fn wrap(flags: &Flags, purpose: LoadMode) -> CommandResult {
     if flags.dry_run {
-        run(flags, Mode::DryRun, Purpose::Try)
+        run(flags, Mode::DryRun, LoadMode::Trial)
     } else {
         run(flags, Mode::Serve, purpose)
     }
@@ -31,10 +31,10 @@ pub fn demo(mut flags: Flags) -> CommandResult {
     let program = std::env::current_exe()?;
     flags.server = Some(shell_words::join([&*program.to_string_lossy(), "demo-server"]));
     flags.remote_url = None;
-    run(&flags, if flags.dry_run { Mode::DryRun } else { Mode::Demo }, Purpose::Try)
+    run(&flags, if flags.dry_run { Mode::DryRun } else { Mode::Demo }, LoadMode::Trial)
 }
 
-fn run(flags: &Flags, mode: Mode, purpose: Purpose) -> CommandResult {
+fn run(flags: &Flags, mode: Mode, purpose: LoadMode) -> CommandResult {
     let (settings, diagnostics) = config::load(flags, purpose);
     let settings = settings.ok_or_else(|| format!("the settings are not valid\n{diagnostics}"))?;
     logging::start(settings.log);
@@ -136,7 +136,10 @@ async fn dry_run(settings: Settings, flags: Flags, signals: &StopSignals) -> Com
 async fn print_prices(node: &Node) -> CommandResult {
     // A listing times out quickly, so a server that is slow to start is waited for first.
     for server in node.servers() {
-        server.greeting(Era::Legacy).await.map_err(|error| format!("{}: {error}", server.label))?;
+        server
+            .description(Era::Legacy)
+            .await
+            .map_err(|error| format!("{}: {error}", server.label))?;
     }
     let PriceList { tools, failures } = node.app.gate.mcp.price_list().await;
     if let Some((server, error)) = failures.first() {

@@ -12,7 +12,7 @@ use url::Url;
 use super::Error;
 use crate::model::notify::WebUrl;
 use crate::net::address::AllowedAddresses;
-use crate::net::{ChosenBy, Fetch, Outbound};
+use crate::net::{ChosenBy, Outbound, OutboundRequest};
 
 /// This is a little over what a gate allows a call by default.
 const TIMEOUT: Duration = Duration::from_secs(330);
@@ -47,7 +47,7 @@ impl AuthenticatedHttp {
         path: &str,
         body: Option<&Value>,
     ) -> Result<Response<Bytes>, Error> {
-        let request = Fetch {
+        let request = OutboundRequest {
             method,
             url: &Url::parse(&format!("{}{path}", self.base)).map_err(Error::transport)?,
             chosen_by: ChosenBy::Operator,

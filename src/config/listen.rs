@@ -9,7 +9,7 @@ use super::flags::Flags;
 use crate::model::policy::AddressRange;
 
 #[derive(Clone, Debug)]
-pub struct Listen {
+pub struct ListenSettings {
     pub host: IpAddr,
     pub port: u16,
     /// Where `/metrics` is served, if not on the main port.
@@ -20,7 +20,7 @@ pub struct Listen {
     pub trusted_proxies: Vec<AddressRange>,
 }
 
-pub(super) fn read(file: &mut Fields<'_>, flags: &Flags) -> Listen {
+pub(super) fn read(file: &mut Fields<'_>, flags: &Flags) -> ListenSettings {
     let loopback = IpAddr::V4(Ipv4Addr::LOCALHOST);
     let host = match flags.host.clone().or(file.take("host")).as_deref() {
         None | Some("localhost") => loopback,
@@ -49,7 +49,7 @@ pub(super) fn read(file: &mut Fields<'_>, flags: &Flags) -> Listen {
             })
             .ok()
     };
-    Listen {
+    ListenSettings {
         host,
         public_url,
         cors_origins: origins.iter().filter_map(origin).collect(),

@@ -24,13 +24,13 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// What the settings are loaded for, which decides what they must hold.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Purpose<'a> {
+pub enum LoadMode<'a> {
     /// Wrapping needs a server.
     Wrap,
     /// Serving works with a server or without.
     Serve,
     /// A demo or a dry run keeps nothing unless it is given a store.
-    Try,
+    Trial,
     /// A look at the store needs no server.
     Inspect,
     /// A reload is given the servers that are running, so that the file need name none.
@@ -38,7 +38,7 @@ pub enum Purpose<'a> {
 }
 
 /// Returns the settings, unless the diagnostics hold an error.
-pub fn load(flags: &Flags, mode: Purpose) -> (Option<Settings>, Diagnostics) {
+pub fn load(flags: &Flags, mode: LoadMode) -> (Option<Settings>, Diagnostics) {
     let diagnostics = Diagnostics::default();
     Flags::warn_of_unknown_variables(&diagnostics);
     let settings = match read_config(flags) {
@@ -75,10 +75,10 @@ fn read_file(path: &str) -> Result<Json, String> {
 }
 
 /// The order in which fields are read is the order in which their errors are reported.
-fn read_settings(file: &mut Fields<'_>, flags: &Flags, mode: Purpose) -> Settings {
+fn read_settings(file: &mut Fields<'_>, flags: &Flags, mode: LoadMode) -> Settings {
     let servers = read_servers(file, flags, mode);
     let default_state_file =
-        if mode == Purpose::Try { store::IN_MEMORY } else { store::DEFAULT_STATE_FILE };
+        if mode == LoadMode::Trial { store::IN_MEMORY } else { store::DEFAULT_STATE_FILE };
     let StoreSettings { location: store, old_state } = store::read(file, flags, default_state_file);
     let admin_key = flags.admin_key.clone().or(file.take("adminKey")).map(Secret::from);
     if admin_key.as_ref().is_some_and(|key| !key.fits_a_header()) {
@@ -134,15 +134,15 @@ fn read_settings(file: &mut Fields<'_>, flags: &Flags, mode: Purpose) -> Setting
     }
 }
 
-fn read_servers(file: &mut Fields<'_>, flags: &Flags, mode: Purpose) -> Vec<ServerSettings> {
+fn read_servers(file: &mut Fields<'_>, flags: &Flags, mode: LoadMode) -> Vec<ServerSettings> {
     let mut servers = servers::read(file, flags);
-    if let Purpose::Reload(running) = mode
+    if let LoadMode::Reload(running) = mode
         && servers.is_empty()
     {
         servers = running.into();
     }
     if servers.is_empty()
-        && matches!(mode, Purpose::Wrap | Purpose::Try)
+        && matches!(mode, LoadMode::Wrap | LoadMode::Trial)
         && file.diagnostics.errors().is_empty()
     {
         let advice = "No server to wrap. Give --server or --remote-url; in a config file, \

@@ -18,8 +18,8 @@ pub struct RailSettings {
     pub x402: Option<X402Settings>,
     pub mpp: Option<MppSettings>,
     /// The most credits that a bought session may hold.
-    pub session_credits: Credits,
-    pub session_life: Duration,
+    pub max_session_credits: Credits,
+    pub session_ttl: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -52,9 +52,9 @@ pub(super) fn read(
     }
     let mut sessions = file.nested_or_empty("sessions");
     let x402 = file.nested("x402").and_then(read_x402);
-    let session_credits = sessions.take("maxCredits").unwrap_or(10_000.into());
+    let max_session_credits = sessions.take("maxCredits").unwrap_or(10_000.into());
     let ttl_seconds = sessions.number("ttlSeconds", None, 1..=365 * 86_400, 86_400);
-    RailSettings { x402, mpp, session_credits, session_life: Duration::from_secs(ttl_seconds) }
+    RailSettings { x402, mpp, max_session_credits, session_ttl: Duration::from_secs(ttl_seconds) }
 }
 
 pub(super) fn read_address(fields: &mut Fields<'_>, name: &'static str) -> Option<String> {

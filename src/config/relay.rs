@@ -20,15 +20,15 @@ pub struct RelaySettings {
     /// The assets that are accepted beside USDC.
     pub assets: Vec<Asset>,
     /// Each host's category.
-    pub catalogue: BTreeMap<String, String>,
+    pub host_categories: BTreeMap<String, String>,
     /// A host with fewer samples than this gets no score.
     pub min_samples: i64,
     pub timeout: Duration,
-    pub reply_bytes: usize,
+    pub max_reply_bytes: usize,
     pub cache_entries: u64,
     pub cache_entry_bytes: usize,
     /// How long an answer is cached if it names no lifetime of its own.
-    pub cache_life: Duration,
+    pub cache_ttl: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,11 +42,11 @@ pub struct TierLimits {
 pub(super) fn read(mut fields: Fields<'_>) -> RelaySettings {
     let mut tiers = fields.nested_or_empty("tiers");
     let mut cache = fields.nested_or_empty("cache");
-    let mut catalogue = BTreeMap::new();
+    let mut host_categories = BTreeMap::new();
     for (host, category) in fields.entries("catalogue") {
         let path = format!("catalogue.{host}");
         match url::Host::parse(host.trim().trim_end_matches('.')) {
-            Ok(host) => catalogue.extend(
+            Ok(host) => host_categories.extend(
                 fields.parse(&path, &category).map(|category| (host.to_string(), category)),
             ),
             Err(_) => fields.error(&path, "Must be a host name alone, such as api.example.com."),
@@ -58,13 +58,13 @@ pub(super) fn read(mut fields: Fields<'_>) -> RelaySettings {
         free: read_tier(tiers.nested_or_empty("free"), DEFAULT_FREE_TIER),
         pro: read_tier(tiers.nested_or_empty("pro"), DEFAULT_PRO_TIER),
         assets: fields.items("assets").into_iter().filter_map(read_asset).collect(),
-        catalogue,
+        host_categories,
         min_samples: fields.number("minSamples", None, 1..=1_000_000, 10).cast_signed(),
         timeout: Duration::from_secs(fields.number("timeoutSeconds", None, 1..=600, 30)),
-        reply_bytes: fields.number("maxReplyBytes", None, 1..=1 << 30, 4 << 20) as usize,
+        max_reply_bytes: fields.number("maxReplyBytes", None, 1..=1 << 30, 4 << 20) as usize,
         cache_entries: cache.number("maxEntries", None, 0..=10_000_000, 4096),
         cache_entry_bytes: cache.number("maxEntryBytes", None, 1..=16 << 20, 64 << 10) as usize,
-        cache_life: Duration::from_secs(cache.number("ttlSeconds", None, 0..=86_400, 300)),
+        cache_ttl: Duration::from_secs(cache.number("ttlSeconds", None, 0..=86_400, 300)),
     }
 }
 

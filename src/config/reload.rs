@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::diagnostics::Diagnostic;
 use super::flags::Flags;
-use super::load::{Purpose, load};
+use super::load::{LoadMode, load};
 use super::servers::{ServerSettings, Transport};
 use super::settings::Settings;
 use super::store::StoreLocation;
@@ -13,7 +13,7 @@ use crate::model::ids::NodeId;
 use crate::model::terms::Terms;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Reloaded {
+pub struct ReloadReport {
     pub node: NodeId,
     pub reloaded: bool,
     pub changed: Vec<String>,
@@ -24,7 +24,7 @@ pub struct Reloaded {
     pub diagnostics: Vec<Diagnostic>,
 }
 
-impl Reloaded {
+impl ReloadReport {
     fn new(node: NodeId) -> Self {
         Self {
             node,
@@ -49,17 +49,17 @@ pub fn reload(
     running: &Settings,
     old: &Terms,
     node: NodeId,
-) -> (Option<Terms>, Reloaded) {
+) -> (Option<Terms>, ReloadReport) {
     flags.config = path.or(flags.config);
     if flags.config.is_none() {
-        return (None, Reloaded::failed(node, "This node was started without a config file."));
+        return (None, ReloadReport::failed(node, "This node was started without a config file."));
     }
-    let (settings, diagnostics) = load(&flags, Purpose::Reload(&running.servers));
+    let (settings, diagnostics) = load(&flags, LoadMode::Reload(&running.servers));
     let redact = |found: Vec<Diagnostic>| found.into_iter().map(Diagnostic::redact).collect();
-    let mut report = Reloaded {
+    let mut report = ReloadReport {
         warnings: redact(diagnostics.warnings()),
         diagnostics: redact(diagnostics.errors()),
-        ..Reloaded::new(node)
+        ..ReloadReport::new(node)
     };
     let Some(new) = settings else { return (None, report) };
 
@@ -110,7 +110,7 @@ fn changes_that_need_a_restart(new: &Settings, running: &Settings, old: &Terms) 
         if matches!(new.store, StoreLocation::Redis(_)) { "redisUrl" } else { "stateFile" };
     let listen = &new.listen;
     let old_listen = &running.listen;
-    let budget_sessions = |it: &Settings| (it.rails.session_life, it.rails.session_credits);
+    let budget_sessions = |it: &Settings| (it.rails.session_ttl, it.rails.max_session_credits);
     differing(&[
         (server_field, new.servers != running.servers),
         ("toolSeparator", new.terms.naming.separator != old.naming.separator),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::children::ChildSettings;
 use super::events::{ScannerSettings, Sinks};
 use super::limits::{Limits, Retention};
-use super::listen::Listen;
+use super::listen::ListenSettings;
 use super::logging::LogSettings;
 use super::oauth::OAuthSettings;
 use super::payments::StripeSettings;
@@ -22,7 +22,7 @@ use crate::model::terms::Terms;
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub name: String,
-    pub listen: Listen,
+    pub listen: ListenSettings,
     pub store: StoreLocation,
     /// A paygate-mcp state file, to be imported once if it exists.
     pub old_state: Option<PathBuf>,

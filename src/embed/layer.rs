@@ -127,7 +127,7 @@ async fn read_and_admit(app: &App, parts: &Parts, body: Body) -> Admitted {
     let incoming = incoming_request(app, parts.headers.clone(), RequestId::random(), address).await;
     let incoming = incoming.map_err(|error| reply_to(error.into()))?;
     let body = app.bodies.read(body, app.settings.limits.mcp_body_bytes).await;
-    let body = body.map_err(|error| reply_to(GateError::http(error.status, error.error)))?;
+    let body = body.map_err(|error| reply_to(GateError::http(error.status, error.message)))?;
     Ok((body.clone(), app.gate.embedded.admit(&incoming, body).await?))
 }
 

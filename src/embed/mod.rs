@@ -15,7 +15,7 @@ use tokio::task::JoinHandle;
 pub use self::layer::{Meter, MeterLayer};
 use crate::accounts::Caller;
 use crate::api::App;
-use crate::config::{self, Flags, Purpose};
+use crate::config::{self, Flags, LoadMode};
 use crate::model::credits::Credits;
 use crate::plugin::Plugin;
 use crate::server::{Listeners, Node, StoreWait};
@@ -118,7 +118,7 @@ impl Builder {
     }
 
     async fn start_node(self) -> Result<Gateway, Error> {
-        let (settings, diagnostics) = config::load(&self.flags, Purpose::Serve);
+        let (settings, diagnostics) = config::load(&self.flags, LoadMode::Serve);
         let settings =
             settings.ok_or_else(|| Error(format!("the settings are not valid\n{diagnostics}")))?;
         diagnostics.log_warnings();

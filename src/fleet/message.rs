@@ -3,21 +3,21 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::Reloaded;
+use crate::config::ReloadReport;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, ID_BYTES, NodeId, SessionId};
 
 /// Identifies a call across nodes: the session or account in which its request id is unique, and
 /// the hash of that id.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum CallName {
+pub enum FleetCallId {
     InSession([u8; ID_BYTES], u64),
     OfAccount([u8; ID_BYTES], u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-pub enum Notice {
+pub enum FleetMessage {
     AccountChanged {
         account: AccountId,
         version: u64,
@@ -26,14 +26,14 @@ pub enum Notice {
     Balances {
         balances: Vec<(AccountId, Credits)>,
     },
-    /// Each node is to read its config file again, or `path`, and answer with `Reloaded`.
+    /// Each node is to read its config file again, or `path`, and answer with `ReloadReport`.
     Reload {
         request: uuid::Uuid,
         path: Option<String>,
     },
     Reloaded {
         request: uuid::Uuid,
-        report: Reloaded,
+        report: ReloadReport,
     },
     SessionChanged {
         session: SessionId,
@@ -44,7 +44,7 @@ pub enum Notice {
     },
     /// A client cancelled this call, which may be running on any node.
     Cancelled {
-        call: CallName,
+        call: FleetCallId,
     },
     /// A server's notification that concerns all its clients, as JSON-RPC text.
     ServerChanged {
@@ -58,5 +58,5 @@ pub enum Notice {
 pub struct Envelope {
     pub instance_id: NodeId,
     #[serde(flatten)]
-    pub message: Notice,
+    pub message: FleetMessage,
 }

@@ -9,18 +9,18 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 
 use self::message::Envelope;
-pub use self::message::{CallName, Notice};
+pub use self::message::{FleetCallId, FleetMessage};
 use self::nodes::NodeList;
-pub use self::nodes::Presence;
+pub use self::nodes::NodeStatus;
 use crate::model::ids::NodeId;
 use crate::model::time::Time;
-use crate::store::{self, Audience, Delivery, Documents, Store};
+use crate::store::{self, Audience, BusEvent, Documents, Store};
 
 const OUTBOX_CAPACITY: usize = 1024;
 
 #[derive(Debug, PartialEq)]
-pub enum Heard {
-    Notice(Notice),
+pub enum InboxItem {
+    Broadcast(FleetMessage),
     /// It was sent to this node alone.
     Direct(Bytes),
     /// Broadcasts may have been missed.
@@ -32,12 +32,12 @@ pub struct Fleet {
     pub node: NodeId,
     pub joined_at: Time,
     documents: Documents,
-    outbox: mpsc::Sender<Notice>,
+    outbox: mpsc::Sender<FleetMessage>,
 }
 
 pub struct Inbox {
     node: NodeId,
-    deliveries: mpsc::Receiver<Delivery>,
+    deliveries: mpsc::Receiver<BusEvent>,
 }
 
 impl Fleet {
@@ -56,16 +56,16 @@ impl Fleet {
     }
 
     /// Puts this node on the list of nodes, or with `None` takes it off.
-    pub async fn show_presence(&self, status: Option<Presence>) -> store::Result<()> {
+    pub async fn report_status(&self, status: Option<NodeStatus>) -> store::Result<()> {
         NodeList::set_status(&self.documents, self.node, status).await
     }
 
-    pub async fn present(&self) -> store::Result<Vec<Presence>> {
+    pub async fn live_nodes(&self) -> store::Result<Vec<NodeStatus>> {
         NodeList::live_nodes(&self.documents).await
     }
 
     /// Returns how many other nodes were listening.
-    pub async fn announce(&self, message: Notice) -> usize {
+    pub async fn broadcast(&self, message: FleetMessage) -> usize {
         publish(&**self.documents.store(), self.node, message).await.saturating_sub(1)
     }
 
@@ -75,7 +75,7 @@ impl Fleet {
     }
 
     /// Does not wait, and drops the message if too many are queued.
-    pub fn announce_soon(&self, message: Notice) {
+    pub fn broadcast_in_background(&self, message: FleetMessage) {
         if self.outbox.try_send(message).is_err() {
             tracing::debug!("dropped a notice for the other nodes");
         }
@@ -87,7 +87,7 @@ impl Fleet {
     }
 }
 
-async fn publish(store: &dyn Store, instance_id: NodeId, message: Notice) -> usize {
+async fn publish(store: &dyn Store, instance_id: NodeId, message: FleetMessage) -> usize {
     let Ok(text) = serde_json::to_vec(&Envelope { instance_id, message }) else { return 0 };
     store.publish(Audience::Fleet, text.into()).await.unwrap_or_else(|error| {
         tracing::warn!(%error, "could not tell the other nodes of a change");
@@ -97,18 +97,18 @@ async fn publish(store: &dyn Store, instance_id: NodeId, message: Notice) -> usi
 
 impl Inbox {
     /// Skips this node's own broadcasts, and those of other programs or later versions.
-    pub async fn next(&mut self) -> Option<Heard> {
+    pub async fn next(&mut self) -> Option<InboxItem> {
         loop {
             match self.deliveries.recv().await? {
-                Delivery::Gap => return Some(Heard::Gap),
-                Delivery::Message(Audience::Node(_), message) => {
-                    return Some(Heard::Direct(message));
+                BusEvent::Gap => return Some(InboxItem::Gap),
+                BusEvent::Message(Audience::Node(_), message) => {
+                    return Some(InboxItem::Direct(message));
                 }
-                Delivery::Message(Audience::Fleet, text) => {
+                BusEvent::Message(Audience::Fleet, text) => {
                     if let Ok(Envelope { instance_id, message }) = serde_json::from_slice(&text)
                         && instance_id != self.node
                     {
-                        return Some(Heard::Notice(message));
+                        return Some(InboxItem::Broadcast(message));
                     }
                 }
             }
@@ -130,12 +130,12 @@ mod tests {
         let (ours, mut inbox) = Fleet::join(store.clone()).await.unwrap();
         let (theirs, _inbox) = Fleet::join(store.clone()).await.unwrap();
         let account = AccountId::random();
-        let changed = |version| Notice::AccountChanged { account, version };
+        let changed = |version| FleetMessage::AccountChanged { account, version };
 
-        ours.announce(changed(1)).await;
+        ours.broadcast(changed(1)).await;
         store.publish(Audience::Fleet, "not a notice".into()).await.unwrap();
-        theirs.announce(changed(2)).await;
+        theirs.broadcast(changed(2)).await;
 
-        assert_eq!(inbox.next().await, Some(Heard::Notice(changed(2))));
+        assert_eq!(inbox.next().await, Some(InboxItem::Broadcast(changed(2))));
     }
 }

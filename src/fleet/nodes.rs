@@ -9,12 +9,12 @@ use crate::model::time::Time;
 use crate::store::{self, Document, Documents};
 
 /// A node that has missed three reports is taken to have gone.
-const STATUS_LIFETIME: Duration = Presence::EVERY.saturating_mul(3);
+const STATUS_LIFETIME: Duration = NodeStatus::REPORT_INTERVAL.saturating_mul(3);
 
 /// What a node last said of itself. It is only for people to look at.
 #[derive(Clone, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Presence {
+pub struct NodeStatus {
     pub id: NodeId,
     pub version: String,
     pub started_at: Time,
@@ -23,9 +23,9 @@ pub struct Presence {
     pub draining: bool,
 }
 
-impl Presence {
+impl NodeStatus {
     /// How often a node reports its status.
-    pub const EVERY: Duration = Duration::from_secs(5);
+    pub const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
     fn is_recent(&self, now: Time) -> bool {
         now < self.seen_at.after(STATUS_LIFETIME)
@@ -35,7 +35,7 @@ impl Presence {
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct NodeList {
-    nodes: Vec<Presence>,
+    nodes: Vec<NodeStatus>,
     /// It is set for each write, to give the record its expiry.
     #[serde(skip)]
     written_at: Time,
@@ -55,7 +55,7 @@ impl NodeList {
     pub async fn set_status(
         documents: &Documents,
         node: NodeId,
-        status: Option<Presence>,
+        status: Option<NodeStatus>,
     ) -> store::Result<()> {
         let change = |list: &mut Self| {
             let now = documents.now();
@@ -67,7 +67,7 @@ impl NodeList {
         documents.change(Self::KIND, change).await
     }
 
-    pub async fn live_nodes(documents: &Documents) -> store::Result<Vec<Presence>> {
+    pub async fn live_nodes(documents: &Documents) -> store::Result<Vec<NodeStatus>> {
         let list: Self = documents.get_or_default(Self::KIND).await?;
         let now = documents.now();
         Ok(list.nodes.into_iter().filter(|node| node.is_recent(now)).collect())
@@ -83,7 +83,7 @@ mod tests {
     async fn a_node_is_listed_until_it_has_missed_three_reports() {
         let clock = Clock::at("2030-01-01T00:00:00Z");
         let documents = Documents::in_memory(&clock).await;
-        let status = Presence {
+        let status = NodeStatus {
             id: NodeId::random(),
             version: "1".into(),
             started_at: clock.now(),

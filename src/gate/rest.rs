@@ -19,8 +19,8 @@ use crate::config::Limits;
 use crate::metering::{Bill, CallKind, CallOutcome, Item, Metering, Remaining};
 use crate::model::rest::Target;
 use crate::net::address::AllowedAddresses;
-use crate::net::headers::{end_to_end, is_claim_of_a_proxy, is_credential};
-use crate::net::{self, ChosenBy, Fetch, HttpError, Outbound};
+use crate::net::headers::{end_to_end, is_credential, is_set_by_proxy};
+use crate::net::{self, ChosenBy, HttpError, Outbound, OutboundRequest};
 use crate::payments::rails::PaymentReceipt;
 use crate::upstream::UpstreamError;
 
@@ -72,7 +72,7 @@ impl RestGate {
 
         let deadline = Instant::now() + self.limits.call;
         let has_reply_body = method != Method::HEAD;
-        let fetch = Fetch {
+        let fetch = OutboundRequest {
             method,
             url: &target.url,
             chosen_by: ChosenBy::Operator,
@@ -110,7 +110,7 @@ impl RestGate {
 
     async fn send(
         &self,
-        fetch: Fetch<'_>,
+        fetch: OutboundRequest<'_>,
         body: Body,
         bill: &Bill,
         deadline: Instant,
@@ -129,7 +129,7 @@ impl RestGate {
 }
 
 fn upstream_headers(incoming: &IncomingRequest, target: &Target<'_>) -> HeaderMap {
-    let is_passed_on = |name: &HeaderName| !is_credential(name) && !is_claim_of_a_proxy(name);
+    let is_passed_on = |name: &HeaderName| !is_credential(name) && !is_set_by_proxy(name);
     let mut headers = end_to_end(&incoming.headers, is_passed_on);
     if let Ok(address) = incoming.meter.address.to_string().parse() {
         headers.insert(FORWARDED_FOR, address);

@@ -9,9 +9,9 @@ use super::batcher::is_book_damaged;
 use super::queue::MAX_BATCH_ENTRIES;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{Batch, BatchHolds, BatchPurpose, BatchReply, Op};
-use crate::store::{Holdings, Result};
+use crate::store::{NodeHolds, Result};
 
-pub const LEASE: Duration = Duration::from_secs(15);
+pub const LEASE_DURATION: Duration = Duration::from_secs(15);
 const RENEW_INTERVAL: Duration = Duration::from_secs(2);
 
 /// After a longer gap between two renewals, this node was itself paused or cut off.
@@ -41,7 +41,7 @@ impl LeaseMonitor {
     }
 
     fn has_lapsed(&self, lease_age: Duration, now: Instant) -> bool {
-        lease_age.min(now - self.reachable_since) >= LEASE
+        lease_age.min(now - self.reachable_since) >= LEASE_DURATION
     }
 }
 
@@ -87,7 +87,7 @@ impl Ledger {
     /// Each batch is applied only if nothing has happened to the node since its holds were read. So
     /// any number of nodes may sweep it at once, even while it is sending batches itself.
     async fn sweep(&self, partition: usize, node: NodeId) -> Result<()> {
-        let mut remaining = self.store.holdings(partition, node).await?;
+        let mut remaining = self.store.node_holds(partition, node).await?;
         let damaged = self.damaged_accounts(&remaining).await;
         loop {
             let batch = take_sweep_batch(node, &mut remaining, &damaged);
@@ -106,7 +106,7 @@ impl Ledger {
         }
     }
 
-    async fn damaged_accounts(&self, holds: &Holdings) -> HashSet<AccountId> {
+    async fn damaged_accounts(&self, holds: &NodeHolds) -> HashSet<AccountId> {
         let accounts: HashSet<_> = holds.funds().map(|funds| funds.account).collect();
         let mut damaged = HashSet::new();
         for account in accounts {
@@ -119,7 +119,11 @@ impl Ledger {
 }
 
 /// Moves as many of the `remaining` holds as fit into a batch that refunds them.
-fn take_sweep_batch(node: NodeId, remaining: &mut Holdings, damaged: &HashSet<AccountId>) -> Batch {
+fn take_sweep_batch(
+    node: NodeId,
+    remaining: &mut NodeHolds,
+    damaged: &HashSet<AccountId>,
+) -> Batch {
     let mut batch = Batch {
         number: remaining.progress.last_batch + 1,
         after: remaining.progress,
@@ -150,14 +154,14 @@ mod tests {
         for seconds in [5, 10, 15] {
             monitor.record_renewal(at(seconds));
         }
-        assert!(monitor.has_lapsed(LEASE, at(15)));
-        assert!(!monitor.has_lapsed(LEASE / 2, at(15)));
+        assert!(monitor.has_lapsed(LEASE_DURATION, at(15)));
+        assert!(!monitor.has_lapsed(LEASE_DURATION / 2, at(15)));
 
         monitor.record_renewal(at(30));
-        assert!(!monitor.has_lapsed(10 * LEASE, at(30)), "this node was paused");
+        assert!(!monitor.has_lapsed(10 * LEASE_DURATION, at(30)), "this node was paused");
 
         monitor.record_failure(at(35));
-        assert!(!monitor.has_lapsed(10 * LEASE, at(49)));
-        assert!(monitor.has_lapsed(10 * LEASE, at(50)));
+        assert!(!monitor.has_lapsed(10 * LEASE_DURATION, at(49)));
+        assert!(monitor.has_lapsed(10 * LEASE_DURATION, at(50)));
     }
 }

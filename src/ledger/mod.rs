@@ -88,7 +88,7 @@ use tokio_util::task::TaskTracker;
 
 use self::aggregator::EventAggregator;
 use self::batcher::Batcher;
-pub use self::leases::LEASE;
+pub use self::leases::LEASE_DURATION;
 pub use self::metrics::LedgerMetrics;
 use self::outage::OutageAllowance;
 pub use self::outage::OutageCap;
@@ -98,11 +98,11 @@ use crate::model::clock::Clock;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{
-    Book, Charge, Credit, Funds, Op, Outcome, Payment, Reference, Spend, Verdict, WindowStatus,
-    WindowUse,
+    Book, Charge, ChargedFunds, Credit, Funds, Op, Outcome, Reference, Spend, Verdict,
+    WindowStatus, WindowUse,
 };
 use crate::model::usage::{MoneyMoved, UsageEvent};
-use crate::store::{Home, Result, Store, StoreError};
+use crate::store::{PartitionKey, Result, Store, StoreError};
 
 const AGGREGATOR_FLUSH_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -169,7 +169,7 @@ impl Ledger {
 
     /// Counts a request in a book that has no rules and no money. The inner `Err` is a refusal: the
     /// window is full.
-    pub async fn take_place(
+    pub async fn check_rate_limit(
         &self,
         book: AccountId,
         window: WindowUse,
@@ -188,7 +188,7 @@ impl Ledger {
         cap: OutageCap,
         error: StoreError,
     ) -> Result<(Outcome, Option<Hold>)> {
-        if !self.rides_out(charge.account) {
+        if !self.serves_in_outage(charge.account) {
             return Err(error);
         }
         let queue = self.queue(charge.account);
@@ -198,7 +198,7 @@ impl Ledger {
     }
 
     /// Whether the account's partition is down, and calls are served from what this node knows.
-    pub fn rides_out(&self, account: AccountId) -> bool {
+    pub fn serves_in_outage(&self, account: AccountId) -> bool {
         let queue = self.queue(account);
         queue.outage.is_enabled() && queue.accepts_outage_charges()
     }
@@ -208,7 +208,7 @@ impl Ledger {
     }
 
     /// A count that rises whenever the store turns out to have lost batches or swept this node.
-    pub fn mendings(&self) -> u64 {
+    pub fn reconciliation_count(&self) -> u64 {
         self.queues.iter().map(|queue| queue.reconciliation_count()).sum()
     }
 
@@ -217,18 +217,18 @@ impl Ledger {
     }
 
     /// Credits that were served in an outage, and that the store does not know of yet.
-    pub fn unbooked(&self) -> u64 {
+    pub fn unbooked_credits(&self) -> u64 {
         self.queues.iter().map(|queue| queue.outage.unbooked_credits()).sum()
     }
 
     /// The balances that have fallen below the outage allowance since the last call. Other nodes
     /// need them in case they lose the store.
-    pub fn take_balance_news(&self) -> Vec<(AccountId, Credits)> {
+    pub fn take_low_balances(&self) -> Vec<(AccountId, Credits)> {
         self.queues.iter().flat_map(|queue| queue.outage.take_low_balances()).collect()
     }
 
     /// Takes in a low balance that another node has published.
-    pub fn hear_balance(&self, account: AccountId, balance: Credits) {
+    pub fn lower_cached_balance(&self, account: AccountId, balance: Credits) {
         self.queue(account).outage.lower_balance(account, balance);
     }
 
@@ -239,7 +239,7 @@ impl Ledger {
         let reconciliations = self.queue(account).reconciliation_count();
         let outcome = self.apply(Op::Credit(credit)).await?;
         if outcome.verdict == Verdict::Applied {
-            self.report_money(account, funded, 0);
+            self.log_money_moved(account, funded, 0);
         }
         if funded != 0 && matches!(outcome.verdict, Verdict::Applied | Verdict::Repeat) {
             self.wait_for_replica(account, reconciliations).await?;
@@ -279,15 +279,19 @@ impl Ledger {
     }
 
     /// Gives back what was committed. The caller must see that this happens once.
-    pub async fn undo(&self, funds: Funds) -> Result<()> {
+    pub async fn refund_committed(&self, funds: Funds) -> Result<()> {
         self.apply(Op::Refund(funds)).await?;
         Ok(())
     }
 
     /// Gives back a charge whose hold has ended, and logs `event` as its refund. The caller must
     /// see that this happens once.
-    pub async fn reverse(&self, payment: Payment, mut event: UsageEvent) -> Result<Outcome> {
-        let Payment { own, team } = payment;
+    pub async fn refund_payment(
+        &self,
+        payment: ChargedFunds,
+        mut event: UsageEvent,
+    ) -> Result<Outcome> {
+        let ChargedFunds { own, team } = payment;
         if let Some(share) = team {
             // Only the account's own refund is waited for.
             self.queue(share.account).submit(Op::Refund(share));
@@ -307,7 +311,7 @@ impl Ledger {
     }
 
     /// Logs, for the rollups, a movement of money that no call's event accounts for.
-    pub fn report_money(&self, account: AccountId, funded: i64, spent: i64) {
+    pub fn log_money_moved(&self, account: AccountId, funded: i64, spent: i64) {
         if funded != 0 || spent != 0 {
             self.log(vec![UsageEvent::money_moved(
                 account,
@@ -325,7 +329,7 @@ impl Ledger {
     }
 
     /// Logs a call that took no money. A flood of them is counted exactly but logged in bulk.
-    pub fn note(&self, event: UsageEvent) {
+    pub fn log_unpaid(&self, event: UsageEvent) {
         if self.queue_for_event(&event).is_backed_up() {
             self.aggregator.lock().aggregate(event);
             return;
@@ -374,7 +378,7 @@ impl Ledger {
         self.begin_closing();
         if tokio::time::timeout(CLOSE_TIMEOUT, self.batchers.wait()).await.is_err() {
             tracing::error!(
-                unbooked_credits = self.unbooked(),
+                unbooked_credits = self.unbooked_credits(),
                 "the store did not take the last settlements"
             );
         } else if let Err(error) = self.store.retire(self.node).await {
@@ -419,7 +423,7 @@ impl Ledger {
     }
 
     fn partition(&self, account: AccountId) -> usize {
-        Home::from(account).partition(self.queues.len())
+        PartitionKey::from(account).partition(self.queues.len())
     }
 
     fn queue(&self, account: AccountId) -> &Arc<PartitionQueue> {

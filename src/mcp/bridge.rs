@@ -4,7 +4,7 @@ use super::description::implementation_info;
 use super::json::{Json, Object};
 use super::message::{Request, Response, RpcError};
 use super::params::ParamHeaders;
-use super::{Era, List, code, meta, method, version};
+use super::{Era, ListKind, code, meta, method, version};
 
 /// Rewrites a request for a server of era `to`.
 ///
@@ -61,7 +61,7 @@ fn to_modern(response: &mut Response, method: &str, server_info: Option<Json>) {
     }
     response.edit_result(|result| {
         result.set("resultType", "complete");
-        if method == method::READ_RESOURCE || List::of_method(method).is_some() {
+        if method == method::READ_RESOURCE || ListKind::of_method(method).is_some() {
             result.set("ttlMs", 0);
             result.set("cacheScope", "private");
         }

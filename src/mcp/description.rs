@@ -1,10 +1,10 @@
 //! What a server says of itself: the result of `initialize` or of `server/discover`.
 
 use super::json::{Json, Object};
-use super::{Era, List, meta, version};
+use super::{Era, ListKind, meta, version};
 
 #[derive(Clone, Debug)]
-pub struct Greeting {
+pub struct ServerDescription {
     pub era: Era,
     /// It is kept as the server wrote it, so that unknown fields pass through.
     result: Object,
@@ -15,7 +15,7 @@ pub fn implementation_info(name: &str) -> Object {
     Object::default().with("name", name).with("version", env!("CARGO_PKG_VERSION"))
 }
 
-impl Greeting {
+impl ServerDescription {
     /// Returns `None` if the result is not one that a server of that era would give.
     pub fn read(era: Era, result: Object) -> Option<Self> {
         let valid = match era {
@@ -71,7 +71,7 @@ impl Greeting {
     }
 
     /// Whether it may have anything to list. A server that declares nothing is still asked.
-    pub fn offers(&self, list: List) -> bool {
+    pub fn offers(&self, list: ListKind) -> bool {
         let capabilities = self.capabilities();
         capabilities.is_empty() || capabilities.get(list.capability()).is_some()
     }
@@ -147,8 +147,8 @@ impl Greeting {
 mod tests {
     use super::*;
 
-    fn legacy(result: &'static str) -> Greeting {
-        Greeting::read(Era::Legacy, Json::literal(result).as_object().unwrap()).unwrap()
+    fn legacy(result: &'static str) -> ServerDescription {
+        ServerDescription::read(Era::Legacy, Json::literal(result).as_object().unwrap()).unwrap()
     }
 
     #[test]
@@ -170,10 +170,10 @@ mod tests {
                 r#"{"protocolVersion":"2025-06-18","capabilities":{"resources":{"subscribe":true}}}"#,
             ),
         ];
-        let merged = Greeting::merged("gate", &servers);
+        let merged = ServerDescription::merged("gate", &servers);
         assert!(merged.has_feature("tools", "listChanged"));
-        assert!(merged.offers(List::Resources));
+        assert!(merged.offers(ListKind::Resources));
         assert!(!merged.has_feature("resources", "subscribe"));
-        assert!(!merged.offers(List::Prompts));
+        assert!(!merged.offers(ListKind::Prompts));
     }
 }

@@ -63,7 +63,7 @@ pub fn mirror(request: &Request, headers: &mut HeaderMap) {
 }
 
 /// The headers of a client that go on to the server. Credentials are never among them.
-pub fn passed_on(headers: &HeaderMap) -> HeaderMap {
+pub fn forwarded(headers: &HeaderMap) -> HeaderMap {
     let passes = |name: &str| {
         matches!(name, "traceparent" | "tracestate" | "baggage") || name.starts_with(PARAM_PREFIX)
     };

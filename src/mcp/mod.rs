@@ -91,14 +91,14 @@ pub mod code {
 
 /// The four things that a server lists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum List {
+pub enum ListKind {
     Tools,
     Prompts,
     Resources,
     Templates,
 }
 
-impl List {
+impl ListKind {
     pub const ALL: [Self; 4] = [Self::Tools, Self::Prompts, Self::Resources, Self::Templates];
     /// The lists with a notification of their own. Templates change with resources.
     pub const WATCHED: [Self; 3] = [Self::Tools, Self::Prompts, Self::Resources];

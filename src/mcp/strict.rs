@@ -31,13 +31,13 @@ const META_FIELDS: &[&str] =
 
 /// Why a message cannot be accepted, with the id to answer it under.
 #[derive(Debug)]
-pub struct Rejection {
+pub struct InvalidMessage {
     pub id: Json,
     pub error: RpcError,
 }
 
-pub fn parse(body: Bytes, max_depth: usize) -> Result<Message, Rejection> {
-    let without_id = |error| Rejection { id: Json::NULL, error };
+pub fn parse(body: Bytes, max_depth: usize) -> Result<Message, InvalidMessage> {
+    let without_id = |error| InvalidMessage { id: Json::NULL, error };
     if is_deeper_than(&body, max_depth) {
         return Err(without_id(invalid(format_args!(
             "the JSON nests deeper than {max_depth} levels"
@@ -48,7 +48,7 @@ pub fn parse(body: Bytes, max_depth: usize) -> Result<Message, Rejection> {
     let fields = Object::from_bytes(body.clone()).map_err(|_| without_id(not_an_object(body)))?;
 
     let id = fields.get("id").filter(|id| id.is_id()).cloned().unwrap_or(Json::NULL);
-    read(fields).map_err(|error| Rejection { id, error })
+    read(fields).map_err(|error| InvalidMessage { id, error })
 }
 
 /// Checks the params of a call, or of one item of a batch.

@@ -86,7 +86,7 @@ impl Authorizer {
             return Ok(Attempted::Conflict);
         }
         if outcome.topped_up {
-            Box::pin(self.recorder.auto_topped_up(&caller, outcome.balance)).await;
+            Box::pin(self.recorder.record_auto_top_up(&caller, outcome.balance)).await;
         }
 
         let refused = assessment.take_refusal(&outcome);

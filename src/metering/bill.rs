@@ -10,7 +10,7 @@ use super::recorder::{Recorder, logged_name};
 use super::request::MeterRequest;
 use crate::accounts::Caller;
 use crate::model::credits::Credits;
-use crate::model::ledger::{Outcome, Payment};
+use crate::model::ledger::{ChargedFunds, Outcome};
 use crate::model::refusal::Refusal;
 use crate::model::terms::Terms;
 use crate::model::usage::{Extra, Payer, Status, UsageEvent};
@@ -149,7 +149,7 @@ impl Bill {
     }
 
     /// What it holds, for a call that may have to be refunded after it is settled.
-    pub fn payment(&self) -> Option<Payment> {
+    pub fn payment(&self) -> Option<ChargedFunds> {
         self.holds.as_ref().map(Holds::payment)
     }
 
@@ -254,10 +254,10 @@ impl Bill {
         let mut refunded_credits = Credits::ZERO;
         let mut refunded_calls = 0;
         for line in &lines {
-            line.counters.served(line.cost(self.refunds_failures));
-            line.counters.took(self.started.elapsed());
+            line.counters.count_served(line.cost(self.refunds_failures));
+            line.counters.record_upstream_time(self.started.elapsed());
             if holds.is_some() && line.is_refunded(self.refunds_failures) {
-                line.counters.refunded();
+                line.counters.count_refund();
                 refunded_credits = refunded_credits.saturating_add(line.price);
                 refunded_calls += 1;
             }

@@ -158,10 +158,10 @@ impl CompletedCharges {
         let outcome = self.spend(charge, team_hold, idempotency, &event).await?;
         let recorder = &self.authorizer.recorder;
         if outcome.topped_up {
-            recorder.auto_topped_up(&caller, outcome.balance).await;
+            recorder.record_auto_top_up(&caller, outcome.balance).await;
         }
         if outcome.verdict == Verdict::Applied {
-            recorder.counters(&items[0].operation).served(work.cost);
+            recorder.counters(&items[0].operation).count_served(work.cost);
         }
         Ok(match (outcome.verdict, assessment.explain(&outcome)) {
             (Verdict::Applied | Verdict::Repeat, _) => {
@@ -196,14 +196,19 @@ impl CompletedCharges {
         let team_share = committed.await.transpose()?;
         let outcome = ledger.spend(charge, idempotency.charge_reference(), event).await?;
         if let Some(share) = team_share.filter(|_| outcome.verdict != Verdict::Applied) {
-            ledger.undo(share).await?;
+            ledger.refund_committed(share).await?;
         }
         Ok(outcome)
     }
 
     fn refuse(&self, work: &CompletedWork, caller: &Caller, refusal: Refusal) -> Attempt {
         let payer = Some(caller.payer());
-        self.authorizer.recorder.refused(payer, work.operation(), extra_of(caller), &refusal);
+        self.authorizer.recorder.record_refusal(
+            payer,
+            work.operation(),
+            extra_of(caller),
+            &refusal,
+        );
         Attempted::Done(Err(refusal))
     }
 }

@@ -7,7 +7,7 @@ use super::item::Priced;
 use crate::accounts::Caller;
 use crate::ledger::Hold;
 use crate::model::credits::Credits;
-use crate::model::ledger::{Outcome, Payment};
+use crate::model::ledger::{ChargedFunds, Outcome};
 use crate::model::refusal::Refusal;
 use crate::model::usage::{Payer, UsageEvent};
 use crate::payments::rails::AcceptedPayment;
@@ -63,8 +63,8 @@ impl Decision<'_> {
 }
 
 impl Holds {
-    pub fn payment(&self) -> Payment {
-        Payment { own: self.account.funds, team: self.team.as_ref().map(|team| team.funds) }
+    pub fn payment(&self) -> ChargedFunds {
+        ChargedFunds { own: self.account.funds, team: self.team.as_ref().map(|team| team.funds) }
     }
 
     pub fn keep(self, events: Vec<UsageEvent>) {

@@ -58,7 +58,7 @@ impl From<Refusal> for Refused {
 
 impl From<Challenge> for Refused {
     fn from(challenge: Challenge) -> Self {
-        let why = match &challenge.failure {
+        let why = match &challenge.proof_error {
             Some(failure) => &failure.detail,
             None => "send a key, or pay for the call",
         };

@@ -41,7 +41,7 @@ use crate::accounts::{self, Caller, Callers, Idempotency};
 use crate::ledger::Ledger;
 use crate::model::clock::Clock;
 use crate::model::credits::Credits;
-use crate::model::ledger::Payment;
+use crate::model::ledger::ChargedFunds;
 use crate::model::refusal::Refusal;
 use crate::model::rules::Rules;
 use crate::model::terms::{ListedPrice, LiveTerms};
@@ -122,7 +122,7 @@ impl Metering {
             }
             _ => self.pay_per_call.decide(&terms, request, items, kind).await?,
         };
-        self.recorder.decided(request.arrived_at.elapsed());
+        self.recorder.record_gate_time(request.arrived_at.elapsed());
 
         let shadowed = match decision.refused.take() {
             Some(refused) if !terms.shadow => {
@@ -130,7 +130,12 @@ impl Metering {
                     let operation = &priced.item.operation;
                     let extra =
                         Extra { surface: request.surface.unless_usual(), ..Extra::default() };
-                    self.recorder.refused(decision.payer(), operation, extra, &refused.refusal);
+                    self.recorder.record_refusal(
+                        decision.payer(),
+                        operation,
+                        extra,
+                        &refused.refusal,
+                    );
                 }
                 return Err(MeterError::from(Refused {
                     required: item::total(&decision.priced),
@@ -155,7 +160,7 @@ impl Metering {
     pub async fn refund_settled(
         &self,
         caller: Option<&Caller>,
-        payment: Payment,
+        payment: ChargedFunds,
         operation: &str,
     ) -> store::Result<Credits> {
         self.recorder.refund_settled(caller.map(Caller::payer), payment, operation).await

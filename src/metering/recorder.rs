@@ -7,7 +7,7 @@ use crate::accounts::Caller;
 use crate::ledger::Ledger;
 use crate::model::clock::Clock;
 use crate::model::credits::Credits;
-use crate::model::ledger::Payment;
+use crate::model::ledger::ChargedFunds;
 use crate::model::refusal::Refusal;
 use crate::model::terms::LiveTerms;
 use crate::model::usage::{Extra, Payer, Status, UsageEvent};
@@ -33,11 +33,11 @@ impl Recorder {
         })
     }
 
-    pub(super) fn decided(&self, after: Duration) {
-        self.metrics.decided(after);
+    pub(super) fn record_gate_time(&self, after: Duration) {
+        self.metrics.record_gate_time(after);
     }
 
-    pub(super) fn refused(
+    pub(super) fn record_refusal(
         &self,
         payer: Option<Payer>,
         operation: &str,
@@ -45,7 +45,7 @@ impl Recorder {
         refusal: &Refusal,
     ) {
         let counters = self.counters(operation);
-        self.metrics.refused(&counters, refusal);
+        self.metrics.count_refusal(&counters, refusal);
         let operation = logged_name(payer, operation, &counters);
         let event = UsageEvent {
             extra,
@@ -56,14 +56,18 @@ impl Recorder {
 
     /// Logs an event that ends no hold. Those that moved no money may be logged in bulk.
     pub(super) fn log(&self, event: UsageEvent) {
-        if event.credits.is_zero() { self.ledger.note(event) } else { self.ledger.log(vec![event]) }
+        if event.credits.is_zero() {
+            self.ledger.log_unpaid(event)
+        } else {
+            self.ledger.log(vec![event])
+        }
     }
 
     /// A charge has set off the account's auto top-up, which left `balance`.
-    pub(super) async fn auto_topped_up(&self, caller: &Caller, balance: Credits) {
+    pub(super) async fn record_auto_top_up(&self, caller: &Caller, balance: Credits) {
         let account = caller.account();
         let Some(amount) = account.policy.auto_topup.map(|top_up| top_up.amount) else { return };
-        self.ledger.report_money(account.id, amount.signed(), 0);
+        self.ledger.log_money_moved(account.id, amount.signed(), 0);
         let action = AuditAction::KeyAutoToppedUp {
             credits_added: amount,
             new_balance: balance,
@@ -77,13 +81,13 @@ impl Recorder {
     pub(super) async fn refund_settled(
         &self,
         payer: Option<Payer>,
-        payment: Payment,
+        payment: ChargedFunds,
         operation: &str,
     ) -> store::Result<Credits> {
         let event = UsageEvent::new(payer, operation, Status::Error, self.clock.now())
             .because(Some("refund"));
-        self.counters(operation).refunded();
-        Ok(self.ledger.reverse(payment, event).await?.balance)
+        self.counters(operation).count_refund();
+        Ok(self.ledger.refund_payment(payment, event).await?.balance)
     }
 }
 

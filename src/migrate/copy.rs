@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 
 use super::{MigrateError, OpenStore, Result};
-use crate::accounts::{KeyIndex, Transfer};
+use crate::accounts::{KeyIndex, TransferIntent};
 use crate::auth::oauth::Client;
 use crate::billing_api::Transaction;
 use crate::config::StoreLocation;
@@ -27,7 +27,7 @@ use crate::notify::{
 use crate::payments::Purchase;
 use crate::payments::rails::PaymentAttempt;
 use crate::relay::Project;
-use crate::store::{Addition, Document, Documents, Dumped, Log};
+use crate::store::{Document, Documents, DumpItem, Log, TotalsUpdate};
 use crate::usage::Rollups;
 
 const CHUNK_SIZE: usize = 128;
@@ -84,8 +84,8 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
             let mut records = Vec::new();
             for one in chunk.drain(..) {
                 match one {
-                    Dumped::Receipt(account, reference) => receipts.push((account, reference)),
-                    Dumped::Table(table) => tables.push(table),
+                    DumpItem::Reference(account, reference) => receipts.push((account, reference)),
+                    DumpItem::Table(table) => tables.push(table),
                     record => records.push(copy_record(&target, record)),
                 }
             }
@@ -123,12 +123,12 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
             .store
             .add_totals(
                 0,
-                Addition { from: cursor.clone(), to: away.clone(), tables: tables.into() },
+                TotalsUpdate { from: cursor.clone(), to: away.clone(), tables: tables.into() },
             )
             .await?;
         target
             .store
-            .add_totals(0, Addition { from: away, to: cursor.clone(), tables: Vec::new() })
+            .add_totals(0, TotalsUpdate { from: away, to: cursor.clone(), tables: Vec::new() })
             .await?;
     }
     copy_logs(&source, &target).await?;
@@ -142,14 +142,14 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
 }
 
 /// Returns the book that the record has, if it has one.
-async fn copy_record(target: &OpenStore, record: Dumped) -> Result<Option<AccountId>> {
-    let Dumped::Record { kind, id, body, lifetime } = record else { return Ok(None) };
+async fn copy_record(target: &OpenStore, record: DumpItem) -> Result<Option<AccountId>> {
+    let DumpItem::Record { kind, id, body, lifetime } = record else { return Ok(None) };
     match kind.as_str() {
         Account::KIND => rewrite::<Account, AccountId>(target, &id, &body).await,
         Team::KIND => rewrite::<Team, TeamId>(target, &id, &body).await,
         Group::KIND => rewrite::<Group, GroupId>(target, &id, &body).await,
         Template::KIND => rewrite::<Template, String>(target, &id, &body).await,
-        Transfer::KIND => rewrite::<Transfer, Digest>(target, &id, &body).await,
+        TransferIntent::KIND => rewrite::<TransferIntent, Digest>(target, &id, &body).await,
         DeadLetter::KIND => rewrite::<DeadLetter, String>(target, &id, &body).await,
         MeterReport::KIND => rewrite::<MeterReport, String>(target, &id, &body).await,
         Purchase::KIND => rewrite::<Purchase, String>(target, &id, &body).await,

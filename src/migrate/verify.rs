@@ -6,9 +6,9 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::{OpenStore, Result};
-use crate::accounts::Transfer;
+use crate::accounts::TransferIntent;
 use crate::config::StoreLocation;
-use crate::ledger::LEASE;
+use crate::ledger::LEASE_DURATION;
 use crate::model::ids::AccountId;
 use crate::model::ledger::Book;
 use crate::store::{self, StoreError};
@@ -16,7 +16,7 @@ use crate::store::{self, StoreError};
 const PAGE_SIZE: usize = 500;
 
 /// A running node would have seen to a hold or a transfer by now.
-const ABANDONED_AFTER: Duration = LEASE.saturating_mul(2);
+const ABANDONED_AFTER: Duration = LEASE_DURATION.saturating_mul(2);
 
 #[derive(Default)]
 pub struct Findings {
@@ -38,7 +38,7 @@ pub async fn verify(location: &StoreLocation) -> Result<Findings> {
         .open_since(open.documents.now().before(ABANDONED_AFTER), PAGE_SIZE)
         .await?
     {
-        let Transfer { from, to, amount, started_at: since, .. } = transfer;
+        let TransferIntent { from, to, amount, started_at: since, .. } = transfer;
         findings.faults.push(format!(
             "{from}: a transfer of {amount} credits to {to} has been open since {since}"
         ));
@@ -78,7 +78,7 @@ async fn check_book(open: &OpenStore, account: AccountId) -> store::Result<Book>
         return fault("its record is missing");
     };
     let book = open.ledger.book(account).await?;
-    match book.fault() {
+    match book.inconsistency() {
         Some(why) => fault(&why),
         None if book.rules < record.version.cast_signed() => {
             fault("its book is missing, or older than its record")
@@ -91,8 +91,8 @@ async fn check_holds(open: &OpenStore, findings: &mut Findings) -> Result<()> {
     for partition in 0..open.store.partitions() {
         let leases = open.store.leases(partition, None).await?;
         for lease in leases.into_iter().filter(|lease| lease.age > ABANDONED_AFTER) {
-            let holdings = open.store.holdings(partition, lease.node).await?;
-            for funds in holdings.open.into_iter().flat_map(|(_, holds)| holds) {
+            let holds = open.store.node_holds(partition, lease.node).await?;
+            for funds in holds.open.into_iter().flat_map(|(_, holds)| holds) {
                 let account = funds.account;
                 let amount = funds.amount();
                 let node = lease.node;

@@ -25,7 +25,7 @@ use url::{Position, Url};
 
 use super::address::{AllowedAddresses, NOT_PUBLIC};
 use super::error::HttpError;
-use crate::tasks::let_others_catch_up;
+use crate::tasks::yield_to_ready_tasks;
 
 /// How long the rest of an unwanted body is read, to save its connection.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
@@ -123,7 +123,7 @@ impl Client {
                 other => HttpError::connect(other),
             })?;
             let is_new = Object::metrics(&connection).recycle_count == 0;
-            let_others_catch_up().await;
+            yield_to_ready_tasks().await;
             on_send();
             let mut sending = pin!(connection.sender.try_send_request(request));
             let mut connection = ConnectionGuard(Some(connection));

@@ -37,7 +37,7 @@ pub fn is_credential(name: &HeaderName) -> bool {
 }
 
 /// Whether a server would trust it as coming from its own proxy, so that a caller must not set it.
-pub fn is_claim_of_a_proxy(name: &HeaderName) -> bool {
+pub fn is_set_by_proxy(name: &HeaderName) -> bool {
     let name = name.as_str().replace('_', "-");
     name.starts_with("x-forwarded-")
         || matches!(

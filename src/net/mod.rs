@@ -10,5 +10,5 @@ pub mod tls;
 
 pub use client::{Body, Client};
 pub use error::HttpError;
-pub use outbound::{ChosenBy, Fetch, Outbound};
+pub use outbound::{ChosenBy, Outbound, OutboundRequest};
 pub use stripe::{Stripe, StripeError};

@@ -25,10 +25,10 @@ const DEFAULT_MAX_CONNECTIONS: usize = 512;
 pub enum ChosenBy {
     Operator,
     /// It must lead to a public address, unless the operator allows private ones.
-    Stranger,
+    ThirdParty,
 }
 
-pub struct Fetch<'a> {
+pub struct OutboundRequest<'a> {
     pub method: Method,
     pub url: &'a Url,
     pub chosen_by: ChosenBy,
@@ -66,7 +66,7 @@ impl Outbound {
     }
 
     /// Returns once the reply's head has come. A login in the URL is sent as Basic authorization.
-    pub async fn open(&self, request: Fetch<'_>) -> Result<Response<Body>, HttpError> {
+    pub async fn open(&self, request: OutboundRequest<'_>) -> Result<Response<Body>, HttpError> {
         let body = request.body.clone();
         self.send(request, Either::Left(body.into()), || ()).await
     }
@@ -75,7 +75,7 @@ impl Outbound {
     /// a connection is open, which is when the server may begin to see the request.
     pub async fn stream(
         &self,
-        request: Fetch<'_>,
+        request: OutboundRequest<'_>,
         body: axum::body::Body,
         on_send: impl Fn(),
     ) -> Result<Response<Body>, HttpError> {
@@ -85,7 +85,7 @@ impl Outbound {
     /// Works as [`Self::open`] does, and reads the reply's body, which may have `limit` bytes.
     pub async fn fetch(
         &self,
-        request: Fetch<'_>,
+        request: OutboundRequest<'_>,
         limit: usize,
     ) -> Result<Response<Bytes>, HttpError> {
         let deadline = Instant::now() + request.timeout;
@@ -96,11 +96,11 @@ impl Outbound {
 
     async fn send(
         &self,
-        request: Fetch<'_>,
+        request: OutboundRequest<'_>,
         body: RequestBody,
         on_send: impl Fn(),
     ) -> Result<Response<Body>, HttpError> {
-        let Fetch { method, url, chosen_by, mut headers, .. } = request;
+        let OutboundRequest { method, url, chosen_by, mut headers, .. } = request;
         let client = self.client(url, chosen_by)?;
         if !url.username().is_empty() || url.password().is_some() {
             let login =
@@ -125,7 +125,7 @@ impl Outbound {
     fn client(&self, url: &Url, chosen_by: ChosenBy) -> Result<Arc<Client>, HttpError> {
         let allowed = match chosen_by {
             ChosenBy::Operator => AllowedAddresses::Any,
-            ChosenBy::Stranger => self.third_party_addresses,
+            ChosenBy::ThirdParty => self.third_party_addresses,
         };
         let key = ClientKey { origin: url.origin(), allowed };
         let create = || Client::new(url, self.max_connections, allowed).map(Arc::new);
@@ -134,7 +134,7 @@ impl Outbound {
 
     /// Fails early if the URL is plainly private. A name is checked each time that it is connected
     /// to.
-    pub fn check_stranger(&self, url: &Url) -> Result<(), &'static str> {
+    pub fn check_third_party_url(&self, url: &Url) -> Result<(), &'static str> {
         let is_private = match url.host() {
             Some(Host::Ipv4(address)) => !is_public(address.into()),
             Some(Host::Ipv6(address)) => !is_public(address.into()),

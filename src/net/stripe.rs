@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use url::{Url, form_urlencoded};
 
 use super::error::HttpError;
-use super::outbound::{ChosenBy, Fetch, Outbound};
+use super::outbound::{ChosenBy, Outbound, OutboundRequest};
 use crate::model::secret::Secret;
 
 const API_VERSION: &str = "2026-12-16.endive";
@@ -30,12 +30,12 @@ pub struct Stripe {
 pub enum StripeError {
     /// The request itself is at fault, so sending it again will not help.
     #[error("Stripe refused: {message}")]
-    Refused { code: String, message: String },
+    Invalid { code: String, message: String },
     /// It was not carried out, and may be later.
     #[error("Stripe did not take the request: {0}")]
-    NotNow(String),
+    Unavailable(String),
     #[error("Stripe gave no clear answer: {0}")]
-    Unknown(String),
+    UnknownOutcome(String),
 }
 
 #[derive(Default, Deserialize)]
@@ -58,7 +58,7 @@ impl Stripe {
         form: &[(&str, &str)],
         headers: &[(&'static str, &str)],
     ) -> Result<T, StripeError> {
-        let not_taken = |error: &dyn std::fmt::Display| StripeError::NotNow(error.to_string());
+        let not_taken = |error: &dyn std::fmt::Display| StripeError::Unavailable(error.to_string());
         let mut all_headers = HeaderMap::new();
         let bearer = format!("Bearer {}", self.key.expose());
         all_headers.insert(AUTHORIZATION, bearer.try_into().map_err(|error| not_taken(&error))?);
@@ -68,7 +68,7 @@ impl Stripe {
             all_headers.insert(*name, value.parse().map_err(|error| not_taken(&error))?);
         }
         let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(form).finish();
-        let request = Fetch {
+        let request = OutboundRequest {
             method: Method::POST,
             url: &self.url.join(path).map_err(|error| not_taken(&error))?,
             chosen_by: ChosenBy::Operator,
@@ -78,8 +78,8 @@ impl Stripe {
         };
         let reply =
             self.outbound.fetch(request, MAX_REPLY_BYTES).await.map_err(|error| match error {
-                HttpError::Connect(why) => StripeError::NotNow(why),
-                other => StripeError::Unknown(other.to_string()),
+                HttpError::Connect(why) => StripeError::Unavailable(why),
+                other => StripeError::UnknownOutcome(other.to_string()),
             })?;
         read_reply(&reply)
     }
@@ -89,20 +89,20 @@ fn read_reply<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, StripeE
     let status = reply.status();
     match status {
         _ if status.is_success() => serde_json::from_slice(reply.body())
-            .map_err(|error| StripeError::Unknown(error.to_string())),
+            .map_err(|error| StripeError::UnknownOutcome(error.to_string())),
         // The message of a 401 quotes part of the key, so only the status is kept.
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS => {
-            Err(StripeError::NotNow(status.to_string()))
+            Err(StripeError::Unavailable(status.to_string()))
         }
         _ if status.is_client_error() && status != StatusCode::CONFLICT => {
             let body: StripeErrorBody = serde_json::from_slice(reply.body()).unwrap_or_default();
             let message = body.error.message.unwrap_or(status.to_string());
-            Err(StripeError::Refused {
+            Err(StripeError::Invalid {
                 code: body.error.code.unwrap_or_default(),
                 message: message.chars().take(MAX_MESSAGE_CHARS).collect(),
             })
         }
-        _ => Err(StripeError::Unknown(status.to_string())),
+        _ => Err(StripeError::UnknownOutcome(status.to_string())),
     }
 }
 
@@ -118,10 +118,10 @@ mod tests {
 
     #[test]
     fn the_status_says_whether_a_request_may_have_been_carried_out() {
-        assert!(matches!(error_of(400), StripeError::Refused { code, .. } if code == "bad"));
-        assert!(matches!(error_of(429), StripeError::NotNow(_)));
-        assert!(matches!(error_of(409), StripeError::Unknown(_)));
-        assert!(matches!(error_of(500), StripeError::Unknown(_)));
+        assert!(matches!(error_of(400), StripeError::Invalid { code, .. } if code == "bad"));
+        assert!(matches!(error_of(429), StripeError::Unavailable(_)));
+        assert!(matches!(error_of(409), StripeError::UnknownOutcome(_)));
+        assert!(matches!(error_of(500), StripeError::UnknownOutcome(_)));
     }
 
     #[test]

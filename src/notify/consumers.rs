@@ -90,7 +90,7 @@ impl Consumers {
     }
 
     /// Has postpaid usage queued for Stripe from now on.
-    pub async fn meter_from_now_on(&self) -> Result<()> {
+    pub async fn register_meter_cursor(&self) -> Result<()> {
         self.cursors.register(StripeMeter::CURSOR, &self.usage_logs()).await
     }
 

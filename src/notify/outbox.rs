@@ -89,7 +89,7 @@ pub struct Outbox {
 
 impl Outbox {
     /// Queues a message to be sent now, unless one with its id is waiting.
-    pub async fn post(&self, mut message: OutboxMessage) -> Result<()> {
+    pub async fn enqueue(&self, mut message: OutboxMessage) -> Result<()> {
         message.due_at = self.documents.now();
         if self.documents.count(&tenant_index(&message.tenant)).await? >= MAX_WAITING_PER_TENANT {
             tracing::warn!(
@@ -175,7 +175,7 @@ impl Outbox {
     async fn send(&self, message: &OutboxMessage) -> std::result::Result<(), String> {
         let post = SignedPost {
             url: &message.url,
-            chosen_by: ChosenBy::Stranger,
+            chosen_by: ChosenBy::ThirdParty,
             secret: message.secret.as_deref(),
             extra_headers: HeaderMap::new(),
             json: message.body.clone().into(),

@@ -9,7 +9,7 @@ use ring::hmac;
 
 use crate::model::notify::WebUrl;
 use crate::model::time::Time;
-use crate::net::{ChosenBy, Fetch, HttpError, Outbound};
+use crate::net::{ChosenBy, HttpError, Outbound, OutboundRequest};
 
 pub const POST_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -33,7 +33,7 @@ impl SignedPost<'_> {
         {
             headers.insert("x-paygate-signature", signature);
         }
-        let fetch = Fetch {
+        let fetch = OutboundRequest {
             method: Method::POST,
             url: &self.url.0,
             chosen_by: self.chosen_by,

@@ -93,8 +93,8 @@ impl BudgetSessions {
     ) -> Self {
         Self {
             ledger: ledger.clone(),
-            max_credits: settings.rails.session_credits,
-            default_lifetime: settings.rails.session_life,
+            max_credits: settings.rails.max_session_credits,
+            default_lifetime: settings.rails.session_ttl,
             clock: clock.clone(),
             directory: directory.clone(),
             processor: processor.clone(),

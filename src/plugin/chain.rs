@@ -22,7 +22,7 @@ type Result<T> = std::result::Result<T, Refusal>;
 pub struct Plugins(Vec<PluginThreads>);
 
 #[derive(Serialize, JsonSchema)]
-pub struct Listed {
+pub struct PluginInfo {
     name: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     version: Option<String>,
@@ -69,8 +69,8 @@ impl Plugins {
         self.implementing(hook).next().is_some()
     }
 
-    pub fn list(&self) -> Vec<Listed> {
-        let listed = |PluginThreads { plugin, .. }: &PluginThreads| Listed {
+    pub fn list(&self) -> Vec<PluginInfo> {
+        let listed = |PluginThreads { plugin, .. }: &PluginThreads| PluginInfo {
             name: plugin.name().into(),
             version: plugin.version().map(Into::into),
             hooks: plugin.hooks().iter().map(|hook| hook.name()).collect(),

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub(crate) use self::chain::{Listed, Plugins};
+pub(crate) use self::chain::{PluginInfo, Plugins};
 
 /// What a hook returns.
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;

@@ -81,7 +81,7 @@ impl AnomalyDetector {
             let id = Uuid::new_v4().to_string();
             let url = rule.alert_webhook.clone();
             self.outbox
-                .post(OutboxMessage::new(id, project.to_string(), url, None, &alert))
+                .enqueue(OutboxMessage::new(id, project.to_string(), url, None, &alert))
                 .await?;
         }
         Ok(())

@@ -14,7 +14,7 @@ use super::payment::Spending;
 use super::policy::SpendingPolicy;
 use super::users::Tier;
 use crate::model::clock::Clock;
-use crate::net::{ChosenBy, Fetch, Outbound};
+use crate::net::{ChosenBy, Outbound, OutboundRequest};
 
 const MAX_ANSWER_BYTES: usize = 16 * 1024;
 
@@ -70,10 +70,10 @@ impl Approvals {
         });
         let headers =
             HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
-        let fetch = Fetch {
+        let fetch = OutboundRequest {
             method: Method::POST,
             url: &approval.webhook_url.0,
-            chosen_by: ChosenBy::Stranger,
+            chosen_by: ChosenBy::ThirdParty,
             headers,
             body: question.to_string().into(),
             timeout,

@@ -150,7 +150,7 @@ impl Budgets {
         let (_, hold) = self.ledger.charge(budget.charge(probe, Usdc(funds.amount()))).await?;
         let Some(hold) = hold else { return Ok(false) };
         hold.keep(Vec::new());
-        self.ledger.undo(funds).await.map(|()| true)
+        self.ledger.refund_committed(funds).await.map(|()| true)
     }
 
     pub async fn usage(

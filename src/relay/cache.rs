@@ -135,7 +135,7 @@ impl ResponseCache {
         cost: Usdc,
     ) -> Result<()> {
         let now = self.documents.now();
-        let lifetime = freshness(headers, self.settings.cache_life, now);
+        let lifetime = freshness(headers, self.settings.cache_ttl, now);
         let fits = response.size() <= self.settings.cache_entry_bytes;
         if response.status != 200 || lifetime.is_zero() || !fits {
             return self.remove(key).await;

@@ -31,7 +31,7 @@ impl Curation {
     pub fn listed_hosts(&self, category: Option<&str>) -> Vec<String> {
         let listed = self
             .settings
-            .catalogue
+            .host_categories
             .iter()
             .filter(|(_, own)| category.is_none_or(|wanted| wanted.eq_ignore_ascii_case(own)));
         listed.map(|(host, _)| host.clone()).collect()
@@ -66,7 +66,7 @@ impl Curation {
         let Scores { scored, .. } =
             self.scores(project, &self.listed_hosts(None), Weights::default()).await?;
         let mut counts = BTreeMap::<&String, usize>::new();
-        for name in self.settings.catalogue.values() {
+        for name in self.settings.host_categories.values() {
             *counts.entry(name).or_default() += 1;
         }
         let category = |(name, endpoint_count): (&String, usize)| {
@@ -93,7 +93,7 @@ impl Curation {
         for (scope, is_listed) in [(Scope::All, true), (Scope::Project(project), false)] {
             let hosts: Vec<_> = hosts
                 .iter()
-                .filter(|host| self.settings.catalogue.contains_key(*host) == is_listed)
+                .filter(|host| self.settings.host_categories.contains_key(*host) == is_listed)
                 .collect();
             if hosts.is_empty() {
                 continue;
@@ -109,7 +109,8 @@ impl Curation {
                     continue;
                 }
                 let price: PriceTotals = sum(prices.get(host));
-                let category = self.settings.catalogue.get(host).map_or(UNLISTED, String::as_str);
+                let category =
+                    self.settings.host_categories.get(host).map_or(UNLISTED, String::as_str);
                 scores.scored.push(Score::new(host, category, &traffic, price.mean(), weights));
             }
         }

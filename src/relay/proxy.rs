@@ -31,7 +31,7 @@ use crate::model::relay::{RelayUse, Source, Usdc};
 use crate::model::secret::Digest;
 use crate::model::usage::{Payer, Status, UsageEvent};
 use crate::net::address::NOT_PUBLIC;
-use crate::net::{ChosenBy, Fetch, HttpError, Outbound};
+use crate::net::{ChosenBy, HttpError, Outbound, OutboundRequest};
 use crate::notify::Outbox;
 use crate::payments::x402::{PaymentPayload, ReceivedChallenge};
 use crate::store::{self, Attempted, Documents, Versioned, retry_on_conflict};
@@ -205,7 +205,7 @@ impl Proxy {
         for policy in &rules.policies {
             policy.check_host(url)?;
         }
-        self.outbound.check_stranger(url).map_err(|_| not_public(url))?;
+        self.outbound.check_third_party_url(url).map_err(|_| not_public(url))?;
         Ok(RelayRequest {
             endpoint: endpoint_of(url),
             cache_key: cache::key(rules.project.document.id, url, &outgoing.headers),
@@ -316,15 +316,15 @@ impl Proxy {
         source: Source,
     ) -> Result<Forwarded> {
         let OutgoingRequest { url, method, headers, body, .. } = &request.outgoing;
-        let fetch = Fetch {
+        let fetch = OutboundRequest {
             method: method.clone(),
             url,
-            chosen_by: ChosenBy::Stranger,
+            chosen_by: ChosenBy::ThirdParty,
             headers: headers.clone(),
             body: body.clone(),
             timeout: self.settings.timeout,
         };
-        let fetched = self.outbound.fetch(fetch, self.settings.reply_bytes).await;
+        let fetched = self.outbound.fetch(fetch, self.settings.max_reply_bytes).await;
         let spent = match funds {
             Some(funds) => self.settle(request, funds, &fetched).await,
             None => Usdc::default(),
@@ -349,7 +349,7 @@ impl Proxy {
         fetched: &Result<Response<Bytes>, HttpError>,
     ) -> Usdc {
         let is_freed = match fetched {
-            Err(HttpError::Connect(_)) => self.ledger.undo(funds).await.is_ok(),
+            Err(HttpError::Connect(_)) => self.ledger.refund_committed(funds).await.is_ok(),
             Ok(reply) if declines_payment(reply) => {
                 let budget = request.rules.budget();
                 self.budgets
@@ -400,7 +400,7 @@ impl Proxy {
         let is_standard_port = url.scheme() == "https" && url.port().is_none();
         let reflects_on_seller = usage.status != 0 || is_standard_port;
         usage.is_listed =
-            reflects_on_seller && self.settings.catalogue.contains_key(&request.endpoint);
+            reflects_on_seller && self.settings.host_categories.contains_key(&request.endpoint);
         let payer = Payer { account: usage.project.book(), key: Default::default() };
         let mut event =
             UsageEvent::new(Some(payer), &request.endpoint, Status::Ok, self.documents.now());

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::error::StartError;
 use super::provision::import_keys;
 use crate::api::App;
-use crate::fleet::{Heard, Inbox, Notice, Presence};
+use crate::fleet::{FleetMessage, Inbox, InboxItem, NodeStatus};
 use crate::notify::retention;
 use crate::upstream::Upstreams;
 use crate::usage::Rollups;
@@ -45,43 +45,43 @@ pub fn start(
 
 /// Hands each message from another node to the part that it concerns.
 async fn listen(app: Arc<App>, upstreams: Arc<Upstreams>, mut inbox: Inbox) {
-    while let Some(heard) = inbox.next().await {
-        match heard {
-            Heard::Notice(Notice::AccountChanged { account, version }) => {
+    while let Some(item) = inbox.next().await {
+        match item {
+            InboxItem::Broadcast(FleetMessage::AccountChanged { account, version }) => {
                 app.directory.cache.invalidate_before(account, version);
             }
-            Heard::Notice(Notice::Balances { balances }) => {
+            InboxItem::Broadcast(FleetMessage::Balances { balances }) => {
                 for (account, balance) in balances {
-                    app.backend.ledger.hear_balance(account, balance);
+                    app.backend.ledger.lower_cached_balance(account, balance);
                 }
             }
-            Heard::Notice(Notice::ServerChanged { server, notification }) => {
-                upstreams.changes().heard(server, notification);
+            InboxItem::Broadcast(FleetMessage::ServerChanged { server, notification }) => {
+                upstreams.changes().receive_from_fleet(server, notification);
             }
-            Heard::Notice(Notice::Reload { request, path }) => {
+            InboxItem::Broadcast(FleetMessage::Reload { request, path }) => {
                 app.reloader.on_request(request, path).await;
             }
-            Heard::Notice(Notice::Reloaded { request, report }) => {
+            InboxItem::Broadcast(FleetMessage::Reloaded { request, report }) => {
                 app.reloader.on_report(request, report);
             }
-            Heard::Notice(notice) => app.gate.mcp.on_notice(&notice),
-            Heard::Direct(message) => upstreams.receive(message),
-            Heard::Gap => app.directory.cache.clear(),
+            InboxItem::Broadcast(message) => app.gate.mcp.on_fleet_message(&message),
+            InboxItem::Direct(message) => upstreams.receive(message),
+            InboxItem::Gap => app.directory.cache.clear(),
         }
     }
 }
 
 async fn send_heartbeats(app: Arc<App>) {
     loop {
-        if let Err(error) = app.backend.fleet.show_presence(Some(app.presence())).await {
+        if let Err(error) = app.backend.fleet.report_status(Some(app.status())).await {
             tracing::debug!(%error, "this node may be missing from the list of nodes");
         }
-        sleep(Presence::EVERY).await;
+        sleep(NodeStatus::REPORT_INTERVAL).await;
     }
 }
 
 async fn recover_payments(app: Arc<App>) {
-    while app.payments.processor.is_open() {
+    while app.payments.processor.has_rails() {
         if let Err(error) = app.payments.processor.recover_due().await {
             tracing::debug!(%error, "unfinished payments are left for later");
         }
@@ -92,9 +92,9 @@ async fn recover_payments(app: Arc<App>) {
 async fn publish_balances(app: Arc<App>) {
     loop {
         sleep(BALANCES_INTERVAL).await;
-        let balances = app.backend.ledger.take_balance_news();
+        let balances = app.backend.ledger.take_low_balances();
         if !balances.is_empty() {
-            app.backend.fleet.announce(Notice::Balances { balances }).await;
+            app.backend.fleet.broadcast(FleetMessage::Balances { balances }).await;
         }
     }
 }
@@ -103,12 +103,12 @@ async fn maintain_node(app: Arc<App>, upstreams: Arc<Upstreams>) {
     let mut reconciled = 0;
     loop {
         sleep(Duration::from_secs(1)).await;
-        upstreams.tidy();
-        app.usage.metrics.tidy();
+        upstreams.close_idle();
+        app.usage.metrics.run_upkeep();
         app.backend.outbound.close_idle();
         app.gate.rest.close_idle_connections();
         // A store that has lost records gives their versions out again.
-        let reconciled_now = app.backend.ledger.mendings();
+        let reconciled_now = app.backend.ledger.reconciliation_count();
         if reconciled_now != reconciled {
             reconciled = reconciled_now;
             app.directory.cache.clear();
@@ -135,7 +135,7 @@ async fn maintain_store(app: Arc<App>) {
         let outcomes = [
             app.directory.transfers.finish_abandoned().await,
             app.usage.rollups.catch_up().await,
-            trim.await.map(|events| app.usage.metrics.dropped(events)),
+            trim.await.map(|events| app.usage.metrics.count_dropped_events(events)),
             app.usage.audit.trim(now).await,
         ];
         let outcomes = outcomes.into_iter().map(|outcome| outcome.map_err(StartError::from));
@@ -155,7 +155,7 @@ async fn restore_if_emptied(app: &App) -> Result<(), StartError> {
         return Ok(());
     }
     tracing::error!("the store has lost all its data; restore it from a backup");
-    app.backend.store().reinstate().await?;
+    app.backend.store().reinitialize().await?;
     if let Some(key) = &app.settings.admin_key {
         app.auth.admins.bootstrap(Some(key)).await?;
     }

@@ -28,8 +28,8 @@ use super::error::StartError;
 use super::idle_timeout::IdleTimeoutStream;
 use super::store_wait::StoreWait;
 use crate::api::Api;
-use crate::config::{Limits, Listen};
-use crate::tasks::{boxed_in_place, let_others_catch_up};
+use crate::config::{Limits, ListenSettings};
+use crate::tasks::{boxed_in_place, yield_to_ready_tasks};
 
 const BACKLOG: u32 = 4096;
 
@@ -59,7 +59,7 @@ pub struct Listener {
 }
 
 impl Listeners {
-    pub fn bind(listen: &Listen) -> Result<Self, StartError> {
+    pub fn bind(listen: &ListenSettings) -> Result<Self, StartError> {
         raise_file_limit();
         let bind = |port| Listener::bind(SocketAddr::new(listen.host, port));
         Ok(Self { main: bind(listen.port)?, metrics: listen.metrics_port.map(bind).transpose()? })
@@ -175,7 +175,7 @@ async fn serve_connection(
         let active = activity.begin();
         boxed_in_place(|| async move {
             let response = api.handle(request, peer.ip()).await;
-            let_others_catch_up().await;
+            yield_to_ready_tasks().await;
             Ok::<_, Infallible>(active.until_sent(response))
         })
     });

@@ -21,7 +21,7 @@ pub use self::listener::Listeners;
 pub use self::store_wait::StoreWait;
 use crate::api::{Api, App, Port};
 use crate::config::{Flags, Settings};
-use crate::mcp::{Era, List};
+use crate::mcp::{Era, ListKind};
 use crate::model::credits::Credits;
 use crate::model::secret::Secret;
 use crate::plugin::Plugin;
@@ -70,7 +70,7 @@ impl Node {
     pub async fn warm_up(&mut self) -> Result<(), StartError> {
         let servers = &self.upstreams.servers;
         let handshakes =
-            servers.iter().map(|server| timeout(WARM_UP_TIMEOUT, server.greeting(Era::Legacy)));
+            servers.iter().map(|server| timeout(WARM_UP_TIMEOUT, server.description(Era::Legacy)));
         for (server, handshake) in servers.iter().zip(join_all(handshakes).await) {
             match handshake {
                 Ok(Err(error)) if servers.len() == 1 && !server.is_http() => {
@@ -80,7 +80,7 @@ impl Node {
                 _ => {
                     let server = server.clone();
                     self.background.spawn(async move {
-                        if let Err(error) = server.catalog(List::Tools).await {
+                        if let Err(error) = server.catalog(ListKind::Tools).await {
                             warn_not_ready(&server, &error);
                         }
                     });
@@ -158,7 +158,7 @@ impl Node {
         plugins.stop().await;
         self.background.shutdown().await;
         if backend.store().is_shared() {
-            let _ = timeout(LEAVE_TIMEOUT, backend.fleet.show_presence(None)).await;
+            let _ = timeout(LEAVE_TIMEOUT, backend.fleet.report_status(None)).await;
         }
         let consumers = timeout(CLOSE_TIMEOUT, notify.consumers.stopped());
         let _ = tokio::join!(self.upstreams.close(), backend.ledger.close(), consumers);

@@ -70,7 +70,7 @@ async fn connect(
     };
     let (documents, sealer, fleet, inbox) = store_wait.retry_until_ready(open).await?;
     let store = documents.store().clone();
-    for risk in store.risks().await {
+    for risk in store.config_warnings().await {
         tracing::warn!("{risk}");
     }
 

@@ -14,7 +14,7 @@ pub enum Audience {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Delivery {
+pub enum BusEvent {
     Message(Audience, Bytes),
     /// Messages may have been missed.
     Gap,

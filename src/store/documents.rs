@@ -115,7 +115,9 @@ impl Documents {
 
     /// Returns once the document would survive a failover.
     pub async fn replicate<D: Document>(&self, id: &D::Id) -> Result<()> {
-        self.store.replicate(key_of::<D>(id).home().partition(self.store.partitions())).await
+        self.store
+            .replicate(key_of::<D>(id).partition_key().partition(self.store.partitions()))
+            .await
     }
 
     pub async fn get_or_default<D: Document + Default>(&self, id: &D::Id) -> Result<D> {

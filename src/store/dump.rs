@@ -9,14 +9,14 @@ use crate::model::ids::AccountId;
 use crate::model::ledger::Reference;
 
 #[derive(Debug)]
-pub enum Dumped {
+pub enum DumpItem {
     Record {
         kind: String,
         id: String,
         body: Bytes,
         lifetime: Option<Duration>,
     },
-    Receipt(AccountId, Reference),
+    Reference(AccountId, Reference),
     /// Some of a table's rows.
     Table(Table),
 }

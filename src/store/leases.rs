@@ -14,13 +14,13 @@ pub struct Lease {
 
 /// All that a sweep needs to know of a node.
 #[derive(Debug, Default)]
-pub struct Holdings {
+pub struct NodeHolds {
     pub progress: NodeProgress,
     /// The node's holds, each list with the number of the batch that opened it.
     pub open: Vec<(u64, Vec<Funds>)>,
 }
 
-impl Holdings {
+impl NodeHolds {
     pub fn funds(&self) -> impl Iterator<Item = &Funds> {
         self.open.iter().flat_map(|(_, holds)| holds)
     }

@@ -26,21 +26,21 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 
 use self::bus::BUS_BACKLOG;
-pub use self::bus::{Audience, Delivery};
+pub use self::bus::{Audience, BusEvent};
 pub(crate) use self::documents::stores;
 pub use self::documents::{Document, Documents, Updated, Versioned};
-pub use self::dump::Dumped;
+pub use self::dump::DumpItem;
 pub use self::error::{Result, StoreError};
-pub use self::leases::{Holdings, Lease};
+pub use self::leases::{Lease, NodeHolds};
 pub use self::log::{Log, LogEntry};
 pub use self::paging::{Page, cursor_at};
-pub use self::partition::Home;
+pub use self::partition::PartitionKey;
 pub use self::record::{IndexEntry, Record, RecordKey, Write};
 use self::redis::RedisStore;
 pub use self::redis::{PredecessorData, read_predecessor};
 pub use self::retry::{Attempted, retry_on_conflict};
 use self::sqlite::SqliteStore;
-pub use self::totals::{Addition, Leaders, Row, Table};
+pub use self::totals::{Row, Table, TopRows, TotalsUpdate};
 use crate::config::StoreLocation;
 use crate::model::clock::Clock;
 use crate::model::ids::{AccountId, NodeId};
@@ -58,20 +58,20 @@ pub trait Store: Send + Sync {
     fn partitions(&self) -> usize;
 
     /// The state of the connections, for a store that has any.
-    fn links(&self) -> Option<Links>;
+    fn connection_status(&self) -> Option<ConnectionStatus>;
 
     /// Whether other nodes can use it too, which also means that it can be lost and come back.
     fn is_shared(&self) -> bool {
-        self.links().is_some()
+        self.connection_status().is_some()
     }
 
     /// The ways in which the store is set up to lose money.
-    async fn risks(&self) -> Vec<String> {
+    async fn config_warnings(&self) -> Vec<String> {
         Vec::new()
     }
 
     /// Marks the store as ours again, after it has lost everything.
-    async fn reinstate(&self) -> Result<()> {
+    async fn reinitialize(&self) -> Result<()> {
         Ok(())
     }
 
@@ -103,8 +103,8 @@ pub trait Store: Send + Sync {
         Ok(Vec::new())
     }
 
-    async fn holdings(&self, _partition: usize, _node: NodeId) -> Result<Holdings> {
-        Ok(Holdings::default())
+    async fn node_holds(&self, _partition: usize, _node: NodeId) -> Result<NodeHolds> {
+        Ok(NodeHolds::default())
     }
 
     async fn books(&self, accounts: &[AccountId]) -> Result<Vec<Book>>;
@@ -129,22 +129,22 @@ pub trait Store: Send + Sync {
     async fn totals_cursor(&self, partition: usize) -> Result<String>;
 
     /// Returns `false` if the cursor is somewhere else.
-    async fn add_totals(&self, partition: usize, addition: Addition) -> Result<bool>;
+    async fn add_totals(&self, partition: usize, addition: TotalsUpdate) -> Result<bool>;
 
     /// The rows of a table. Each partition has its own share, so a name may come once from each.
     async fn totals(&self, table: &str) -> Result<Vec<(String, Row)>>;
 
     /// The names of the `limit` highest rows of a ranking.
-    async fn leaders(&self, ranking: &str, limit: usize) -> Result<Leaders>;
+    async fn top_rows(&self, ranking: &str, limit: usize) -> Result<TopRows>;
 
     /// Sends every record, reference and table. It may hold up all other use of the store.
-    async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()>;
+    async fn dump(&self, sink: mpsc::Sender<DumpItem>) -> Result<()>;
 
     /// Returns how many subscribers got the message.
     async fn publish(&self, audience: Audience, message: Bytes) -> Result<usize>;
 
     /// Every message for `node` or the fleet from now on, its own included.
-    async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>>;
+    async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<BusEvent>>;
 
     async fn close(&self);
 }
@@ -172,7 +172,7 @@ pub async fn open_existing(location: &StoreLocation) -> Result<Arc<dyn Store>> {
 }
 
 #[derive(Clone, Copy, Debug, serde::Serialize, schemars::JsonSchema)]
-pub struct Links {
+pub struct ConnectionStatus {
     pub connected: bool,
     pub pubsub: bool,
 }

@@ -5,9 +5,9 @@ use crate::model::secret::Digest;
 
 /// Decides the partition of a book or record. It is part of the stored format.
 #[derive(Clone, Copy, Debug)]
-pub struct Home(u16);
+pub struct PartitionKey(u16);
 
-impl Home {
+impl PartitionKey {
     pub(super) fn of_record_id(id: &str) -> Self {
         let [first, second, ..] = Digest::of(id.as_bytes()).0;
         Self(u16::from_be_bytes([first, second]))
@@ -18,7 +18,7 @@ impl Home {
     }
 }
 
-impl From<AccountId> for Home {
+impl From<AccountId> for PartitionKey {
     fn from(account: AccountId) -> Self {
         Self(u16::from_be_bytes([account.0[0], account.0[1]]))
     }

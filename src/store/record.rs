@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::partition::Home;
+use super::partition::PartitionKey;
 use crate::model::ids::AccountId;
 
 #[derive(Clone, Debug)]
@@ -18,8 +18,8 @@ pub struct RecordKey {
 
 impl RecordKey {
     /// An account's rules live in the partition of its book, so that one step can change both.
-    pub(super) fn home(&self) -> Home {
-        self.rules_of.map_or_else(|| Home::of_record_id(&self.id), Home::from)
+    pub(super) fn partition_key(&self) -> PartitionKey {
+        self.rules_of.map_or_else(|| PartitionKey::of_record_id(&self.id), PartitionKey::from)
     }
 }
 

@@ -31,7 +31,7 @@ pub struct Table {
 /// This is applied whole, and only if the partition's cursor is still `from`, so that nothing is
 /// added twice.
 #[derive(Clone, Debug)]
-pub struct Addition {
+pub struct TotalsUpdate {
     pub from: String,
     pub to: String,
     pub tables: Vec<Table>,
@@ -39,8 +39,8 @@ pub struct Addition {
 
 /// The highest rows of a ranking.
 #[derive(Clone, Debug, Default)]
-pub struct Leaders {
+pub struct TopRows {
     pub names: Vec<String>,
     /// How many rows the ranking has in all.
-    pub out_of: u64,
+    pub total_rows: u64,
 }

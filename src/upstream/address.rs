@@ -8,7 +8,7 @@ use crate::model::ids::NodeId;
 /// Names a link in a form that can be sealed into a token or stored.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Route {
+pub enum LinkAddress {
     /// Whichever link the current node shares among its callers.
     #[default]
     Shared,
@@ -25,7 +25,7 @@ pub enum Route {
     Child(ChildAddress),
 }
 
-impl Route {
+impl LinkAddress {
     /// Whether one client has the link to itself, so that all it carries is that client's.
     pub fn is_private(&self) -> bool {
         match self {

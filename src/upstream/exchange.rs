@@ -6,9 +6,9 @@ use std::time::Duration;
 use http::{HeaderMap, StatusCode};
 use tokio::time::timeout;
 
-use super::address::Route;
+use super::address::LinkAddress;
 use super::call_state::CallState;
-use super::changes::{Change, Changes};
+use super::changes::{Changes, ServerChange};
 use super::error::{Result, UpstreamError};
 use super::http::ResumedBy;
 use super::link::Link;
@@ -135,12 +135,12 @@ impl Exchange {
     }
 
     /// An answer that the gate gives in the server's place.
-    pub fn answered(response: Response) -> Self {
+    pub fn from_response(response: Response) -> Self {
         Self::new(TransportReply::single(response))
     }
 
     /// The address of the link that carries this exchange, for requests that must follow it there.
-    pub fn route(&self) -> Route {
+    pub fn link_address(&self) -> LinkAddress {
         self.link.as_ref().map(Link::address).unwrap_or_default()
     }
 
@@ -196,7 +196,7 @@ impl Exchange {
             }
         }
         if let Some(ChangeReporter { changes, server }) = &self.change_reporter
-            && Change::list(request).is_some()
+            && ServerChange::changed_list(request).is_some()
         {
             changes.publish_to_fleet(*server, request.clone());
         }

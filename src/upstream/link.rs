@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use super::address::{ChildAddress, Route};
+use super::address::{ChildAddress, LinkAddress};
 use super::error::{Result, UpstreamError};
 use super::http::HttpLink;
 use super::stdio::Child;
@@ -43,11 +43,11 @@ impl Link {
         }
     }
 
-    pub fn address(&self) -> Route {
+    pub fn address(&self) -> LinkAddress {
         match self {
             Self::Http(link) => link.address(),
-            Self::Child { child, era } => Route::Child(child.address(*era)),
-            Self::RemoteChild { address, .. } => Route::Child(*address),
+            Self::Child { child, era } => LinkAddress::Child(child.address(*era)),
+            Self::RemoteChild { address, .. } => LinkAddress::Child(*address),
         }
     }
 

@@ -27,13 +27,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-pub use self::address::Route;
+pub use self::address::LinkAddress;
 pub use self::call_state::CallState;
-pub use self::changes::{Change, Changes};
+pub use self::changes::{Changes, ServerChange};
 pub use self::error::{Result, UpstreamError};
 pub use self::exchange::Exchange;
 use self::server::NodeResources;
-pub use self::server::{Call, Listing, Server};
+pub use self::server::{CallOptions, Listing, Server};
 use self::stdio::{ChildOptions, Children};
 use self::tunnel::{Frame, Packet};
 use self::tunnel_client::TunnelClient;
@@ -93,7 +93,7 @@ impl Upstreams {
     }
 
     /// Frees idle connections and children. Call it every second or so.
-    pub fn tidy(&self) {
+    pub fn close_idle(&self) {
         self.resources.children.stop_idle();
         for server in &self.servers {
             server.close_idle();

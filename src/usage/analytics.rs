@@ -281,10 +281,10 @@ impl Analytics {
         let mut first_active_day = None;
         for day in hours.start / 24..=(hours.end - 1) / 24 {
             let callers = self.reports.day_callers(request.namespace.as_ref(), day, limit).await?;
-            if callers.out_of > callers.names.len() as u64 {
-                most_in_a_day = most_in_a_day.max(callers.out_of);
+            if callers.total_rows > callers.names.len() as u64 {
+                most_in_a_day = most_in_a_day.max(callers.total_rows);
             }
-            if callers.out_of > 0 {
+            if callers.total_rows > 0 {
                 first_active_day.get_or_insert(day);
             }
             let ids = callers.names.iter().filter_map(|name| name.parse::<AccountId>().ok());

@@ -108,7 +108,7 @@ impl Metrics {
         };
         // A rate needs its series to have been there at zero.
         metrics.tool(UsageEvent::OTHER, || true);
-        metrics.dropped(0);
+        metrics.count_dropped_events(0);
         metrics
     }
 
@@ -129,20 +129,20 @@ impl Metrics {
     }
 
     /// Histograms keep every sample until this is called.
-    pub fn tidy(&self) {
+    pub fn run_upkeep(&self) {
         self.recorder.handle().run_upkeep();
     }
 
-    pub fn decided(&self, after: Duration) {
+    pub fn record_gate_time(&self, after: Duration) {
         self.gate_seconds.record(after);
     }
 
-    pub fn dropped(&self, events: u64) {
+    pub fn count_dropped_events(&self, events: u64) {
         with_local_recorder(&self.recorder, || counter!("paygate_events_dropped_total"))
             .increment(events);
     }
 
-    pub fn lag(&self, consumer: &str, events: u64) {
+    pub fn set_consumer_lag(&self, consumer: &str, events: u64) {
         let lag = || gauge!("paygate_consumer_lag_events", "consumer" => consumer.to_owned());
         with_local_recorder(&self.recorder, lag).set(events as f64);
     }
@@ -166,7 +166,7 @@ impl Metrics {
         self.tools.write().entry(label.into()).or_insert(counters).clone()
     }
 
-    pub fn refused(&self, tool: &ToolCounters, refusal: &Refusal) {
+    pub fn count_refusal(&self, tool: &ToolCounters, refusal: &Refusal) {
         tool.denied.increment(1);
         tool.rate_limited.increment((refusal.status() == Status::RateLimited).into());
         let denials = || counter!("paygate_denials_total", "reason" => refusal.reason());
@@ -174,7 +174,7 @@ impl Metrics {
     }
 
     /// `route` is the pattern that matched, never the path that was asked for.
-    pub fn answered(&self, method: &Method, route: &str, status: StatusCode) {
+    pub fn count_request(&self, method: &Method, route: &str, status: StatusCode) {
         if method == Method::POST && route == "/mcp" && status == StatusCode::OK {
             self.mcp_ok.increment(1);
         } else {
@@ -208,16 +208,16 @@ impl ToolCounters {
         }
     }
 
-    pub fn served(&self, paid: Credits) {
+    pub fn count_served(&self, paid: Credits) {
         self.allowed.increment(1);
         self.credits.increment(paid.get());
     }
 
-    pub fn took(&self, duration: Duration) {
+    pub fn record_upstream_time(&self, duration: Duration) {
         self.upstream_seconds.record(duration);
     }
 
-    pub fn refunded(&self) {
+    pub fn count_refund(&self) {
         self.refunds.increment(1);
     }
 }

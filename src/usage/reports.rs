@@ -17,7 +17,7 @@ use crate::model::account::{Account, Namespace};
 use crate::model::ids::AccountId;
 use crate::model::period::Period;
 use crate::model::time::Time;
-use crate::store::{Leaders, Page, Result, Row, Store};
+use crate::store::{Page, Result, Row, Store, TopRows};
 
 const MAX_CONCURRENT_READS: usize = 100;
 
@@ -33,7 +33,7 @@ pub struct AccountUsage {
 pub struct HourlyUsage {
     pub hour: String,
     #[serde(flatten)]
-    pub tally: CallTotals,
+    pub totals: CallTotals,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -136,7 +136,7 @@ impl Reports {
         }
         let time_series = by_hour.into_iter().map(|(hour, totals)| HourlyUsage {
             hour: Period::Hour.label(Time::from_hour(hour)),
-            tally: totals,
+            totals: totals,
         });
         let summary = match since {
             Some(_) => summarize(rows),
@@ -169,8 +169,8 @@ impl Reports {
         namespace: Option<&Namespace>,
         day: i64,
         limit: usize,
-    ) -> Result<Leaders> {
-        self.store.leaders(&tables::spenders(namespace, day), limit).await
+    ) -> Result<TopRows> {
+        self.store.top_rows(&tables::spenders(namespace, day), limit).await
     }
 
     /// With no namespace, these are the totals of all of them together.

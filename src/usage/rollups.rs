@@ -15,7 +15,7 @@ use super::aggregates::{self, Aggregate, Aggregator};
 use crate::accounts::Directory;
 use crate::ledger::Ledger;
 use crate::model::usage::UsageEvent;
-use crate::store::{Addition, Log, Result, Store, Table};
+use crate::store::{Log, Result, Store, Table, TotalsUpdate};
 
 /// A longer range is cheaper, since each account is written once for it.
 const MAX_EVENTS_PER_RANGE: u64 = 200_000;
@@ -139,7 +139,7 @@ impl Rollups {
             let from = store.totals_cursor(partition).await?;
             let end = store.log_length(Log::Usage(partition)).await?;
             let to = RollupCursor::finished_at(end).encode();
-            store.add_totals(partition, Addition { from, to, tables: Vec::new() }).await?;
+            store.add_totals(partition, TotalsUpdate { from, to, tables: Vec::new() }).await?;
         }
         Ok(())
     }
@@ -167,7 +167,7 @@ impl Rollups {
             } else {
                 RollupCursor { range_end: range.end, chunks: cursor.chunks + 1, ..cursor }
             };
-            let addition = Addition { from: cursor.encode(), to: next.encode(), tables };
+            let addition = TotalsUpdate { from: cursor.encode(), to: next.encode(), tables };
             if !self.store.add_totals(partition, addition).await? {
                 sleep(CONFLICT_DELAY).await;
                 break;

@@ -13,9 +13,9 @@ use super::account_view::{AccountView, account_view};
 use super::keys::{self, CreateKey, NewKey, WithSettings};
 use crate::accounts::{AccountError, AccountSettings, AccountSpec, OwnerSettings, input};
 use crate::api::App;
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::output::{Created, RawResponse, Reply, WithMessage, with_message};
+use crate::api::http::output::{Created, MessageResult, RawResponse, WithMessage, with_message};
 use crate::api::http::paging::{self, list_of};
 use crate::model::account::Namespace;
 use crate::model::credits::Credits;
@@ -32,10 +32,10 @@ use crate::usage::audit::action::AuditAction;
 struct WithOwner {}
 
 /// Postpaid usage is set aside from its first call, even if the Stripe sink comes later.
-async fn owner_settings(ctx: &Ctx) -> ApiResult<OwnerSettings> {
+async fn owner_settings(ctx: &Context) -> ApiResult<OwnerSettings> {
     let owner: OwnerSettings = ctx.reread()?;
     if owner.turns_on_postpaid() {
-        ctx.app.notify.consumers.meter_from_now_on().await?;
+        ctx.app.notify.consumers.register_meter_cursor().await?;
     }
     Ok(owner)
 }
@@ -54,7 +54,7 @@ pub struct CreateAccount {
     _settings: WithSettings,
 }
 
-pub async fn create(ctx: Ctx, body: CreateAccount) -> ApiResult<Created<AccountView>> {
+pub async fn create(ctx: Context, body: CreateAccount) -> ApiResult<Created<AccountView>> {
     let user_id = body.user_id.map(input::user_id).transpose()?;
     let settings: AccountSettings = ctx.reread()?;
     let idempotency = ctx.idempotency().await?;
@@ -86,7 +86,10 @@ pub struct ListAccounts {
 
 list_of!(Accounts { accounts: AccountView });
 
-pub async fn list(Ctx { app, .. }: Ctx, query: ListAccounts) -> ApiResult<RawResponse<Accounts>> {
+pub async fn list(
+    Context { app, .. }: Context,
+    query: ListAccounts,
+) -> ApiResult<RawResponse<Accounts>> {
     let namespace = input::namespace(query.namespace.as_deref())?;
     let user_id = query.user_id;
     let read = move |cursor, limit| {
@@ -123,7 +126,10 @@ pub struct NamedAccount {
     pub account_id: AccountId,
 }
 
-pub async fn read(Ctx { app, .. }: Ctx, named: NamedAccount) -> ApiResult<Json<AccountView>> {
+pub async fn read(
+    Context { app, .. }: Context,
+    named: NamedAccount,
+) -> ApiResult<Json<AccountView>> {
     let account = app.directory.accounts.get(named.account_id).await?;
     Ok(Json(account_view(&app, account).await?))
 }
@@ -140,7 +146,7 @@ pub struct UpdateAccount {
     _owner: WithOwner,
 }
 
-pub async fn update(ctx: Ctx, body: UpdateAccount) -> Reply<AccountView> {
+pub async fn update(ctx: Context, body: UpdateAccount) -> MessageResult<AccountView> {
     let directory = &ctx.app.directory;
     let owner = owner_settings(&ctx).await?;
     let id = match (body.account_id, body.key) {
@@ -176,7 +182,7 @@ pub struct CreditAccount {
     amount: u64,
 }
 
-pub async fn credit(ctx: Ctx, body: CreditAccount) -> Reply<AccountView> {
+pub async fn credit(ctx: Context, body: CreditAccount) -> MessageResult<AccountView> {
     let account = ctx.app.directory.accounts.get(body.account_id).await?;
     input::positive(body.credits)?;
     let added = match &body.external_ref {
@@ -186,7 +192,7 @@ pub async fn credit(ctx: Ctx, body: CreditAccount) -> Reply<AccountView> {
     with_message(account_view(&ctx.app, account).await?, format!("Added {added} credits"))
 }
 
-async fn add_credits(ctx: &Ctx, body: &CreditAccount) -> ApiResult<Credits> {
+async fn add_credits(ctx: &Context, body: &CreditAccount) -> ApiResult<Credits> {
     let CreditAccount { account_id, credits, .. } = *body;
     let kind = if body.free { CreditKind::Free } else { CreditKind::Paid };
     let idempotency = ctx.idempotency().await?;
@@ -202,7 +208,7 @@ async fn add_credits(ctx: &Ctx, body: &CreditAccount) -> ApiResult<Credits> {
 
 /// Returns the credits that it added, which are none if the purchase was known.
 async fn record_purchase(
-    ctx: &Ctx,
+    ctx: &Context,
     body: &CreditAccount,
     external_ref: &str,
 ) -> ApiResult<Credits> {
@@ -238,7 +244,7 @@ async fn record_purchase(
     Ok(added)
 }
 
-pub async fn issue_key(ctx: Ctx, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
+pub async fn issue_key(ctx: Context, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
     ctx.reread::<NamedAccount>()?;
     keys::create(ctx, body).await
 }

@@ -7,9 +7,9 @@ use serde_json::json;
 
 use super::key_policy::Revoked;
 use super::keys::NamedKey;
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 use crate::api::http::output::{Created, RawResponse};
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::auth::{AdminKey, AdminKeySpec, Developer, Role};
@@ -56,7 +56,7 @@ impl From<AdminKey> for AdminKeyView {
 
 list_of!(AdminKeys { keys: AdminKeyView });
 
-pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<AdminKeys>> {
+pub async fn list(ctx: Context, query: Paging) -> ApiResult<RawResponse<AdminKeys>> {
     let all = ctx.app.auth.admins.list().await?;
     let first = query
         .cursor
@@ -69,11 +69,11 @@ pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<AdminKeys>> 
     Ok(RawResponse::from(paging::listed(Page { items, cursor }).into_object(json!({}), "keys")))
 }
 
-pub async fn me(ctx: Ctx, _: Nothing) -> ApiResult<Json<Option<AdminKeyView>>> {
+pub async fn me(ctx: Context, _: NoInput) -> ApiResult<Json<Option<AdminKeyView>>> {
     Ok(Json(ctx.admin.map(Into::into)))
 }
 
-pub async fn create(ctx: Ctx, body: AdminKeySpec) -> ApiResult<Created<AdminKeyView>> {
+pub async fn create(ctx: Context, body: AdminKeySpec) -> ApiResult<Created<AdminKeyView>> {
     let secret = Secret::new_admin_key("ak_");
     let key = body.build(&secret, ctx.actor().name(), ctx.app.now())?;
     if key.developer.is_some() {
@@ -86,7 +86,7 @@ pub async fn create(ctx: Ctx, body: AdminKeySpec) -> ApiResult<Created<AdminKeyV
     Ok(Created(AdminKeyView { key: secret.expose().into(), ..key.into() }))
 }
 
-pub async fn revoke(ctx: Ctx, body: NamedKey) -> ApiResult<Json<Revoked>> {
+pub async fn revoke(ctx: Context, body: NamedKey) -> ApiResult<Json<Revoked>> {
     let by =
         ctx.admin.as_ref().ok_or_else(|| ApiError::role_too_low(Role::SuperAdmin, Role::Viewer))?;
     let mask = ctx.app.auth.admins.revoke(&body.key, by).await?;

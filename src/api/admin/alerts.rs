@@ -4,10 +4,10 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
-use crate::api::http::extract::Nothing;
-use crate::api::http::output::{Reply, with_message};
+use crate::api::http::extract::NoInput;
+use crate::api::http::output::{MessageResult, with_message};
 use crate::model::notify::AlertRule;
 use crate::notify::{Alert, PendingAlerts};
 use crate::usage::audit::action::AuditAction;
@@ -19,7 +19,7 @@ pub struct AlertList {
     rules: Vec<AlertRule>,
 }
 
-pub async fn consume(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<AlertList>> {
+pub async fn consume(Context { app, .. }: Context, _: NoInput) -> ApiResult<Json<AlertList>> {
     let PendingAlerts { rules, alerts } = app.notify.consume_alerts().await?;
     Ok(Json(AlertList { count: alerts.len(), alerts, rules }))
 }
@@ -30,7 +30,7 @@ pub struct RuleList {
     rules: Vec<AlertRule>,
 }
 
-pub async fn configure(ctx: Ctx, body: RuleList) -> Reply<RuleList> {
+pub async fn configure(ctx: Context, body: RuleList) -> MessageResult<RuleList> {
     ctx.app.notify.set_alert_rules(&body.rules).await?;
     let message = format!("{} alert rules configured", body.rules.len());
     ctx.audit(AuditAction::AlertsConfigured { rules: &body.rules }, message.clone()).await;

@@ -9,9 +9,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Format, list_of};
 use crate::model::time::Time;
@@ -40,7 +40,7 @@ pub struct AuditQuery {
 }
 
 /// Returns the oldest first.
-async fn matching(ctx: &Ctx, query: &AuditQuery) -> ApiResult<Vec<AuditEvent>> {
+async fn matching(ctx: &Context, query: &AuditQuery) -> ApiResult<Vec<AuditEvent>> {
     let types: Vec<_> = query
         .types
         .iter()
@@ -91,7 +91,7 @@ impl AuditCursor {
     }
 }
 
-pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditPage>> {
+pub async fn query(ctx: Context, query: AuditQuery) -> ApiResult<RawResponse<AuditPage>> {
     let invalid = || ApiError::bad_request("cursor: not one that this route gave");
     let parse = |text| AuditCursor::parse(text).ok_or_else(invalid);
     let before = query.cursor.as_deref().map(parse).transpose()?;
@@ -115,7 +115,7 @@ pub async fn query(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditPa
 
 list_of!(AuditExport { events: AuditEvent, older_calls_omitted: bool });
 
-pub async fn export(ctx: Ctx, query: AuditQuery) -> ApiResult<RawResponse<AuditExport>> {
+pub async fn export(ctx: Context, query: AuditQuery) -> ApiResult<RawResponse<AuditExport>> {
     let mut items = matching(&ctx, &query).await?;
     if query.format == Format::Csv {
         items.reverse();
@@ -140,7 +140,7 @@ pub struct AuditStats {
     events_last24h: usize,
 }
 
-pub async fn stats(ctx: Ctx, _: Nothing) -> ApiResult<Json<AuditStats>> {
+pub async fn stats(ctx: Context, _: NoInput) -> ApiResult<Json<AuditStats>> {
     let events = matching(&ctx, &AuditQuery::default()).await?;
     let mut events_by_type = BTreeMap::new();
     for event in &events {

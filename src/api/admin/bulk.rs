@@ -9,7 +9,7 @@ use super::credits::top_up_key;
 use super::key_policy::revoke_key;
 use super::keys::{NamedKey, create_key};
 use crate::accounts::Idempotency;
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_value;
 
@@ -40,7 +40,7 @@ struct BulkResult {
     error: Option<String>,
 }
 
-pub async fn run(mut ctx: Ctx, body: Bulk) -> ApiResult<Json<BulkReport>> {
+pub async fn run(mut ctx: Context, body: Bulk) -> ApiResult<Json<BulkReport>> {
     let total = body.operations.len();
     if !(1..=MAX_OPERATIONS).contains(&total) {
         return Err(ApiError::bad_request(format_args!("operations: give 1 to {MAX_OPERATIONS}")));
@@ -55,7 +55,7 @@ pub async fn run(mut ctx: Ctx, body: Bulk) -> ApiResult<Json<BulkReport>> {
             index,
             action: action.into(),
             success: outcome.is_ok(),
-            error: outcome.as_ref().err().map(|error| error.error.clone()),
+            error: outcome.as_ref().err().map(|error| error.message.clone()),
             result: outcome.ok(),
         });
     }
@@ -64,7 +64,7 @@ pub async fn run(mut ctx: Ctx, body: Bulk) -> ApiResult<Json<BulkReport>> {
 }
 
 async fn run_one(
-    ctx: &Ctx,
+    ctx: &Context,
     action: &str,
     fields: &Value,
     idempotency: Idempotency,

@@ -4,9 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::{Idempotency, KeyHolder, TransferOutcome, input};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::output::{Reply, with_message};
+use crate::api::http::output::{MessageResult, with_message};
 use crate::model::credits::Credits;
 use crate::model::ledger::{CreditKind, Outcome, Verdict};
 use crate::model::secret::Secret;
@@ -28,12 +28,16 @@ pub struct ToppedUp {
     credits: Credits,
 }
 
-pub async fn top_up(ctx: Ctx, body: TopUp) -> Reply<ToppedUp> {
+pub async fn top_up(ctx: Context, body: TopUp) -> MessageResult<ToppedUp> {
     let message = format!("Added {} credits", body.credits);
     with_message(top_up_key(&ctx, body, ctx.idempotency().await?).await?, message)
 }
 
-pub async fn top_up_key(ctx: &Ctx, body: TopUp, idempotency: Idempotency) -> ApiResult<ToppedUp> {
+pub async fn top_up_key(
+    ctx: &Context,
+    body: TopUp,
+    idempotency: Idempotency,
+) -> ApiResult<ToppedUp> {
     let directory = &ctx.app.directory;
     let amount = input::positive(body.credits)?;
     let holder = directory.keys.find_active(&body.key).await?;
@@ -88,7 +92,7 @@ impl TransferSide {
     }
 }
 
-pub async fn transfer(ctx: Ctx, body: TransferRequest) -> Reply<Transferred> {
+pub async fn transfer(ctx: Context, body: TransferRequest) -> MessageResult<Transferred> {
     let directory = &ctx.app.directory;
     let amount = input::positive(whole_credits(&body.credits)?)?;
     let [from, to] = directory.keys.find_for_transfer(&body.from, &body.to).await?;

@@ -5,10 +5,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::input::nullable;
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
-use crate::api::http::output::{Created, Done, Reply, done};
+use crate::api::http::extract::NoInput;
+use crate::api::http::output::{Acknowledgement, Created, MessageResult, acknowledge};
 use crate::auth::Role;
 use crate::model::key_record::replace;
 use crate::model::notify::{Filter, WebUrl};
@@ -24,7 +24,7 @@ pub struct FilterList {
 }
 
 /// A secret is never listed, and a viewer is not shown the credentials in a URL.
-pub async fn list(ctx: Ctx, _: Nothing) -> ApiResult<Json<FilterList>> {
+pub async fn list(ctx: Context, _: NoInput) -> ApiResult<Json<FilterList>> {
     let mut filters = ctx.app.notify.webhooks.router.filters().await?;
     for filter in &mut filters {
         filter.secret = filter.secret.take().map(|_| MASK.into());
@@ -63,7 +63,7 @@ impl FilterChanges {
     }
 }
 
-pub async fn create(ctx: Ctx, body: FilterChanges) -> ApiResult<Created<Filter>> {
+pub async fn create(ctx: Context, body: FilterChanges) -> ApiResult<Created<Filter>> {
     let mut filter = Filter {
         id: format!("wf_{}", hex::encode(rand::random::<[u8; 8]>())),
         url: body.url.clone().ok_or_else(|| ApiError::bad_request("url: is missing"))?,
@@ -84,7 +84,7 @@ pub async fn create(ctx: Ctx, body: FilterChanges) -> ApiResult<Created<Filter>>
     Ok(Created(filter))
 }
 
-pub async fn update(ctx: Ctx, body: FilterChanges) -> ApiResult<Json<Filter>> {
+pub async fn update(ctx: Context, body: FilterChanges) -> ApiResult<Json<Filter>> {
     let id = body.id.as_deref().ok_or_else(|| ApiError::bad_request("id: is missing"))?;
     let router = &ctx.app.notify.webhooks.router;
     let mut filter = router.change_filter(id, |filter| body.apply(filter)).await?;
@@ -101,9 +101,12 @@ pub struct DeleteFilter {
     id: String,
 }
 
-pub async fn delete(ctx: Ctx, DeleteFilter { id }: DeleteFilter) -> Reply<Done> {
+pub async fn delete(
+    ctx: Context,
+    DeleteFilter { id }: DeleteFilter,
+) -> MessageResult<Acknowledgement> {
     ctx.app.notify.webhooks.remove_filter(&id).await?;
     let action = AuditAction::WebhookFilterDeleted { filter_id: &id };
     ctx.audit(action, "Webhook filter deleted".to_owned()).await;
-    done("Filter deleted")
+    acknowledge("Filter deleted")
 }

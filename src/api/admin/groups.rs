@@ -7,9 +7,9 @@ use serde_json::json;
 
 use super::keys::NamedKey;
 use crate::accounts::{AccountError, GroupSettings, KeyIndex};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::output::{Created, Done, RawResponse, Reply, done};
+use crate::api::http::output::{Acknowledgement, Created, MessageResult, RawResponse, acknowledge};
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::model::secret::Secret;
 use crate::model::sharing::Group;
@@ -26,7 +26,7 @@ pub struct GroupView {
 
 list_of!(Groups { groups: GroupView });
 
-pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Groups>> {
+pub async fn list(ctx: Context, query: Paging) -> ApiResult<RawResponse<Groups>> {
     let directory = &ctx.app.directory;
     let read = |cursor: String, limit| async move { directory.groups.list(&cursor, limit).await };
     let page = paging::collect(query.limit, query.cursor, read).await?;
@@ -40,21 +40,21 @@ pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Groups>> {
 }
 
 /// On these routes paygate-mcp answers an unknown group with 400.
-async fn find_group(ctx: &Ctx, id: &str) -> ApiResult<Group> {
+async fn find_group(ctx: &Context, id: &str) -> ApiResult<Group> {
     ctx.app.directory.groups.get(id).await.map_err(|error| match error {
         AccountError::NotFound(_) => ApiError::bad_request(error),
         other => other.into(),
     })
 }
 
-pub async fn create(ctx: Ctx, body: GroupSettings) -> ApiResult<Created<Group>> {
+pub async fn create(ctx: Context, body: GroupSettings) -> ApiResult<Created<Group>> {
     let group = ctx.app.directory.groups.create_from(&body).await?;
     let action = AuditAction::GroupCreated { group_id: group.id };
     ctx.audit(action, format!("Group created: {}", group.name)).await;
     Ok(Created(group))
 }
 
-pub async fn update(ctx: Ctx, body: GroupSettings) -> ApiResult<Json<Group>> {
+pub async fn update(ctx: Context, body: GroupSettings) -> ApiResult<Json<Group>> {
     let old = find_group(&ctx, body.id.as_deref().unwrap_or_default()).await?;
     let group = ctx.app.directory.groups.configure(&old, &body).await?;
     let action = AuditAction::GroupUpdated { group_id: group.id };
@@ -67,11 +67,11 @@ pub struct NamedGroup {
     id: String,
 }
 
-pub async fn delete(ctx: Ctx, body: NamedGroup) -> Reply<Done> {
+pub async fn delete(ctx: Context, body: NamedGroup) -> MessageResult<Acknowledgement> {
     let group = ctx.app.directory.groups.delete(&body.id).await?;
     let action = AuditAction::GroupDeleted { group_id: group.id };
     ctx.audit(action, format!("Group deleted: {}", group.name)).await;
-    done("Group deleted")
+    acknowledge("Group deleted")
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -81,18 +81,18 @@ pub struct Assign {
     key: Secret,
 }
 
-pub async fn assign(ctx: Ctx, body: Assign) -> Reply<Done> {
+pub async fn assign(ctx: Context, body: Assign) -> MessageResult<Acknowledgement> {
     let holder = ctx.app.directory.keys.find_active(&body.key).await?;
     let group_id = find_group(&ctx, &body.group_id).await?.id;
     ctx.app.directory.groups.join(&holder, group_id).await?;
     let action = AuditAction::GroupKeyAssigned { group_id, key: holder.key().into() };
     ctx.audit(action, "Key assigned to group").await;
-    done("Key assigned to group")
+    acknowledge("Key assigned to group")
 }
 
-pub async fn remove(ctx: Ctx, body: NamedKey) -> Reply<Done> {
+pub async fn remove(ctx: Context, body: NamedKey) -> MessageResult<Acknowledgement> {
     let holder = ctx.app.directory.groups.leave(&body.key).await?;
     let action = AuditAction::GroupKeyRemoved(holder.key().into());
     ctx.audit(action, "Key removed from group").await;
-    done("Key removed from group")
+    acknowledge("Key removed from group")
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::accounts::{ImportMode, ImportOutcome, ImportStatus, KeyIndex, input};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::csv;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::extract::parse_query;
@@ -64,7 +64,7 @@ pub struct Export {
 
 list_of!(ExportedKeys { keys: KeyRecord, version: String, exported_at: Time });
 
-pub async fn export(ctx: Ctx, query: Export) -> ApiResult<RawResponse<ExportedKeys>> {
+pub async fn export(ctx: Context, query: Export) -> ApiResult<RawResponse<ExportedKeys>> {
     let namespace = input::namespace(query.namespace.as_deref())?;
     let index =
         if query.active_only { KeyIndex::Active(namespace) } else { KeyIndex::All(namespace) };
@@ -145,7 +145,7 @@ pub fn to_json(body: Bytes) -> ApiResult<Bytes> {
     Ok(json!({"keys": rows.into_iter().map(key).collect::<Vec<_>>()}).to_string().into())
 }
 
-pub async fn import(ctx: Ctx, body: Import) -> ApiResult<Json<ImportReport>> {
+pub async fn import(ctx: Context, body: Import) -> ApiResult<Json<ImportReport>> {
     if !(1..=MAX_IMPORTED).contains(&body.keys.len()) {
         return Err(ApiError::bad_request(format_args!(
             "keys: give 1 to {MAX_IMPORTED} at a time"

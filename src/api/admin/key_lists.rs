@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::accounts::{KeyHolder, KeyIndex, input};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
 use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, list_of};
@@ -26,7 +26,7 @@ pub struct ListKeys {
 }
 
 async fn stream_keys<T: Serialize + Send + 'static>(
-    ctx: &Ctx,
+    ctx: &Context,
     index: KeyIndex,
     limit: Option<NonZeroU32>,
     cursor: Option<String>,
@@ -59,7 +59,7 @@ pub struct FindKeys {
     cursor: Option<String>,
 }
 
-pub async fn list(ctx: Ctx, query: FindKeys) -> ApiResult<RawResponse<Vec<KeyRecord>>> {
+pub async fn list(ctx: Context, query: FindKeys) -> ApiResult<RawResponse<Vec<KeyRecord>>> {
     let index = KeyIndex::All(input::namespace(query.namespace.as_deref())?);
     let wanted = query.search.unwrap_or_default().trim().to_lowercase();
     let matching =
@@ -85,7 +85,7 @@ pub struct Search {
 list_of!(FoundKeys { keys: KeyRecord });
 
 pub async fn search(
-    ctx: Ctx,
+    ctx: Context,
     Search { tags: Tags(wanted), list }: Search,
 ) -> ApiResult<RawResponse<FoundKeys>> {
     let namespace = input::namespace(list.namespace.as_deref())?;
@@ -126,7 +126,7 @@ pub struct ExpiringKey {
 
 list_of!(ExpiringKeys { keys: ExpiringKey, within: u32, scanner: serde_json::Value });
 
-pub async fn expiring(ctx: Ctx, query: Expiring) -> ApiResult<RawResponse<ExpiringKeys>> {
+pub async fn expiring(ctx: Context, query: Expiring) -> ApiResult<RawResponse<ExpiringKeys>> {
     let directory = &ctx.app.directory;
     let within = query.within.map_or(86_400, NonZeroU32::get);
     let now = ctx.app.now();

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::keys::{NamedKey, NewKey};
 use crate::accounts::{KeyHolder, input};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::misspellings::KnownFields;
-use crate::api::http::output::{Reply, with_message};
+use crate::api::http::output::{MessageResult, with_message};
 use crate::model::account::TagChanges;
 use crate::model::credits::Credits;
 use crate::model::key_record::{KeyRecord, replace};
@@ -23,11 +23,11 @@ use crate::usage::audit::action::AuditAction;
 
 /// Records the change in the audit log, and answers with the key.
 async fn audit_and_respond(
-    ctx: &Ctx,
+    ctx: &Context,
     holder: &KeyHolder,
     action: AuditAction<'_>,
     message: &str,
-) -> Reply<KeyRecord> {
+) -> MessageResult<KeyRecord> {
     ctx.audit(action, format!("{message} ({})", holder.key().masked())).await;
     with_message(ctx.app.directory.keys.record(holder).await?, message)
 }
@@ -37,12 +37,12 @@ pub struct Revoked {
     pub revoked: bool,
 }
 
-pub async fn revoke(ctx: Ctx, body: NamedKey) -> Reply<Revoked> {
+pub async fn revoke(ctx: Context, body: NamedKey) -> MessageResult<Revoked> {
     revoke_key(&ctx, &body.key).await?;
     with_message(Revoked { revoked: true }, "Key revoked")
 }
 
-pub async fn revoke_key(ctx: &Ctx, key: &Secret) -> ApiResult<KeyHolder> {
+pub async fn revoke_key(ctx: &Context, key: &Secret) -> ApiResult<KeyHolder> {
     let keys = &ctx.app.directory.keys;
     let holder = keys.revoke(&keys.find(key).await?).await?;
     let message = format!("Key revoked ({})", holder.key().masked());
@@ -56,14 +56,14 @@ pub struct Suspend {
     reason: Option<String>,
 }
 
-pub async fn suspend(ctx: Ctx, body: Suspend) -> Reply<KeyRecord> {
+pub async fn suspend(ctx: Context, body: Suspend) -> MessageResult<KeyRecord> {
     let holder = ctx.app.directory.keys.suspend(&body.key).await?;
     let action =
         AuditAction::KeySuspended { reason: body.reason.as_deref(), key: holder.key().into() };
     audit_and_respond(&ctx, &holder, action, "Key suspended").await
 }
 
-pub async fn resume(ctx: Ctx, body: NamedKey) -> Reply<KeyRecord> {
+pub async fn resume(ctx: Context, body: NamedKey) -> MessageResult<KeyRecord> {
     let holder = ctx.app.directory.keys.resume(&body.key).await?;
     let action = AuditAction::KeyResumed(holder.key().into());
     audit_and_respond(&ctx, &holder, action, "Key resumed").await
@@ -77,7 +77,7 @@ pub struct SetAlias {
     alias: Option<String>,
 }
 
-pub async fn alias(ctx: Ctx, body: SetAlias) -> Reply<NewKey> {
+pub async fn alias(ctx: Context, body: SetAlias) -> MessageResult<NewKey> {
     let keys = &ctx.app.directory.keys;
     let alias = body.alias.as_deref().map(str::trim).filter(|alias| !alias.is_empty());
     let holder = keys.set_alias(&keys.find(&body.key).await?, alias).await?;
@@ -95,7 +95,7 @@ pub struct SetExpiry {
     expires_at: Option<Time>,
 }
 
-pub async fn expiry(ctx: Ctx, body: SetExpiry) -> Reply<KeyRecord> {
+pub async fn expiry(ctx: Context, body: SetExpiry) -> MessageResult<KeyRecord> {
     let expires_at = input::expiry(body.expires_in, body.expires_at, ctx.app.now());
     let message = expires_at.map_or("Expiry removed".into(), |at| format!("Key expires at {at}"));
     let holder = ctx.app.directory.keys.set_expiry(&body.key, expires_at).await?;
@@ -111,7 +111,7 @@ pub struct SetAcl {
     denied_tools: Option<Vec<String>>,
 }
 
-pub async fn acl(ctx: Ctx, body: SetAcl) -> Reply<KeyRecord> {
+pub async fn acl(ctx: Context, body: SetAcl) -> MessageResult<KeyRecord> {
     let change = |policy: &mut Policy| {
         replace(&mut policy.allowed_tools, &body.allowed_tools);
         replace(&mut policy.denied_tools, &body.denied_tools);
@@ -134,7 +134,7 @@ pub struct SetQuota {
     quota: Option<Quota>,
 }
 
-pub async fn quota(ctx: Ctx, body: SetQuota) -> Reply<KeyRecord> {
+pub async fn quota(ctx: Context, body: SetQuota) -> MessageResult<KeyRecord> {
     KnownFields::of::<Quota>().check(&ctx.body, usize::MAX)?;
     let fields: BTreeMap<String, IgnoredAny> = ctx.reread()?;
     if !body.remove && body.quota.is_none() && !fields.keys().any(|name| Quota::is_field(name)) {
@@ -158,7 +158,7 @@ pub struct SetTags {
     tags: TagChanges,
 }
 
-pub async fn tags(ctx: Ctx, body: SetTags) -> Reply<KeyRecord> {
+pub async fn tags(ctx: Context, body: SetTags) -> MessageResult<KeyRecord> {
     let holder = ctx.app.directory.keys.update_tags(&body.key, &body.tags).await?;
     let action =
         AuditAction::KeyTagsUpdated { tags: &holder.account().tags, key: holder.key().into() };
@@ -172,7 +172,7 @@ pub struct SetAddresses {
     ips: Vec<AddressRange>,
 }
 
-pub async fn addresses(ctx: Ctx, body: SetAddresses) -> Reply<KeyRecord> {
+pub async fn addresses(ctx: Context, body: SetAddresses) -> MessageResult<KeyRecord> {
     let change = |policy: &mut Policy| policy.ip_allowlist.clone_from(&body.ips);
     let holder = ctx.app.directory.keys.update_policy(&body.key, change).await?;
     let action = AuditAction::KeyAddressesUpdated { ips: &body.ips, key: holder.key().into() };
@@ -217,7 +217,7 @@ fn describe_auto_top_up(top_up: Option<AutoTopUp>) -> String {
     format!("Auto-topup enabled: add {amount} credits when balance drops below {threshold}{cap}")
 }
 
-pub async fn auto_top_up(ctx: Ctx, body: SetAutoTopUp) -> Reply<KeyRecord> {
+pub async fn auto_top_up(ctx: Context, body: SetAutoTopUp) -> MessageResult<KeyRecord> {
     let top_up = body.rule()?;
     let change = |policy: &mut Policy| policy.auto_topup = top_up;
     let holder = ctx.app.directory.keys.update_policy(&body.key, change).await?;
@@ -233,7 +233,7 @@ pub struct SetLimit {
     spending_limit: Option<Credits>,
 }
 
-pub async fn spending_limit(ctx: Ctx, body: SetLimit) -> Reply<KeyRecord> {
+pub async fn spending_limit(ctx: Context, body: SetLimit) -> MessageResult<KeyRecord> {
     let limit = body.spending_limit.unwrap_or_default();
     let message = if limit.is_zero() {
         "Spending limit removed".into()

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::accounts::input::{self, nullable};
 use crate::accounts::{AccountSettings, CloneSource, ClonedKey, Idempotency, KeySpec};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
-use crate::api::http::output::{Created, Reply, WithMessage, with_message};
+use crate::api::http::output::{Created, MessageResult, WithMessage, with_message};
 use crate::model::ids::AccountId;
 use crate::model::key_record::KeyRecord;
 use crate::model::secret::Secret;
@@ -44,7 +44,7 @@ pub struct NewKey {
     pub record: KeyRecord,
 }
 
-pub async fn create(ctx: Ctx, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
+pub async fn create(ctx: Context, body: CreateKey) -> ApiResult<Created<WithMessage<NewKey>>> {
     let settings = ctx.reread()?;
     let key = create_key(&ctx, body, settings, ctx.idempotency().await?).await?;
     let message = "Save this key: it cannot be shown again.".into();
@@ -52,7 +52,7 @@ pub async fn create(ctx: Ctx, body: CreateKey) -> ApiResult<Created<WithMessage<
 }
 
 pub async fn create_key(
-    ctx: &Ctx,
+    ctx: &Context,
     body: CreateKey,
     settings: AccountSettings,
     idempotency: Idempotency,
@@ -92,7 +92,7 @@ pub struct Cloned {
     source_name: String,
 }
 
-pub async fn clone(ctx: Ctx, body: CloneKey) -> ApiResult<Created<WithMessage<Cloned>>> {
+pub async fn clone(ctx: Context, body: CloneKey) -> ApiResult<Created<WithMessage<Cloned>>> {
     let directory = &ctx.app.directory;
     let source = directory.keys.find(&body.key).await?;
     let settings = ctx.reread()?;
@@ -130,7 +130,7 @@ pub struct Rotated {
     record: KeyRecord,
 }
 
-pub async fn rotate(ctx: Ctx, body: NamedKey) -> Reply<Rotated> {
+pub async fn rotate(ctx: Context, body: NamedKey) -> MessageResult<Rotated> {
     let keys = &ctx.app.directory.keys;
     let old = keys.find(&body.key).await?;
     let idempotency = ctx.idempotency().await?;

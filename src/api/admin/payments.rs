@@ -8,9 +8,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::model::credits::Credits;
@@ -46,7 +46,7 @@ impl From<Purchase> for PurchaseView {
 list_of!(PurchaseList { purchases: PurchaseView });
 
 pub async fn list_page(
-    ctx: &Ctx,
+    ctx: &Context,
     index: PurchaseIndex,
     Paging { limit, cursor }: Paging,
 ) -> ApiResult<RawResponse<PurchaseList>> {
@@ -76,7 +76,7 @@ pub struct ListPayments {
 }
 
 pub async fn list(
-    ctx: Ctx,
+    ctx: Context,
     ListPayments { account_id, attention, limit, cursor }: ListPayments,
 ) -> ApiResult<RawResponse<PurchaseList>> {
     let index = match account_id {
@@ -98,7 +98,7 @@ pub struct ResolvePayment {
 }
 
 pub async fn resolve(
-    ctx: Ctx,
+    ctx: Context,
     ResolvePayment { id, account_id, credits }: ResolvePayment,
 ) -> ApiResult<Json<PurchaseView>> {
     if let Some(account) = account_id {
@@ -122,9 +122,9 @@ pub struct EventAcknowledgement {
 }
 
 /// Whatever has been written down is answered with 200, or Stripe would send it for days.
-pub async fn stripe_webhook(ctx: Ctx, _: Nothing) -> ApiResult<Json<EventAcknowledgement>> {
+pub async fn stripe_webhook(ctx: Context, _: NoInput) -> ApiResult<Json<EventAcknowledgement>> {
     let secret = ctx.app.settings.stripe.webhook_secret.as_ref();
-    let secret = secret.ok_or_else(|| ApiError::turned_off("Stripe's webhook"))?;
+    let secret = secret.ok_or_else(|| ApiError::not_configured("Stripe's webhook"))?;
     let header = ctx.parts.headers.get("stripe-signature").and_then(|value| value.to_str().ok());
     let invalid = |why| ApiError::bad_request(why).with("success", false);
     check_signature(header.unwrap_or_default(), &ctx.body, secret, ctx.app.now())

@@ -5,12 +5,12 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::output::RawResponse;
 use crate::api::reloader::FleetReport;
 use crate::auth::Role;
-use crate::config::Reloaded;
+use crate::config::ReloadReport;
 use crate::usage::audit::action::AuditAction;
 
 #[derive(Deserialize, JsonSchema)]
@@ -26,8 +26,8 @@ pub struct FleetReloaded {
     /// Whether every node reloaded.
     ok: bool,
     #[serde(flatten)]
-    own: Reloaded,
-    nodes: Vec<Reloaded>,
+    own: ReloadReport,
+    nodes: Vec<ReloadReport>,
     /// Listeners on the bus that did not answer in time.
     silent: usize,
     message: String,
@@ -36,7 +36,7 @@ pub struct FleetReloaded {
 }
 
 pub async fn reload(
-    ctx: Ctx,
+    ctx: Context,
     Reload { config_path: path }: Reload,
 ) -> ApiResult<RawResponse<FleetReloaded>> {
     let app = ctx.app.clone();

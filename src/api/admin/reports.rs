@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::key_lists::ListKeys;
 use crate::accounts::{KeyIndex, input};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Format, Paging, list_of};
@@ -81,7 +81,7 @@ struct StatusConfig {
     webhook_url: Option<String>,
 }
 
-pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<GatewayStatus>> {
+pub async fn status(ctx: Context, query: ListKeys) -> ApiResult<Json<GatewayStatus>> {
     let app = &ctx.app;
     let terms = app.terms.get();
     let namespace = input::namespace(query.namespace.as_deref())?;
@@ -117,7 +117,7 @@ pub async fn status(ctx: Ctx, query: ListKeys) -> ApiResult<Json<GatewayStatus>>
 }
 
 async fn namespace_page(
-    ctx: &Ctx,
+    ctx: &Context,
     limit: Option<NonZeroU32>,
     cursor: Option<String>,
 ) -> ApiResult<Page<NamespaceTotals>> {
@@ -128,7 +128,7 @@ async fn namespace_page(
 
 list_of!(Namespaces { namespaces: NamespaceTotals });
 
-pub async fn namespaces(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Namespaces>> {
+pub async fn namespaces(ctx: Context, query: Paging) -> ApiResult<RawResponse<Namespaces>> {
     ctx.app.usage.rollups.refresh().await?;
     let page = namespace_page(&ctx, query.limit, query.cursor).await?;
     Ok(RawResponse::from(paging::listed(page).into_object(json!({}), "namespaces")))
@@ -146,7 +146,7 @@ pub struct UsageQuery {
 
 list_of!(UsageEvents { events: UsageRow, since: String });
 
-pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<RawResponse<UsageEvents>> {
+pub async fn usage(ctx: Context, query: UsageQuery) -> ApiResult<RawResponse<UsageEvents>> {
     let since = query.since;
     let filter = UsageFilter { since, namespace: input::namespace(query.namespace.as_deref())? };
     if let Some(cursor) = &query.cursor {
@@ -193,7 +193,7 @@ pub struct KeyUsage {
 }
 
 pub async fn key_usage(
-    ctx: Ctx,
+    ctx: Context,
     KeyUsageQuery { key, since }: KeyUsageQuery,
 ) -> ApiResult<Json<KeyUsage>> {
     let holder = ctx.app.directory.keys.find(&key).await?;
@@ -257,7 +257,7 @@ pub struct AnalyticsView {
 }
 
 pub async fn analytics(
-    Ctx { app, .. }: Ctx,
+    Context { app, .. }: Context,
     query: AnalyticsQuery,
 ) -> ApiResult<Json<AnalyticsView>> {
     let to = query.to.unwrap_or_else(|| app.now());

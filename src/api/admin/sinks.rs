@@ -7,9 +7,9 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
-use crate::api::http::output::{Reply, with_message};
+use crate::api::http::output::{MessageResult, with_message};
 use crate::api::http::paging::{self, Paging};
 use crate::notify::sinks::{MeterReport, Resolution};
 use crate::usage::audit::action::AuditAction;
@@ -28,7 +28,7 @@ pub struct SinkState {
     next_cursor: Option<String>,
 }
 
-pub async fn state(Ctx { app, .. }: Ctx, query: Paging) -> ApiResult<Json<SinkState>> {
+pub async fn state(Context { app, .. }: Context, query: Paging) -> ApiResult<Json<SinkState>> {
     app.backend.ledger.flush().await?;
     let lag = app.notify.consumers.lags().await?;
     let meter = &app.notify.consumers.meter;
@@ -54,7 +54,10 @@ pub struct Resolved {
     resolved: usize,
 }
 
-pub async fn resolve(ctx: Ctx, ResolveRequest { ids, send }: ResolveRequest) -> Reply<Resolved> {
+pub async fn resolve(
+    ctx: Context,
+    ResolveRequest { ids, send }: ResolveRequest,
+) -> MessageResult<Resolved> {
     let resolution = if send { Resolution::SendAgain } else { Resolution::Dismiss };
     let resolved = ctx.app.notify.consumers.meter.resolve(&ids, resolution).await?;
     let outcome = if send { "will be sent again" } else { "are dismissed" };

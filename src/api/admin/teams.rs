@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::accounts::{KeyHolder, KeyIndex, TeamSettings};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::output::{
-    Created, Done, RawResponse, Reply, WithMessage, done, with_message,
+    Acknowledgement, Created, MessageResult, RawResponse, WithMessage, acknowledge, with_message,
 };
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::model::credits::Credits;
@@ -41,7 +41,7 @@ pub struct TeamResponse {
     team: TeamView,
 }
 
-async fn members(ctx: &Ctx, team: TeamId) -> ApiResult<Vec<Member>> {
+async fn members(ctx: &Context, team: TeamId) -> ApiResult<Vec<Member>> {
     let read = |cursor: String, limit| async move {
         ctx.app.directory.keys.list(&KeyIndex::Team(team), &cursor, limit).await
     };
@@ -56,7 +56,7 @@ async fn members(ctx: &Ctx, team: TeamId) -> ApiResult<Vec<Member>> {
     Ok(page.items.into_iter().map(member).collect())
 }
 
-async fn team_view(ctx: &Ctx, team: Team) -> ApiResult<TeamView> {
+async fn team_view(ctx: &Context, team: Team) -> ApiResult<TeamView> {
     let book = ctx.app.directory.balances.book(team.id.book()).await?;
     let members = members(ctx, team.id).await?;
     Ok(TeamView {
@@ -69,7 +69,7 @@ async fn team_view(ctx: &Ctx, team: Team) -> ApiResult<TeamView> {
 
 list_of!(Teams { teams: TeamView });
 
-pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Teams>> {
+pub async fn list(ctx: Context, query: Paging) -> ApiResult<RawResponse<Teams>> {
     let directory = &ctx.app.directory;
     let read = |cursor: String, limit| async move { directory.teams.list(&cursor, limit).await };
     let page = paging::collect(query.limit, query.cursor, read).await?;
@@ -81,7 +81,10 @@ pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Teams>> {
     Ok(RawResponse::from(teams.into_object(json!({}), "teams")))
 }
 
-pub async fn create(ctx: Ctx, body: TeamSettings) -> ApiResult<Created<WithMessage<TeamResponse>>> {
+pub async fn create(
+    ctx: Context,
+    body: TeamSettings,
+) -> ApiResult<Created<WithMessage<TeamResponse>>> {
     let team = ctx.app.directory.teams.create_from(&body).await?;
     let action =
         AuditAction::TeamCreated { team_id: team.id, name: &team.name, budget: team.budget };
@@ -90,7 +93,7 @@ pub async fn create(ctx: Ctx, body: TeamSettings) -> ApiResult<Created<WithMessa
     Ok(Created(WithMessage { result, message: "Team created".into() }))
 }
 
-pub async fn update(ctx: Ctx, body: TeamSettings) -> Reply<TeamResponse> {
+pub async fn update(ctx: Context, body: TeamSettings) -> MessageResult<TeamResponse> {
     let teams = &ctx.app.directory.teams;
     let id = body.team_id.as_deref().ok_or_else(|| ApiError::bad_request("teamId: is missing"))?;
     let team_id = teams.get(id).await?.id;
@@ -108,11 +111,11 @@ pub struct NamedTeam {
     team_id: String,
 }
 
-pub async fn delete(ctx: Ctx, body: NamedTeam) -> Reply<Done> {
+pub async fn delete(ctx: Context, body: NamedTeam) -> MessageResult<Acknowledgement> {
     let team = ctx.app.directory.teams.delete(&body.team_id).await?;
     let action = AuditAction::TeamDeleted { team_id: team.id };
     ctx.audit(action, format!("Team deleted: {}", team.name)).await;
-    done("Team deleted")
+    acknowledge("Team deleted")
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -123,19 +126,19 @@ pub struct Membership {
     key: Secret,
 }
 
-pub async fn assign(ctx: Ctx, body: Membership) -> Reply<Done> {
+pub async fn assign(ctx: Context, body: Membership) -> MessageResult<Acknowledgement> {
     let holder = ctx.app.directory.keys.find_active(&body.key).await?;
     ctx.app.directory.teams.join(&holder, &body.team_id).await?;
     let action = AuditAction::TeamKeyAssigned { team_id: &body.team_id, key: holder.key().into() };
     ctx.audit(action, "Key assigned to team").await;
-    done("Key assigned to team")
+    acknowledge("Key assigned to team")
 }
 
-pub async fn remove(ctx: Ctx, body: Membership) -> Reply<Done> {
+pub async fn remove(ctx: Context, body: Membership) -> MessageResult<Acknowledgement> {
     let holder = ctx.app.directory.teams.leave(&body.key, &body.team_id).await?;
     let action = AuditAction::TeamKeyRemoved { team_id: &body.team_id, key: holder.key().into() };
     ctx.audit(action, "Key removed from team").await;
-    done("Key removed from team")
+    acknowledge("Key removed from team")
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -161,7 +164,7 @@ struct Member {
     total_calls: i64,
 }
 
-pub async fn usage(ctx: Ctx, query: NamedTeam) -> ApiResult<Json<TeamUsage>> {
+pub async fn usage(ctx: Context, query: NamedTeam) -> ApiResult<Json<TeamUsage>> {
     let team = ctx.app.directory.teams.get(&query.team_id).await?;
     let spent = ctx.app.directory.balances.book(team.id.book()).await?.spent;
     let members = members(&ctx, team.id).await?;

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::keys::WithSettings;
 use crate::accounts::{AccountSettings, SavedTemplate, TemplateChanges};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
 use crate::api::http::output::RawResponse;
 use crate::api::http::paging::{self, Paging, list_of};
@@ -17,7 +17,7 @@ use crate::usage::audit::action::AuditAction;
 
 list_of!(Templates { templates: Template, total: u64 });
 
-pub async fn list(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Templates>> {
+pub async fn list(ctx: Context, query: Paging) -> ApiResult<RawResponse<Templates>> {
     let directory = &ctx.app.directory;
     let read =
         |cursor: String, limit| async move { directory.templates.list(&cursor, limit).await };
@@ -43,7 +43,7 @@ pub struct TemplateResponse {
 }
 
 /// Answers 201 for a new template, and 200 for a change.
-pub async fn put(ctx: Ctx, body: PutTemplate) -> ApiResult<RawResponse<TemplateResponse>> {
+pub async fn put(ctx: Context, body: PutTemplate) -> ApiResult<RawResponse<TemplateResponse>> {
     let PutTemplate { name, description, expiry_ttl_seconds, .. } = body;
     let changes = TemplateChanges { description, expiry_ttl_seconds, settings: ctx.reread()? };
     let SavedTemplate { template, is_new } =
@@ -72,7 +72,10 @@ pub struct Deleted {
     name: String,
 }
 
-pub async fn delete(ctx: Ctx, DeleteTemplate { name }: DeleteTemplate) -> ApiResult<Json<Deleted>> {
+pub async fn delete(
+    ctx: Context,
+    DeleteTemplate { name }: DeleteTemplate,
+) -> ApiResult<Json<Deleted>> {
     ctx.app.directory.templates.delete(&name).await?;
     let action = AuditAction::TemplateDeleted { name: &name };
     ctx.audit(action, format!("Template deleted: {name}")).await;

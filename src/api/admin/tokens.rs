@@ -4,9 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
-use crate::api::http::output::{Created, RawResponse, Reply, WithMessage, with_message};
+use crate::api::http::output::{Created, MessageResult, RawResponse, WithMessage, with_message};
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::auth::{ScopedToken, TokenSpec};
 use crate::model::account::RevokedToken;
@@ -27,7 +27,7 @@ pub struct NewToken {
     label: Option<String>,
 }
 
-pub async fn create(ctx: Ctx, body: TokenSpec) -> ApiResult<Created<WithMessage<NewToken>>> {
+pub async fn create(ctx: Context, body: TokenSpec) -> ApiResult<Created<WithMessage<NewToken>>> {
     let ScopedToken { text, claims, ttl_seconds, holder } =
         ctx.app.auth.scoped_tokens.issue(body).await?;
     let action = AuditAction::TokenCreated {
@@ -53,7 +53,7 @@ pub struct RevokeToken {
     reason: Option<String>,
 }
 
-pub async fn revoke(ctx: Ctx, body: RevokeToken) -> Reply<RevokedToken> {
+pub async fn revoke(ctx: Context, body: RevokeToken) -> MessageResult<RevokedToken> {
     let revoked = ctx.app.auth.scoped_tokens.revoke(&body.token, body.reason.as_deref()).await?;
     ctx.audit(AuditAction::TokenRevoked(&revoked), "Scoped token revoked").await;
     with_message(revoked, "Token revoked")
@@ -61,7 +61,7 @@ pub async fn revoke(ctx: Ctx, body: RevokeToken) -> Reply<RevokedToken> {
 
 list_of!(RevokedTokens { entries: RevokedToken });
 
-pub async fn revoked(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<RevokedTokens>> {
+pub async fn revoked(ctx: Context, query: Paging) -> ApiResult<RawResponse<RevokedTokens>> {
     let directory = &ctx.app.directory;
     let read =
         |cursor: String, limit| async move { directory.revocations.list(&cursor, limit).await };

@@ -7,10 +7,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
-use crate::api::http::extract::Nothing;
-use crate::api::http::output::{RawResponse, Reply, with_message};
+use crate::api::http::extract::NoInput;
+use crate::api::http::output::{MessageResult, RawResponse, with_message};
 use crate::api::http::paging::{self, Paging, list_of};
 use crate::model::time::Time;
 use crate::notify::webhooks::{
@@ -40,7 +40,7 @@ struct FilterStats {
     per_url: BTreeMap<String, QueueStats>,
 }
 
-pub async fn stats(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<WebhookStats>> {
+pub async fn stats(Context { app, .. }: Context, _: NoInput) -> ApiResult<Json<WebhookStats>> {
     let overview = app.notify.webhooks.overview().await?;
     Ok(Json(WebhookStats {
         configured: overview.destination_count > 0,
@@ -56,7 +56,7 @@ pub async fn stats(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<WebhookSt
 
 list_of!(DeadLetters { dead_letters: DeadLetterView });
 
-pub async fn dead_letters(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<DeadLetters>> {
+pub async fn dead_letters(ctx: Context, query: Paging) -> ApiResult<RawResponse<DeadLetters>> {
     let read = move |cursor: String, limit| {
         let webhooks = ctx.app.notify.webhooks.clone();
         async move { webhooks.dead_letters.list(&cursor, limit).await }
@@ -70,7 +70,7 @@ pub struct Cleared {
     cleared: usize,
 }
 
-pub async fn clear(ctx: Ctx, _: Nothing) -> Reply<Cleared> {
+pub async fn clear(ctx: Context, _: NoInput) -> MessageResult<Cleared> {
     let cleared = ctx.app.notify.webhooks.dead_letters.clear(None).await?;
     let message = format!("Cleared {cleared} dead letters");
     ctx.audit(AuditAction::DeadLettersCleared { cleared }, message.clone()).await;
@@ -83,7 +83,7 @@ pub struct Replayed {
     remaining: u64,
 }
 
-pub async fn replay(ctx: Ctx, selection: ReplaySelection) -> Reply<Replayed> {
+pub async fn replay(ctx: Context, selection: ReplaySelection) -> MessageResult<Replayed> {
     let webhooks = &ctx.app.notify.webhooks;
     let replayed = webhooks.replay(&selection).await?;
     let message = format!("Replayed {replayed} dead letters");
@@ -107,7 +107,7 @@ pub struct DeliveryLog {
     entries: Vec<DeliveryAttempt>,
 }
 
-pub async fn log(Ctx { app, .. }: Ctx, query: LogQuery) -> ApiResult<Json<DeliveryLog>> {
+pub async fn log(Context { app, .. }: Context, query: LogQuery) -> ApiResult<Json<DeliveryLog>> {
     let webhooks = &app.notify.webhooks;
     let mut entries = webhooks.attempts.recent().await?;
     entries.retain(|entry| {
@@ -127,7 +127,7 @@ pub struct TestRequest {
     filter_id: Option<String>,
 }
 
-pub async fn test(ctx: Ctx, body: TestRequest) -> ApiResult<Json<DeliveryAttempt>> {
+pub async fn test(ctx: Context, body: TestRequest) -> ApiResult<Json<DeliveryAttempt>> {
     let text = body.message.as_deref().unwrap_or("Test event from paygate");
     let attempt = ctx.app.notify.webhooks.send_test(body.filter_id.as_deref(), text).await?;
     let action = AuditAction::WebhookTested {
@@ -147,7 +147,7 @@ pub struct Paused {
     flushed_events: Option<u64>,
 }
 
-pub async fn pause(ctx: Ctx, _: Nothing) -> Reply<Paused> {
+pub async fn pause(ctx: Context, _: NoInput) -> MessageResult<Paused> {
     let buffered = ctx.app.notify.webhooks.set_state(DeliveryState::Paused).await?;
     if let Some(buffered_events) = buffered {
         let action = AuditAction::WebhooksPaused { buffered_events };
@@ -156,7 +156,7 @@ pub async fn pause(ctx: Ctx, _: Nothing) -> Reply<Paused> {
     with_message(Paused { paused: true, flushed_events: None }, "Webhook delivery is paused")
 }
 
-pub async fn resume(ctx: Ctx, _: Nothing) -> Reply<Paused> {
+pub async fn resume(ctx: Context, _: NoInput) -> MessageResult<Paused> {
     let buffered = ctx.app.notify.webhooks.set_state(DeliveryState::Running).await?;
     if let Some(buffered_events) = buffered {
         let action = AuditAction::WebhooksResumed { buffered_events };

@@ -9,10 +9,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::api::admin::payments::{self, PurchaseList};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
-use crate::api::http::output::{Created, RawResponse, Reply, WithMessage, with_message};
+use crate::api::http::extract::NoInput;
+use crate::api::http::output::{Created, MessageResult, RawResponse, WithMessage, with_message};
 use crate::api::http::paging::Paging;
 use crate::model::account::Email;
 use crate::model::credits::Credits;
@@ -42,11 +42,11 @@ pub struct IssuedKey {
 }
 
 pub async fn sign_up(
-    ctx: Ctx,
+    ctx: Context,
     SignUp { email }: SignUp,
 ) -> ApiResult<Created<WithMessage<IssuedKey>>> {
     let signup =
-        ctx.app.terms.get().signup.clone().ok_or_else(|| ApiError::turned_off("Sign-up"))?;
+        ctx.app.terms.get().signup.clone().ok_or_else(|| ApiError::not_configured("Sign-up"))?;
     ctx.throttle_address(*b"\0signup\0", signup.per_minute).await?;
     let secret = Secret::new_api_key();
     let holder = ctx.app.directory.signups.sign_up(email, &secret, &signup).await?;
@@ -84,7 +84,7 @@ pub struct CustomerAccountView {
     can_rotate: bool,
 }
 
-pub async fn account(ctx: Ctx, _: Nothing) -> ApiResult<Json<CustomerAccountView>> {
+pub async fn account(ctx: Context, _: NoInput) -> ApiResult<Json<CustomerAccountView>> {
     let caller = ctx.customer().await?;
     let account = caller.account();
     let book = ctx.app.backend.ledger.book(account.id).await?;
@@ -118,7 +118,7 @@ pub struct CustomerUsageView {
     per_day: BTreeMap<String, CallTotals>,
 }
 
-pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<Json<CustomerUsageView>> {
+pub async fn usage(ctx: Context, query: UsageQuery) -> ApiResult<Json<CustomerUsageView>> {
     let caller = ctx.customer().await?;
     let days = query.days.unwrap_or(30).clamp(1, 90);
     ctx.app.usage.rollups.refresh_at_most_every(Duration::from_millis(100)).await?;
@@ -127,12 +127,12 @@ pub async fn usage(ctx: Ctx, query: UsageQuery) -> ApiResult<Json<CustomerUsageV
         ctx.app.usage.reports.account_usage(caller.account(), Some(since), ctx.app.now()).await?;
     let mut per_day = BTreeMap::<_, CallTotals>::new();
     for hour in usage.time_series {
-        per_day.entry(format!("{:.10}", hour.hour)).or_default().add(hour.tally);
+        per_day.entry(format!("{:.10}", hour.hour)).or_default().add(hour.totals);
     }
     Ok(Json(CustomerUsageView { days, totals: usage.summary, per_day }))
 }
 
-pub async fn purchases(ctx: Ctx, paging: Paging) -> ApiResult<RawResponse<PurchaseList>> {
+pub async fn purchases(ctx: Context, paging: Paging) -> ApiResult<RawResponse<PurchaseList>> {
     let account = ctx.customer().await?.account().id;
     payments::list_page(&ctx, PurchaseIndex::Of(account), paging).await
 }
@@ -154,7 +154,7 @@ pub struct Preview {
     refusal: Option<String>,
 }
 
-pub async fn preview(ctx: Ctx, _: PreviewRequest) -> ApiResult<Json<Preview>> {
+pub async fn preview(ctx: Context, _: PreviewRequest) -> ApiResult<Json<Preview>> {
     let caller = ctx.customer().await?;
     let preview = ctx.app.gate.mcp.preview(Some(&caller), ctx.body.clone());
     let preview = preview.map_err(ApiError::bad_request)?;
@@ -163,7 +163,7 @@ pub async fn preview(ctx: Ctx, _: PreviewRequest) -> ApiResult<Json<Preview>> {
 }
 
 /// The new key expires when the one that asked does.
-pub async fn rotate(ctx: Ctx, _: Nothing) -> Reply<IssuedKey> {
+pub async fn rotate(ctx: Context, _: NoInput) -> MessageResult<IssuedKey> {
     let caller = ctx.customer().await?;
     if caller.token().is_some() {
         return Err(ApiError::new(
@@ -200,9 +200,9 @@ pub struct CheckoutRequest {
     pack: Option<String>,
 }
 
-pub async fn checkout(ctx: Ctx, body: CheckoutRequest) -> ApiResult<Json<CheckoutSession>> {
+pub async fn checkout(ctx: Context, body: CheckoutRequest) -> ApiResult<Json<CheckoutSession>> {
     let checkout = ctx.app.payments.checkout.as_ref();
-    let checkout = checkout.ok_or_else(|| ApiError::turned_off("Checkout"))?;
+    let checkout = checkout.ok_or_else(|| ApiError::not_configured("Checkout"))?;
     let caller = ctx.customer().await?;
     let pack = checkout.select_pack(body.pack.as_deref())?;
     ctx.throttle(caller.account().id, *b"\0checkou", CHECKOUTS_PER_MINUTE).await?;

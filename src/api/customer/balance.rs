@@ -4,9 +4,9 @@ use axum::Json;
 use http::StatusCode;
 use serde::Serialize;
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 use crate::model::account::Tags;
 use crate::model::credits::Credits;
 use crate::model::policy::{AddressRange, Quota};
@@ -42,7 +42,7 @@ struct QuotaUsage {
 }
 
 /// Its limits are those in force, with the group's and the operator's taken into account.
-pub async fn balance(Ctx { app, parts, .. }: Ctx, _: Nothing) -> ApiResult<Json<Balance>> {
+pub async fn balance(Context { app, parts, .. }: Context, _: NoInput) -> ApiResult<Json<Balance>> {
     let missing = || ApiError::new(StatusCode::UNAUTHORIZED, "Missing X-API-Key header");
     let credential = app.auth.credential(&parts.headers).await?.ok_or_else(missing)?;
     let found = app.directory.callers.identify_current(&credential).await?;

@@ -3,9 +3,9 @@
 use axum::Json;
 use serde::Serialize;
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 use crate::config::PackPrice;
 use crate::mcp::code;
 use crate::model::credits::Credits;
@@ -70,7 +70,7 @@ struct PriceView {
     rails: Vec<RailName>,
 }
 
-pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing>> {
+pub async fn pricing(Context { app, .. }: Context, _: NoInput) -> ApiResult<Json<Pricing>> {
     let terms = app.terms.get();
     let tools = app.gate.mcp.price_list().await.tools;
     let server = PaymentMetadata {
@@ -120,6 +120,6 @@ pub async fn pricing(Ctx { app, .. }: Ctx, _: Nothing) -> ApiResult<Json<Pricing
     }))
 }
 
-pub async fn payment_metadata(ctx: Ctx, nothing: Nothing) -> ApiResult<Json<PaymentMetadata>> {
+pub async fn payment_metadata(ctx: Context, nothing: NoInput) -> ApiResult<Json<PaymentMetadata>> {
     Ok(Json(pricing(ctx, nothing).await?.0.server))
 }

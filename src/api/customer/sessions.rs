@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::accounts::input::{expiry, positive};
 use crate::api::gate::request::{BUDGET_SESSION, payment_offer};
 use crate::api::gate::rest::{render_refusal, write_receipt};
-use crate::api::http::context::Ctx;
-use crate::api::http::error::{ApiError, ApiResult, Dialect};
-use crate::api::http::extract::Nothing;
+use crate::api::http::context::Context;
+use crate::api::http::error::{ApiError, ApiResult, ErrorFormat};
+use crate::api::http::extract::NoInput;
 use crate::api::http::output::{Created, RawResponse};
 use crate::metering::Refused;
 use crate::model::credits::Credits;
@@ -52,7 +52,7 @@ impl From<BudgetSession> for BudgetSessionView {
     }
 }
 
-pub async fn open(ctx: Ctx, body: OpenSession) -> ApiResult<Created<BudgetSessionView>> {
+pub async fn open(ctx: Context, body: OpenSession) -> ApiResult<Created<BudgetSessionView>> {
     let limit = positive(body.limit)?;
     let idempotency = ctx.idempotency().await?;
     let expires_at = expiry(body.expires_in, body.expires_at, ctx.app.now());
@@ -71,13 +71,13 @@ pub struct BuySession {
 }
 
 pub async fn buy(
-    ctx: Ctx,
+    ctx: Context,
     BuySession { limit }: BuySession,
 ) -> ApiResult<RawResponse<BudgetSessionView>> {
     let payments = &ctx.app.payments;
     let offer = payment_offer(&ctx.app, &ctx.parts.headers, ctx.parts.uri.path())
-        .filter(|_| payments.processor.is_open())
-        .ok_or_else(|| ApiError::turned_off("Paying by x402 or MPP"))?;
+        .filter(|_| payments.processor.has_rails())
+        .ok_or_else(|| ApiError::not_configured("Paying by x402 or MPP"))?;
     let quote = payments.budget_sessions.quote(limit, offer.sale("session"))?;
     let Some(proof) = &offer.proof else { return Ok(render_challenge(quote.challenge, limit)) };
     ctx.throttle_address(*b"\0session", ATTEMPTS_PER_MINUTE).await?;
@@ -99,7 +99,7 @@ pub async fn buy(
         }
         SessionPurchase::Failed { error: error @ PayError::Unknown(_), session } => {
             let error = ApiError::from(&error).with("session", BudgetSessionView::from(session));
-            Ok(RawResponse::from(error.render(Dialect::Plain)))
+            Ok(RawResponse::from(error.render(ErrorFormat::Plain)))
         }
         SessionPurchase::Failed { error, .. } => Err(ApiError::from(&error)),
     }
@@ -109,7 +109,7 @@ fn render_challenge(challenge: Challenge, required: Credits) -> RawResponse<Budg
     RawResponse::from(render_refusal(&Refused { required, ..Refused::from(challenge) }))
 }
 
-pub async fn current(ctx: Ctx, _: Nothing) -> ApiResult<Json<BudgetSessionView>> {
+pub async fn current(ctx: Context, _: NoInput) -> ApiResult<Json<BudgetSessionView>> {
     let unknown =
         || ApiError::new(StatusCode::UNAUTHORIZED, "X-MPP-SESSION must be a session's id");
     let id = ctx.parts.headers.get(BUDGET_SESSION).ok_or_else(unknown)?;

@@ -50,7 +50,7 @@ pub async fn handle(
                     incoming.meter.offer = payment_offer(app, &incoming.headers, "/mcp");
                     Ok(gate.post(incoming, body).await)
                 }
-                Err(error) => Err(GateError::http(error.status, error.error)),
+                Err(error) => Err(GateError::http(error.status, error.message)),
             }
         }
         (Ok(incoming), Method::GET) => Box::pin(gate.get(incoming)).await,

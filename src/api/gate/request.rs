@@ -48,7 +48,7 @@ pub async fn incoming_request(
 /// `None` unless a payment rail is on, or the caller names a budget session.
 pub fn payment_offer(app: &App, headers: &HeaderMap, path: &str) -> Option<Box<PaymentOffer>> {
     let session = headers.get(BUDGET_SESSION);
-    if !app.payments.processor.is_open() && session.is_none() {
+    if !app.payments.processor.has_rails() && session.is_none() {
         return None;
     }
     let session = session.map(|id| id.as_bytes()).filter(|id| !id.is_empty());

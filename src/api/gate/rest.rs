@@ -15,7 +15,7 @@ use super::mcp::write_remaining;
 use super::plugin_routes;
 use super::request::{incoming_request, payment_offer};
 use crate::api::App;
-use crate::api::http::error::{ApiError, ApiResult, Dialect, refusal_status};
+use crate::api::http::error::{ApiError, ApiResult, ErrorFormat, refusal_status};
 use crate::gate::mcp::RefusalData;
 use crate::gate::{GateError, Proxied};
 use crate::metering::Refused;
@@ -84,7 +84,7 @@ pub fn write_receipt(receipt: &PaymentReceipt, headers: &mut HeaderMap) {
 fn render_error(error: GateError) -> Response {
     match error {
         GateError::Refused(refused) => render_refusal(&refused),
-        other => ApiError::from(other).render(Dialect::Plain),
+        other => ApiError::from(other).render(ErrorFormat::Plain),
     }
 }
 
@@ -120,7 +120,8 @@ fn write_challenge(challenge: &Challenge, headers: &mut HeaderMap, body: &mut Va
     }
     let problem = challenge.mpp.as_ref().map(|mpp| {
         set_header(headers, WWW_AUTHENTICATE, mpp.to_header());
-        let kind = challenge.failure.as_ref().map_or("payment-required", |failure| failure.problem);
+        let kind =
+            challenge.proof_error.as_ref().map_or("payment-required", |failure| failure.problem);
         json!({
             "type": format!("https://paymentauth.org/problems/{kind}"),
             "title": "Payment Required",

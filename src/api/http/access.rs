@@ -3,7 +3,7 @@
 use http::StatusCode;
 use serde_json::json;
 
-use super::context::Ctx;
+use super::context::Context;
 use super::error::{ApiError, ApiResult};
 use super::rate_limit::RateLimitStatus;
 use crate::auth::{AdminKey, Permission, Role, SignInError, sent_credential};
@@ -25,7 +25,7 @@ pub enum Access {
 /// Puts who is asking into `ctx`. `rate_limit` is set as soon as it is known, since the response
 /// to an error shows it too.
 pub async fn sign_in(
-    ctx: &mut Ctx,
+    ctx: &mut Context,
     access: Access,
     rate_limit: &mut Option<RateLimitStatus>,
 ) -> ApiResult<()> {
@@ -40,7 +40,7 @@ pub async fn sign_in(
     Ok(())
 }
 
-async fn sign_in_admin(ctx: &Ctx, needed: Role) -> ApiResult<AdminKey> {
+async fn sign_in_admin(ctx: &Context, needed: Role) -> ApiResult<AdminKey> {
     let missing = || ApiError::new(StatusCode::UNAUTHORIZED, "Missing X-Admin-Key header");
     let secret = ctx.parts.headers.get("x-admin-key").ok_or_else(missing)?;
     let admin = check_admin_key(ctx, secret.as_bytes()).await?;
@@ -51,7 +51,7 @@ async fn sign_in_admin(ctx: &Ctx, needed: Role) -> ApiResult<AdminKey> {
 }
 
 async fn sign_in_developer(
-    ctx: &Ctx,
+    ctx: &Context,
     needed: Option<Permission>,
     rate_limit: &mut Option<RateLimitStatus>,
 ) -> ApiResult<AdminKey> {
@@ -63,14 +63,14 @@ async fn sign_in_developer(
     let developer = key.developer.as_ref().ok_or_else(ApiError::not_a_developer)?;
     let window =
         WindowUse { name: WindowName::ALL_CALLS, limit: developer.rate_limit_per_min, take: 1 };
-    let taken = ctx.app.backend.ledger.take_place(AccountId(key.id.0), window).await?;
+    let taken = ctx.app.backend.ledger.check_rate_limit(AccountId(key.id.0), window).await?;
     let (Ok(window) | Err(window)) = taken;
     let status = RateLimitStatus::new(window, ctx.app.now());
     *rate_limit = Some(status);
     if taken.is_err() {
         let why = "This key has made too many requests; try again later";
         let details = json!({"rateLimitReset": status.reset_at.second()});
-        return Err(ApiError::too_many(why, window.reset.into()).with("details", details));
+        return Err(ApiError::too_many_requests(why, window.reset.into()).with("details", details));
     }
     if let Some(lacking) = needed.filter(|needed| !developer.permissions.contains(needed)) {
         let why = format!("This key lacks the permission {}", json!(lacking));
@@ -80,7 +80,7 @@ async fn sign_in_developer(
 }
 
 /// A wrong key is recorded in the audit log.
-async fn check_admin_key(ctx: &Ctx, secret: &[u8]) -> Result<AdminKey, SignInError> {
+async fn check_admin_key(ctx: &Context, secret: &[u8]) -> Result<AdminKey, SignInError> {
     let signed_in = ctx.app.auth.admins.sign_in(secret, ctx.address).await;
     if matches!(signed_in, Err(SignInError::Invalid)) {
         let action = AuditAction::AdminSignInFailed { address: ctx.address };

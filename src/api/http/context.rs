@@ -23,7 +23,7 @@ use crate::usage::audit::action::{Actor, AuditAction};
 const CUSTOMER_REQUESTS_PER_MINUTE: u32 = 600;
 
 /// What every handler is given beside its input.
-pub struct Ctx {
+pub struct Context {
     pub app: Arc<App>,
     pub parts: Parts,
     pub admin: Option<AdminKey>,
@@ -36,7 +36,7 @@ pub struct Ctx {
     pub query: String,
 }
 
-impl Ctx {
+impl Context {
     pub fn actor(&self) -> Actor<'_> {
         self.admin.as_ref().map_or(Actor::Customer, |admin| Actor::Admin(&admin.mask))
     }
@@ -119,11 +119,12 @@ impl Ctx {
     ) -> ApiResult<()> {
         let mut window = WindowUse { name: WindowName(name), limit, take: 1 };
         bucket.claim(&mut window);
-        match self.app.backend.ledger.take_place(bucket.book, window).await? {
+        match self.app.backend.ledger.check_rate_limit(bucket.book, window).await? {
             Ok(_) => Ok(()),
-            Err(full) => {
-                Err(ApiError::too_many("Too many requests; try again later", full.reset.into()))
-            }
+            Err(full) => Err(ApiError::too_many_requests(
+                "Too many requests; try again later",
+                full.reset.into(),
+            )),
         }
     }
 }

@@ -27,7 +27,7 @@ use crate::upstream::UpstreamError;
 #[derive(Debug)]
 pub struct ApiError {
     pub status: StatusCode,
-    pub error: String,
+    pub message: String,
     /// Only some formats have a code. Each of them has a default for every status.
     code: Option<&'static str>,
     /// More fields for the body.
@@ -39,14 +39,14 @@ pub type ApiResult<T> = Result<T, ApiError>;
 
 /// Each API that the gate speaks has its own form of error.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Dialect {
+pub enum ErrorFormat {
     Plain,
     OAuth,
     Billing,
     Relay,
 }
 
-impl Dialect {
+impl ErrorFormat {
     pub fn of(path: &str) -> Self {
         match path.split('/').nth(1).unwrap_or_default() {
             "oauth" if path != "/oauth/clients" => Self::OAuth,
@@ -97,7 +97,7 @@ impl ApiError {
     pub fn new(status: StatusCode, error: impl Display) -> Self {
         Self {
             status,
-            error: error.to_string(),
+            message: error.to_string(),
             code: None,
             fields: Box::default(),
             retry_after: None,
@@ -108,7 +108,7 @@ impl ApiError {
         Self::new(StatusCode::BAD_REQUEST, error)
     }
 
-    pub fn turned_off(feature: &str) -> Self {
+    pub fn not_configured(feature: &str) -> Self {
         Self::new(StatusCode::NOT_FOUND, format_args!("{feature} is not configured here"))
     }
 
@@ -133,11 +133,11 @@ impl ApiError {
         Self::new(status, refusal)
     }
 
-    pub fn too_many(why: impl Display, retry_after: u64) -> Self {
+    pub fn too_many_requests(why: impl Display, retry_after: u64) -> Self {
         Self { retry_after: Some(retry_after), ..Self::new(StatusCode::TOO_MANY_REQUESTS, why) }
     }
 
-    pub fn coded(self, code: &'static str) -> Self {
+    pub fn with_code(self, code: &'static str) -> Self {
         Self { code: Some(code), ..self }
     }
 
@@ -146,19 +146,19 @@ impl ApiError {
         self
     }
 
-    pub fn render(self, dialect: Dialect) -> Response {
-        let code = self.code.unwrap_or(dialect.code_for(self.status));
-        let message = self.error;
-        let mut body = match dialect {
-            Dialect::Plain => json!({"error": message}),
-            Dialect::OAuth => json!({"error": code, "error_description": message}),
-            Dialect::Billing => json!({"error": code, "message": message}),
-            Dialect::Relay => json!({"code": code, "message": message}),
+    pub fn render(self, format: ErrorFormat) -> Response {
+        let code = self.code.unwrap_or(format.code_for(self.status));
+        let message = self.message;
+        let mut body = match format {
+            ErrorFormat::Plain => json!({"error": message}),
+            ErrorFormat::OAuth => json!({"error": code, "error_description": message}),
+            ErrorFormat::Billing => json!({"error": code, "message": message}),
+            ErrorFormat::Relay => json!({"code": code, "message": message}),
         };
         for (field, value) in *self.fields {
             body[field] = value;
         }
-        let body = if dialect == Dialect::Relay { json!({"error": body}) } else { body };
+        let body = if format == ErrorFormat::Relay { json!({"error": body}) } else { body };
         let retry_after = self.retry_after.map(|seconds| [(RETRY_AFTER, seconds.to_string())]);
         (self.status, retry_after, Json(body)).into_response()
     }
@@ -219,7 +219,9 @@ impl From<SignInError> for ApiError {
     fn from(error: SignInError) -> Self {
         match error {
             SignInError::Invalid => Self::new(StatusCode::UNAUTHORIZED, error),
-            SignInError::Throttled { retry_after } => Self::too_many(error, retry_after.into()),
+            SignInError::Throttled { retry_after } => {
+                Self::too_many_requests(error, retry_after.into())
+            }
             SignInError::Store(error) => error.into(),
         }
     }
@@ -229,10 +231,10 @@ impl From<OAuthError> for ApiError {
     fn from(error: OAuthError) -> Self {
         match error {
             OAuthError::Protocol { code: code @ "invalid_client", description } => {
-                Self::new(StatusCode::UNAUTHORIZED, description).coded(code)
+                Self::new(StatusCode::UNAUTHORIZED, description).with_code(code)
             }
             OAuthError::Protocol { code, description } => {
-                Self::bad_request(description).coded(code)
+                Self::bad_request(description).with_code(code)
             }
             OAuthError::Account(error) => error.into(),
             OAuthError::Store(error) => error.into(),
@@ -313,7 +315,7 @@ impl From<RelayError> for ApiError {
             RelayError::KeyReplaced => Self::new(StatusCode::UNAUTHORIZED, error),
             RelayError::Busy => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
             RelayError::Refused(refusal) => Self::new(StatusCode::FORBIDDEN, refusal.message)
-                .coded("POLICY_VIOLATION")
+                .with_code("POLICY_VIOLATION")
                 .with("reason", refusal.reason)
                 .with("details", refusal.details),
             RelayError::Seller { ref cause, spent } => {
@@ -334,10 +336,10 @@ mod tests {
 
     #[test]
     fn a_path_decides_the_format_of_its_errors() {
-        assert!(Dialect::of("/oauth/token") == Dialect::OAuth);
-        assert!(Dialect::of("/oauth/clients") == Dialect::Plain);
-        assert!(Dialect::of("/v1/billing") == Dialect::Billing);
-        assert!(Dialect::of("/proxy") == Dialect::Relay);
-        assert!(Dialect::of("/v1x") == Dialect::Plain);
+        assert!(ErrorFormat::of("/oauth/token") == ErrorFormat::OAuth);
+        assert!(ErrorFormat::of("/oauth/clients") == ErrorFormat::Plain);
+        assert!(ErrorFormat::of("/v1/billing") == ErrorFormat::Billing);
+        assert!(ErrorFormat::of("/proxy") == ErrorFormat::Relay);
+        assert!(ErrorFormat::of("/v1x") == ErrorFormat::Plain);
     }
 }

@@ -11,7 +11,7 @@ use crate::mcp::json::is_deeper_than;
 
 /// The input of a route that takes none.
 #[derive(serde::Deserialize, schemars::JsonSchema)]
-pub struct Nothing {}
+pub struct NoInput {}
 
 /// Reads a JSON object under any content type, since curl sends that of a form by default.
 pub fn parse_json<T: DeserializeOwned>(body: &[u8], max_depth: usize) -> ApiResult<T> {

@@ -6,7 +6,7 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
 use super::access::Access;
-use super::error::Dialect;
+use super::error::ErrorFormat;
 use super::route::{Route, Schemas};
 
 pub fn document(title: &str, routes: &[Route]) -> Value {
@@ -37,7 +37,7 @@ pub fn document(title: &str, routes: &[Route]) -> Value {
 
 fn operation(route: &Route, generator: &mut SchemaGenerator) -> Value {
     let Schemas { input, output } = (route.schemas)(generator);
-    let error_format = Dialect::of(route.path);
+    let error_format = ErrorFormat::of(route.path);
     let content = |schema: &Value| json!({"application/json": {"schema": schema}});
     let mut operation = json!({
         "summary": route.summary,
@@ -58,7 +58,7 @@ fn operation(route: &Route, generator: &mut SchemaGenerator) -> Value {
     }
     if route.convert.is_some() {
         let content = &mut operation["requestBody"]["content"];
-        if error_format == Dialect::OAuth {
+        if error_format == ErrorFormat::OAuth {
             content["application/x-www-form-urlencoded"] = json!({"schema": input});
         } else {
             content["text/csv"] = json!({"schema": {"type": "string"}});

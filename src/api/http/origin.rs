@@ -14,7 +14,7 @@ use http::header::{
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::error::{ApiError, ApiResult};
-use crate::config::Listen;
+use crate::config::ListenSettings;
 
 const DEFAULT_ALLOWED_HEADERS: &str = "Content-Type, Authorization, X-API-Key, X-Admin-Key, \
     Idempotency-Key, Mcp-Session-Id, MCP-Protocol-Version, Mcp-Method, Mcp-Name, Last-Event-ID";
@@ -31,7 +31,7 @@ pub struct OriginRules {
 }
 
 impl OriginRules {
-    pub fn new(listen: &Listen) -> Self {
+    pub fn new(listen: &ListenSettings) -> Self {
         let is_local = listen.host.is_loopback();
         let public = listen.public_url.iter().map(|url| url.origin().ascii_serialization());
         let is_open = listen.cors_origins.is_empty() && !is_local;

@@ -74,16 +74,16 @@ pub struct WithMessage<T> {
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Done {
+pub struct Acknowledgement {
     ok: bool,
 }
 
-pub type Reply<T> = ApiResult<Json<WithMessage<T>>>;
+pub type MessageResult<T> = ApiResult<Json<WithMessage<T>>>;
 
-pub fn with_message<T>(result: T, message: impl Into<String>) -> Reply<T> {
+pub fn with_message<T>(result: T, message: impl Into<String>) -> MessageResult<T> {
     Ok(Json(WithMessage { result, message: message.into() }))
 }
 
-pub fn done(message: &str) -> Reply<Done> {
-    with_message(Done { ok: true }, message)
+pub fn acknowledge(message: &str) -> MessageResult<Acknowledgement> {
+    with_message(Acknowledgement { ok: true }, message)
 }

@@ -15,8 +15,8 @@ use serde::de::DeserializeOwned;
 use url::form_urlencoded;
 
 use super::access::{Access, sign_in};
-use super::context::Ctx;
-use super::error::{ApiError, ApiResult, Dialect};
+use super::context::Context;
+use super::error::{ApiError, ApiResult, ErrorFormat};
 use super::extract::{form_to_json, parse_json, parse_query};
 use super::misspellings::KnownFields;
 use super::output::Output;
@@ -24,7 +24,7 @@ use super::rate_limit::RateLimitStatus;
 use crate::api::App;
 use crate::config::Limits;
 
-type Handler = Box<dyn Fn(Ctx) -> BoxFuture<'static, ApiResult<Response>> + Send + Sync>;
+type Handler = Box<dyn Fn(Context) -> BoxFuture<'static, ApiResult<Response>> + Send + Sync>;
 
 pub struct Schemas {
     pub input: Schema,
@@ -52,7 +52,7 @@ impl Route {
         path: &'static str,
         access: Access,
         summary: &'static str,
-        handler: fn(Ctx, I) -> F,
+        handler: fn(Context, I) -> F,
     ) -> Self
     where
         I: DeserializeOwned + JsonSchema + 'static,
@@ -60,7 +60,7 @@ impl Route {
         F: Future<Output = ApiResult<O>> + Send + 'static,
     {
         let known_fields = OnceLock::new();
-        let handler = move |ctx: Ctx| {
+        let handler = move |ctx: Context| {
             let depth = ctx.app.settings.limits.json_depth;
             let input = match ctx.parts.method {
                 Method::GET | Method::HEAD => parse_query(&ctx.query),
@@ -118,7 +118,7 @@ impl Route {
         if let Some(field) = self.success_field {
             error = error.with(field, false);
         }
-        error.render(Dialect::of(self.path))
+        error.render(ErrorFormat::of(self.path))
     }
 
     async fn try_serve(
@@ -136,7 +136,7 @@ impl Route {
             form_urlencoded::Serializer::new(parts.uri.query().unwrap_or_default().to_owned())
                 .extend_pairs(&in_path)
                 .finish();
-        let mut ctx = Ctx {
+        let mut ctx = Context {
             app,
             parts,
             admin: None,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::server::{check_resource, issuer, require_oauth};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
 use crate::api::http::output::RawResponse;
 use crate::auth::oauth::{Approval, Client, OAuthError, scopes};
@@ -48,7 +48,7 @@ struct CheckedRequest {
 }
 
 /// Nobody is sent to a URI until it is known to be the client's.
-pub async fn authorize(ctx: Ctx, request: Authorize) -> ApiResult<RawResponse<String>> {
+pub async fn authorize(ctx: Context, request: Authorize) -> ApiResult<RawResponse<String>> {
     let oauth = require_oauth(&ctx.app)?;
     ctx.throttle_address(*b"\0consent", REQUESTS_PER_MINUTE).await?;
     let invalid = |why| Err(OAuthError::new("invalid_request", why).into());
@@ -104,7 +104,7 @@ pub struct ConsentForm {
     deny: Option<String>,
 }
 
-pub async fn decide(ctx: Ctx, form: ConsentForm) -> ApiResult<RawResponse<String>> {
+pub async fn decide(ctx: Context, form: ConsentForm) -> ApiResult<RawResponse<String>> {
     let oauth = require_oauth(&ctx.app)?;
     ctx.throttle_address(*b"\0consent", REQUESTS_PER_MINUTE).await?;
     let opened = ctx.app.auth.sealer.open::<CheckedRequest>(SEAL_PREFIX, form.request.as_bytes());
@@ -133,7 +133,7 @@ pub async fn decide(ctx: Ctx, form: ConsentForm) -> ApiResult<RawResponse<String
 }
 
 async fn approve(
-    ctx: &Ctx,
+    ctx: &Context,
     client: &Client,
     checked: CheckedRequest,
     payer: Payer,
@@ -146,7 +146,7 @@ async fn approve(
 }
 
 fn consent_page(
-    ctx: &Ctx,
+    ctx: &Context,
     client: &Client,
     checked: &CheckedRequest,
     problem: Option<&str>,
@@ -174,7 +174,7 @@ fn consent_page(
 }
 
 fn redirect_to_client(
-    ctx: &Ctx,
+    ctx: &Context,
     checked: &CheckedRequest,
     answer: &[(&str, &str)],
 ) -> ApiResult<RawResponse<String>> {

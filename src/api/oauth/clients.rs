@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::server::{AUTH_METHODS, require_oauth};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
 use crate::api::http::output::{Created, RawResponse};
 use crate::api::http::paging::{self, Paging};
@@ -33,7 +33,7 @@ pub struct Registered {
     scope: String,
 }
 
-pub async fn register(ctx: Ctx, registration: Registration) -> ApiResult<Created<Registered>> {
+pub async fn register(ctx: Context, registration: Registration) -> ApiResult<Created<Registered>> {
     let oauth = require_oauth(&ctx.app)?;
     ctx.throttle_address(*b"\0registr", REGISTRATIONS_PER_MINUTE).await?;
     let payer = match &registration.api_key {
@@ -82,7 +82,7 @@ pub struct ClientView {
 
 /// The id of a client that was registered with a key is enough to get a token, so a viewer
 /// sees only its start.
-pub async fn clients(ctx: Ctx, query: Paging) -> ApiResult<RawResponse<Vec<ClientView>>> {
+pub async fn clients(ctx: Context, query: Paging) -> ApiResult<RawResponse<Vec<ClientView>>> {
     let clients = require_oauth(&ctx.app)?.clients.clone();
     let is_viewer = ctx.role() < Role::Admin;
     let view = move |client: Client| ClientView {

@@ -5,9 +5,9 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::server::{AUTH_METHODS, issuer, require_oauth};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 
 #[derive(Serialize, JsonSchema)]
 pub struct ServerMetadata {
@@ -25,7 +25,7 @@ pub struct ServerMetadata {
     client_id_metadata_document_supported: bool,
 }
 
-pub async fn server_metadata(ctx: Ctx, _: Nothing) -> ApiResult<Json<ServerMetadata>> {
+pub async fn server_metadata(ctx: Context, _: NoInput) -> ApiResult<Json<ServerMetadata>> {
     let issuer = issuer(&ctx.app, &ctx.parts.headers);
     let endpoint = |name| format!("{}/oauth/{name}", issuer.trim_end_matches('/'));
     Ok(Json(ServerMetadata {
@@ -54,8 +54,8 @@ pub struct ResourceMetadata {
 }
 
 pub async fn resource_metadata(
-    Ctx { app, parts, .. }: Ctx,
-    _: Nothing,
+    Context { app, parts, .. }: Context,
+    _: NoInput,
 ) -> ApiResult<Json<ResourceMetadata>> {
     Ok(Json(ResourceMetadata {
         resource: app.base_url(&parts.headers) + "/mcp",

@@ -11,7 +11,7 @@ use crate::model::refusal::Refusal;
 pub const AUTH_METHODS: [&str; 3] = ["none", "client_secret_post", "client_secret_basic"];
 
 pub fn require_oauth(app: &App) -> ApiResult<&OAuth> {
-    app.auth.oauth.as_ref().ok_or_else(|| ApiError::turned_off("OAuth"))
+    app.auth.oauth.as_ref().ok_or_else(|| ApiError::not_configured("OAuth"))
 }
 
 pub fn issuer(app: &App, headers: &HeaderMap) -> String {

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::server::{check_resource, require_oauth};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
 use crate::api::http::output::RawResponse;
 use crate::auth::oauth::{OAuthError, TokenResponse};
@@ -33,7 +33,7 @@ pub struct TokenRequest {
     resource: Option<String>,
 }
 
-pub async fn token(ctx: Ctx, request: TokenRequest) -> ApiResult<RawResponse<TokenResponse>> {
+pub async fn token(ctx: Context, request: TokenRequest) -> ApiResult<RawResponse<TokenResponse>> {
     let oauth = require_oauth(&ctx.app)?;
     let headers = &ctx.parts.headers;
     let missing = |field| OAuthError::new("invalid_request", format!("{field} is missing"));
@@ -88,7 +88,7 @@ pub struct Revoked {
     revoked: bool,
 }
 
-pub async fn revoke(ctx: Ctx, Revocation { token }: Revocation) -> ApiResult<Json<Revoked>> {
+pub async fn revoke(ctx: Context, Revocation { token }: Revocation) -> ApiResult<Json<Revoked>> {
     let revoked = require_oauth(&ctx.app)?.tokens.revoke(&token).await?;
     if revoked {
         ctx.audit(AuditAction::OAuthTokenRevoked, "An OAuth token was revoked").await;

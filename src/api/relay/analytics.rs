@@ -4,7 +4,7 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;
 use crate::model::ids::ProjectId;
 use crate::model::period::Period;
@@ -54,7 +54,7 @@ impl From<CostGranularity> for Period {
     }
 }
 
-pub async fn summary(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<ProjectSummary>> {
+pub async fn summary(ctx: Context, query: ReportQuery) -> ApiResult<Json<ProjectSummary>> {
     let project = ctx.project_for_report(query.project_id).await?;
     let relay = ctx.relay()?;
     Ok(Json(relay.analytics.summary(&project, query.period).await?))
@@ -66,7 +66,7 @@ pub struct EndpointList {
     total: usize,
 }
 
-pub async fn endpoints(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<EndpointList>> {
+pub async fn endpoints(ctx: Context, query: ReportQuery) -> ApiResult<Json<EndpointList>> {
     let project = ctx.project_for_report(query.project_id).await?;
     let relay = ctx.relay()?;
     let mut endpoints = relay.analytics.endpoints(project.id, query.period).await?;
@@ -82,13 +82,13 @@ pub async fn endpoints(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<EndpointL
     Ok(Json(EndpointList { endpoints, total }))
 }
 
-pub async fn costs(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<CostReport>> {
+pub async fn costs(ctx: Context, query: ReportQuery) -> ApiResult<Json<CostReport>> {
     let project = ctx.project_for_report(query.project_id).await?;
     let relay = ctx.relay()?;
     Ok(Json(relay.analytics.costs(project.id, query.period, query.granularity.into()).await?))
 }
 
-pub async fn cache(ctx: Ctx, query: ReportQuery) -> ApiResult<Json<CacheReport>> {
+pub async fn cache(ctx: Context, query: ReportQuery) -> ApiResult<Json<CacheReport>> {
     let project = ctx.project_for_report(query.project_id).await?;
     let relay = ctx.relay()?;
     Ok(Json(relay.analytics.cache_report(project.id, query.period).await?))
@@ -101,7 +101,7 @@ pub struct SpendQuery {
 }
 
 pub async fn fleet_spend(
-    ctx: Ctx,
+    ctx: Context,
     SpendQuery { period }: SpendQuery,
 ) -> ApiResult<Json<FleetSpend>> {
     ctx.relay()?.analytics.refresh().await?;

@@ -8,9 +8,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 use crate::relay::{Category, Comparison, Criterion, PastScore, Relay, Score, Scores, Weights};
 
 #[derive(Deserialize, JsonSchema)]
@@ -32,7 +32,7 @@ pub struct Recommendations {
 }
 
 pub async fn recommend(
-    ctx: Ctx,
+    ctx: Context,
     RecommendQuery { category, limit, weights }: RecommendQuery,
 ) -> ApiResult<Json<Recommendations>> {
     let weights = match weights {
@@ -65,11 +65,11 @@ fn host(text: &str) -> String {
 fn too_few_samples(relay: &Relay, scores: &Scores) -> ApiError {
     let details = json!({"sampleSizes": scores.unscored, "minSamples": relay.settings.min_samples});
     ApiError::new(StatusCode::NOT_FOUND, "Too few requests have been seen to give a score")
-        .coded("INSUFFICIENT_DATA")
+        .with_code("INSUFFICIENT_DATA")
         .with("details", details)
 }
 
-pub async fn compare(ctx: Ctx, query: CompareQuery) -> ApiResult<Json<Comparison>> {
+pub async fn compare(ctx: Context, query: CompareQuery) -> ApiResult<Json<Comparison>> {
     let hosts: Vec<_> =
         query.endpoints.split(',').map(host).filter(|host| !host.is_empty()).collect();
     if !(2..=5).contains(&hosts.len()) {
@@ -113,7 +113,7 @@ struct Ranked {
 }
 
 pub async fn rankings(
-    ctx: Ctx,
+    ctx: Context,
     RankingsQuery { category, limit, order_by }: RankingsQuery,
 ) -> ApiResult<Json<Rankings>> {
     let project = ctx.project_for_report(None).await?;
@@ -135,7 +135,7 @@ pub struct Categories {
     categories: Vec<Category>,
 }
 
-pub async fn categories(ctx: Ctx, _: Nothing) -> ApiResult<Json<Categories>> {
+pub async fn categories(ctx: Context, _: NoInput) -> ApiResult<Json<Categories>> {
     let project = ctx.project_for_report(None).await?;
     let relay = ctx.relay()?;
     Ok(Json(Categories { categories: relay.curation.categories(project.id).await? }))
@@ -152,7 +152,7 @@ pub struct ScoreWithHistory {
     history: Vec<PastScore>,
 }
 
-pub async fn score(ctx: Ctx, named: NamedEndpoint) -> ApiResult<Json<ScoreWithHistory>> {
+pub async fn score(ctx: Context, named: NamedEndpoint) -> ApiResult<Json<ScoreWithHistory>> {
     let project = ctx.project_for_report(None).await?;
     let relay = ctx.relay()?;
     let hosts = [host(&named.endpoint)];

@@ -11,7 +11,7 @@ use axum::Json;
 use http::StatusCode;
 use serde_json::json;
 
-use super::http::context::Ctx;
+use super::http::context::Context;
 use super::http::error::{ApiError, ApiResult};
 use super::http::output::RawResponse;
 use super::http::rate_limit::RateLimitStatus;
@@ -28,9 +28,9 @@ fn unauthorized() -> ApiError {
     )
 }
 
-impl Ctx {
+impl Context {
     fn relay(&self) -> ApiResult<&Arc<Relay>> {
-        self.app.relay.as_ref().ok_or_else(|| ApiError::turned_off("The relay"))
+        self.app.relay.as_ref().ok_or_else(|| ApiError::not_configured("The relay"))
     }
 
     fn tenant(&self) -> ApiResult<&Tenant> {
@@ -62,7 +62,7 @@ impl Ctx {
         *rate_limit = Some(exhausted);
         let RateLimitStatus { limit, reset_at, .. } = exhausted;
         let seconds = reset_at.since(now).as_secs() + 1;
-        Err(ApiError::too_many(
+        Err(ApiError::too_many_requests(
             format_args!("Too many requests for this tier; try again in {seconds} seconds"),
             seconds,
         )
@@ -92,7 +92,7 @@ impl Ctx {
     }
 }
 
-pub async fn proxy(ctx: Ctx, request: ProxyRequest) -> ApiResult<RawResponse<ProxyReply>> {
+pub async fn proxy(ctx: Context, request: ProxyRequest) -> ApiResult<RawResponse<ProxyReply>> {
     let relay = ctx.relay()?.clone();
     let Tenant { user, key } = ctx.tenant()?.clone();
     let key = key.ok_or_else(|| {

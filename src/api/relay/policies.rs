@@ -5,9 +5,9 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::{Nothing, parse_query};
+use crate::api::http::extract::{NoInput, parse_query};
 use crate::api::http::output::{Created, NoContent};
 use crate::model::ids::ProjectId;
 use crate::relay::{PolicyChanges, Project, RelayError, SpendingPolicy, Tier};
@@ -34,13 +34,13 @@ pub struct NamedPolicy {
     id: String,
 }
 
-pub async fn list(ctx: Ctx, query: ProjectQuery) -> ApiResult<Json<PolicyList>> {
+pub async fn list(ctx: Context, query: ProjectQuery) -> ApiResult<Json<PolicyList>> {
     let projects = ctx.projects(query.project_id).await?;
     let policies: Vec<_> = projects.iter().flat_map(Project::listed_policies).cloned().collect();
     Ok(Json(PolicyList { total: policies.len(), policies }))
 }
 
-pub async fn create(ctx: Ctx, changes: PolicyChanges) -> ApiResult<Created<PolicyReply>> {
+pub async fn create(ctx: Context, changes: PolicyChanges) -> ApiResult<Created<PolicyReply>> {
     check_may_edit(&ctx)?;
     check_webhooks(&ctx, &changes)?;
     let project = ctx.project(changes.project_id).await?;
@@ -48,11 +48,11 @@ pub async fn create(ctx: Ctx, changes: PolicyChanges) -> ApiResult<Created<Polic
     Ok(Created(PolicyReply { policy }))
 }
 
-pub async fn read(ctx: Ctx, _: NamedPolicy) -> ApiResult<Json<PolicyReply>> {
+pub async fn read(ctx: Context, _: NamedPolicy) -> ApiResult<Json<PolicyReply>> {
     Ok(Json(PolicyReply { policy: policy_in_path(&ctx).await? }))
 }
 
-pub async fn update(ctx: Ctx, changes: PolicyChanges) -> ApiResult<Json<PolicyReply>> {
+pub async fn update(ctx: Context, changes: PolicyChanges) -> ApiResult<Json<PolicyReply>> {
     check_may_edit(&ctx)?;
     let old = policy_in_path(&ctx).await?;
     check_webhooks(&ctx, &changes)?;
@@ -60,14 +60,14 @@ pub async fn update(ctx: Ctx, changes: PolicyChanges) -> ApiResult<Json<PolicyRe
     Ok(Json(PolicyReply { policy }))
 }
 
-pub async fn delete(ctx: Ctx, _: Nothing) -> ApiResult<NoContent> {
+pub async fn delete(ctx: Context, _: NoInput) -> ApiResult<NoContent> {
     check_may_edit(&ctx)?;
     let old = policy_in_path(&ctx).await?;
     ctx.relay()?.policies.delete(old.project_id, old.id).await?;
     Ok(NoContent)
 }
 
-async fn policy_in_path(ctx: &Ctx) -> ApiResult<SpendingPolicy> {
+async fn policy_in_path(ctx: &Context) -> ApiResult<SpendingPolicy> {
     let NamedPolicy { id } = parse_query(&ctx.query)?;
     let projects = ctx.projects(None).await?;
     let found = projects
@@ -77,14 +77,14 @@ async fn policy_in_path(ctx: &Ctx) -> ApiResult<SpendingPolicy> {
     Ok(found.ok_or(RelayError::NotFound("Policy"))?.clone())
 }
 
-fn check_may_edit(ctx: &Ctx) -> ApiResult<()> {
+fn check_may_edit(ctx: &Context) -> ApiResult<()> {
     let may_edit = ctx.tenant()?.key.is_none() || ctx.relay()?.settings.keys_edit_policies;
     may_edit.then_some(()).ok_or_else(|| {
         ApiError::new(StatusCode::FORBIDDEN, "Here it takes a login to change a policy")
     })
 }
 
-fn check_webhooks(ctx: &Ctx, changes: &PolicyChanges) -> ApiResult<()> {
+fn check_webhooks(ctx: &Context, changes: &PolicyChanges) -> ApiResult<()> {
     for url in changes.webhooks() {
         if ctx.tenant()?.user.tier != Tier::Pro {
             return Err(ApiError::new(
@@ -95,7 +95,7 @@ fn check_webhooks(ctx: &Ctx, changes: &PolicyChanges) -> ApiResult<()> {
         ctx.app
             .backend
             .outbound
-            .check_stranger(&url.0)
+            .check_third_party_url(&url.0)
             .map_err(|why| ApiError::bad_request(format_args!("A webhook is refused: {why}")))?;
     }
     Ok(())

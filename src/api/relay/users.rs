@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::accounts::input::name;
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::{Nothing, parse_query};
+use crate::api::http::extract::{NoInput, parse_query};
 use crate::api::http::output::Created;
 use crate::model::account::Email;
 use crate::model::ids::{AccountId, ProjectId, UserId};
@@ -83,7 +83,10 @@ impl From<IssuedProjectKey> for NewProjectKey {
     }
 }
 
-pub async fn register(ctx: Ctx, registration: Registration) -> ApiResult<Created<NewProjectKey>> {
+pub async fn register(
+    ctx: Context,
+    registration: Registration,
+) -> ApiResult<Created<NewProjectKey>> {
     if !ctx.relay()?.settings.is_registration_open {
         return Err(ApiError::new(
             StatusCode::FORBIDDEN,
@@ -95,7 +98,7 @@ pub async fn register(ctx: Ctx, registration: Registration) -> ApiResult<Created
 }
 
 pub async fn create(
-    ctx: Ctx,
+    ctx: Context,
     Registration { email, password, project_name }: Registration,
 ) -> ApiResult<Created<NewProjectKey>> {
     if !(8..=1024).contains(&password.expose().chars().count()) {
@@ -123,7 +126,7 @@ pub struct LoggedIn {
     user: UserView,
 }
 
-pub async fn log_in(ctx: Ctx, LogIn { email, password }: LogIn) -> ApiResult<Json<LoggedIn>> {
+pub async fn log_in(ctx: Context, LogIn { email, password }: LogIn) -> ApiResult<Json<LoggedIn>> {
     let Digest(hash) = Digest::of(email.0.as_bytes());
     ctx.throttle_address(*b"\0relayer", ATTEMPTS_PER_MINUTE).await?;
     // The window goes by the email address, so it also covers users who do not exist.
@@ -156,7 +159,7 @@ struct TierLimitsView {
     projects_max: usize,
 }
 
-async fn describe(ctx: &Ctx, user: User) -> ApiResult<Json<ProfileView>> {
+async fn describe(ctx: &Context, user: User) -> ApiResult<Json<ProfileView>> {
     let relay = ctx.relay()?;
     let projects = relay.projects.get_many(&user.projects).await?;
     let limits = relay.users.limits(user.tier);
@@ -173,12 +176,12 @@ async fn describe(ctx: &Ctx, user: User) -> ApiResult<Json<ProfileView>> {
     }))
 }
 
-pub async fn me(ctx: Ctx, _: Nothing) -> ApiResult<Json<ProfileView>> {
+pub async fn me(ctx: Context, _: NoInput) -> ApiResult<Json<ProfileView>> {
     describe(&ctx, ctx.tenant()?.user.clone()).await
 }
 
 /// An agent's key must not be able to make itself another, with no policy.
-fn logged_in(ctx: &Ctx) -> ApiResult<&User> {
+fn logged_in(ctx: &Context) -> ApiResult<&User> {
     let tenant = ctx.tenant()?;
     tenant.key.is_none().then_some(&tenant.user).ok_or_else(|| {
         ApiError::new(StatusCode::FORBIDDEN, "This takes the token of a login, and not a key")
@@ -190,7 +193,7 @@ pub struct NewProject {
     name: String,
 }
 
-pub async fn add_project(ctx: Ctx, body: NewProject) -> ApiResult<Created<NewProjectKey>> {
+pub async fn add_project(ctx: Context, body: NewProject) -> ApiResult<Created<NewProjectKey>> {
     let relay = ctx.relay()?;
     let user = logged_in(&ctx)?;
     let key = relay.projects.create(user.id, name(Some(body.name), "")?).await?;
@@ -208,7 +211,10 @@ pub struct IssueKey {
     mode: KeyMode,
 }
 
-pub async fn issue_key(ctx: Ctx, IssueKey { mode }: IssueKey) -> ApiResult<Created<NewProjectKey>> {
+pub async fn issue_key(
+    ctx: Context,
+    IssueKey { mode }: IssueKey,
+) -> ApiResult<Created<NewProjectKey>> {
     logged_in(&ctx)?;
     let project = ctx.project(Some(parse_query::<ProjectPath>(&ctx.query)?.id)).await?;
     Ok(Created(ctx.relay()?.projects.issue_key(project.id, mode).await?.into()))
@@ -220,7 +226,10 @@ pub struct SetTier {
     tier: Tier,
 }
 
-pub async fn set_tier(ctx: Ctx, SetTier { email, tier }: SetTier) -> ApiResult<Json<ProfileView>> {
+pub async fn set_tier(
+    ctx: Context,
+    SetTier { email, tier }: SetTier,
+) -> ApiResult<Json<ProfileView>> {
     let user = ctx.relay()?.users.set_tier(&email, tier).await?;
     let action = AuditAction::RelayTierSet { user_id: user.id, tier: json!(tier) };
     ctx.audit(action, format!("Relay tier set: {}", user.id)).await;

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::params::find_user;
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 use crate::auth::{Developer, Permission};
 use crate::billing_api::{TokenRequest, VerifiedToken};
 use crate::model::secret::Secret;
@@ -27,7 +27,7 @@ pub struct ValidKey {
     permissions: Vec<Permission>,
 }
 
-pub async fn validate_key(ctx: Ctx, _: Nothing) -> ApiResult<Json<ValidKey>> {
+pub async fn validate_key(ctx: Context, _: NoInput) -> ApiResult<Json<ValidKey>> {
     let Developer { namespace, permissions, .. } = ctx.developer()?.clone();
     Ok(Json(ValidKey { valid: true, developer_id: Developer::id_of(&namespace), permissions }))
 }
@@ -47,16 +47,16 @@ pub struct ValidToken {
     metadata: serde_json::Value,
 }
 
-async fn verify(ctx: &Ctx, token: &Secret) -> ApiResult<VerifiedToken> {
+async fn verify(ctx: &Context, token: &Secret) -> ApiResult<VerifiedToken> {
     let tokens = &ctx.app.billing.user_tokens;
     let verified = tokens.verify(&ctx.developer()?.namespace, token).await?;
     verified.ok_or_else(|| {
         let message = "The token is not valid, has expired or has been revoked";
-        ApiError::new(StatusCode::UNAUTHORIZED, message).coded("invalid_token")
+        ApiError::new(StatusCode::UNAUTHORIZED, message).with_code("invalid_token")
     })
 }
 
-pub async fn verify_token(ctx: Ctx, body: VerifyToken) -> ApiResult<Json<ValidToken>> {
+pub async fn verify_token(ctx: Context, body: VerifyToken) -> ApiResult<Json<ValidToken>> {
     let VerifiedToken { permissions, caller, .. } = verify(&ctx, &body.token).await?;
     let account = caller.account();
     let mut metadata = json!({"username": account.user_id, "email": account.email});
@@ -91,7 +91,7 @@ fn parse_lifetime(lifetime: &serde_json::Value) -> Option<i64> {
     count.trim().parse::<i64>().ok()?.checked_mul(unit)
 }
 
-pub async fn generate_token(ctx: Ctx, body: GenerateToken) -> ApiResult<Json<UserToken>> {
+pub async fn generate_token(ctx: Context, body: GenerateToken) -> ApiResult<Json<UserToken>> {
     let lifetime = body.expires_in.as_ref().map_or(Some(DAY_SECONDS), parse_lifetime);
     let Some(lifetime_seconds @ 1..=MAX_LIFETIME_SECONDS) = lifetime else {
         let message = "expiresIn: must be from 1s to 365d, such as 30m, 24h or 7d";
@@ -120,7 +120,7 @@ pub struct RevokeToken {
     user_id: Option<String>,
 }
 
-pub async fn revoke_token(ctx: Ctx, body: RevokeToken) -> ApiResult<Json<Succeeded>> {
+pub async fn revoke_token(ctx: Context, body: RevokeToken) -> ApiResult<Json<Succeeded>> {
     if let Some(token) = &body.token {
         let verified = verify(&ctx, token).await?;
         ctx.app.billing.user_tokens.revoke(&verified).await?;

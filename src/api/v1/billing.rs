@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::params::{AmountField, date_range, find_user};
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::output::RawResponse;
 use crate::billing_api::{ChargeReceipt, RepeatableCharge};
@@ -41,13 +41,13 @@ pub struct ChargeRequest {
 }
 
 impl ChargeRequest {
-    async fn to_work(&self, ctx: &Ctx) -> ApiResult<CompletedWork> {
+    async fn to_work(&self, ctx: &Context) -> ApiResult<CompletedWork> {
         let details = self.details()?;
         let cost = match &self.cost {
             Some(cost) => {
                 let amount = serde_json::from_str(cost.get()).map_err(|_| {
                     ApiError::bad_request("The cost must be an amount of dollars")
-                        .coded(COST.error_code)
+                        .with_code(COST.error_code)
                 })?;
                 COST.credits(amount, ctx.app.settings.credit_value)?
             }
@@ -62,7 +62,7 @@ impl ChargeRequest {
     fn details(&self) -> ApiResult<ApiCharge> {
         let kind = OperationType::deserialize(&self.operation_type).map_err(|_| {
             ApiError::bad_request("operationType must be tool, resource or prompt")
-                .coded("invalid_operation_type")
+                .with_code("invalid_operation_type")
         })?;
         let metadata = self.metadata.clone().unwrap_or_default();
         if !(1..=MAX_ID_BYTES).contains(&self.operation_id.len())
@@ -115,7 +115,7 @@ pub struct FundsCheck {
     message: Option<String>,
 }
 
-pub async fn check_funds(ctx: Ctx, body: ChargeRequest) -> ApiResult<RawResponse<FundsCheck>> {
+pub async fn check_funds(ctx: Context, body: ChargeRequest) -> ApiResult<RawResponse<FundsCheck>> {
     let billing = &ctx.app.billing;
     let work = body.to_work(&ctx).await?;
     let Quote { balance, refusal } = ctx.app.metering.quote(&work).await?;
@@ -148,7 +148,7 @@ struct Receipt {
     description: String,
 }
 
-pub async fn process_charge(ctx: Ctx, body: ChargeRequest) -> ApiResult<Json<ChargeResponse>> {
+pub async fn process_charge(ctx: Context, body: ChargeRequest) -> ApiResult<Json<ChargeResponse>> {
     let billing = &ctx.app.billing;
     let charges = billing.charges.clone();
     let work = body.to_work(&ctx).await?;
@@ -164,7 +164,7 @@ pub async fn process_charge(ctx: Ctx, body: ChargeRequest) -> ApiResult<Json<Cha
     let outcome = joined.map_err(|_| StoreError::Unavailable("the node is stopping".into()))??;
     let ChargeReceipt { transaction, balance } = outcome.map_err(|refusal| {
         ApiError::new(refusal_status(&refusal), refusal_message(&refusal))
-            .coded(refusal_code(&refusal))
+            .with_code(refusal_code(&refusal))
     })?;
     let details = transaction.details;
     Ok(Json(ChargeResponse {
@@ -196,7 +196,7 @@ pub struct UserBalance {
 }
 
 pub async fn balance(
-    ctx: Ctx,
+    ctx: Context,
     BalanceQuery { user_id }: BalanceQuery,
 ) -> ApiResult<Json<UserBalance>> {
     let book = ctx.app.backend.ledger.book(find_user(&ctx, &user_id).await?).await?;
@@ -240,7 +240,7 @@ struct UsageRecord {
     metadata: Map<String, Value>,
 }
 
-pub async fn usage(ctx: Ctx, query: HistoryQuery) -> ApiResult<Json<History>> {
+pub async fn usage(ctx: Context, query: HistoryQuery) -> ApiResult<Json<History>> {
     let billing = &ctx.app.billing;
     let range = date_range(query.start_date, query.end_date.as_deref())?;
     let account = find_user(&ctx, &query.user_id).await?;

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::params::{AmountField, date_range};
 use crate::accounts::input::nullable;
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
-use crate::api::http::extract::Nothing;
+use crate::api::http::extract::NoInput;
 use crate::billing_api::{Activity, DeveloperSettings, SettingsView};
 use crate::model::dollars::Dollars;
 use crate::model::key_record::replace;
@@ -57,7 +57,7 @@ pub struct ActivityQuery {
     group_by: GroupBy,
 }
 
-pub async fn analytics(ctx: Ctx, query: ActivityQuery) -> ApiResult<Json<Activity>> {
+pub async fn analytics(ctx: Context, query: ActivityQuery) -> ApiResult<Json<Activity>> {
     let range = date_range(query.start_date, query.end_date.as_deref())?;
     let today = ctx.app.now().day();
     let oldest_kept = Time::from_day(today).before(DAILY_RETENTION).day();
@@ -69,7 +69,7 @@ pub async fn analytics(ctx: Ctx, query: ActivityQuery) -> ApiResult<Json<Activit
     Ok(Json(activity.report(namespace, first..=last, query.group_by.into()).await?))
 }
 
-pub async fn settings(ctx: Ctx, _: Nothing) -> ApiResult<Json<SettingsView>> {
+pub async fn settings(ctx: Context, _: NoInput) -> ApiResult<Json<SettingsView>> {
     let namespace = &ctx.developer()?.namespace;
     let store = &ctx.app.billing.settings;
     Ok(Json(store.view(namespace, store.get(namespace).await?)))
@@ -126,7 +126,10 @@ pub struct UpdatedSettings {
     updated_settings: SettingsView,
 }
 
-pub async fn update_settings(ctx: Ctx, body: SettingsChanges) -> ApiResult<Json<UpdatedSettings>> {
+pub async fn update_settings(
+    ctx: Context,
+    body: SettingsChanges,
+) -> ApiResult<Json<UpdatedSettings>> {
     let SettingsChanges { pricing, webhooks, notification_settings: notifications } = body;
     let credit_value = ctx.app.settings.credit_value;
     let mut prices = Vec::new();
@@ -142,7 +145,7 @@ pub async fn update_settings(ctx: Ctx, body: SettingsChanges) -> ApiResult<Json<
     let threshold = notifications.low_balance_threshold;
     let threshold = threshold.map(|amount| THRESHOLD.credits(amount, credit_value)).transpose()?;
     for url in webhooks.new_urls() {
-        let checked = ctx.app.backend.outbound.check_stranger(&url.0);
+        let checked = ctx.app.backend.outbound.check_third_party_url(&url.0);
         checked.map_err(|why| ApiError::bad_request(format_args!("webhooks: {why}")))?;
     }
     let change = |settings: &mut DeveloperSettings| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::api::http::context::Ctx;
+use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::model::credits::Credits;
 use crate::model::dollars::{CreditValue, Dollars};
@@ -13,11 +13,11 @@ use crate::model::ids::AccountId;
 use crate::model::time::Time;
 
 /// A user of another namespace is reported as unknown.
-pub async fn find_user(ctx: &Ctx, user_id: &str) -> ApiResult<AccountId> {
+pub async fn find_user(ctx: &Context, user_id: &str) -> ApiResult<AccountId> {
     let namespace = &ctx.developer()?.namespace;
     let Some(account) = ctx.app.directory.accounts.find_user(namespace, user_id).await? else {
         let error = ApiError::new(StatusCode::NOT_FOUND, "There is no user with this id");
-        return Err(error.coded("user_not_found"));
+        return Err(error.with_code("user_not_found"));
     };
     Ok(account.document.id)
 }
@@ -43,7 +43,8 @@ impl AmountField {
         } else {
             format!("must be a whole number of credits, and creditValueUsd is {}", value.of(1))
         };
-        Err(ApiError::bad_request(format_args!("{} {problem}", self.label)).coded(self.error_code))
+        Err(ApiError::bad_request(format_args!("{} {problem}", self.label))
+            .with_code(self.error_code))
     }
 }
 

@@ -16,7 +16,7 @@ use crate::model::ids::AccountId;
 use crate::model::secret::{Digest, Secret};
 use crate::model::time::Time;
 use crate::model::usage::Payer;
-use crate::net::{ChosenBy, Fetch, Outbound};
+use crate::net::{ChosenBy, Outbound, OutboundRequest};
 use crate::store::{self, Document, Documents, IndexEntry, Page, cursor_at};
 
 const GRANT_TYPES: [&str; 2] = ["authorization_code", "refresh_token"];
@@ -248,10 +248,10 @@ impl Clients {
 
     async fn fetch_document(&self, id: &str) -> Result<Registration> {
         let url = document_url(id).ok_or_else(|| unusable("its URL must be HTTPS, with a path"))?;
-        let fetch = Fetch {
+        let fetch = OutboundRequest {
             method: Method::GET,
             url: &url,
-            chosen_by: ChosenBy::Stranger,
+            chosen_by: ChosenBy::ThirdParty,
             headers: HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static("application/json"))]),
             body: Default::default(),
             timeout: FETCH_TIMEOUT,

@@ -12,13 +12,14 @@ use crate::ledger::Ledger;
 use crate::mcp::Era;
 use crate::model::ids::AccountId;
 use crate::store::{Document, Documents};
-use crate::upstream::{Route, Server};
+use crate::upstream::{LinkAddress, Server};
 
 const MAX_CACHED: usize = 50_000;
 
 #[derive(Serialize, Deserialize)]
 pub struct AccountLink {
-    route: Route,
+    #[serde(rename = "route")]
+    address: LinkAddress,
 }
 
 impl Document for AccountLink {
@@ -36,7 +37,7 @@ pub struct AccountLinks {
 
 #[derive(Clone)]
 struct CachedLink {
-    route: Route,
+    address: LinkAddress,
     /// False while the store is down. Until it is back, each node has its own link for the account.
     is_stored: bool,
 }
@@ -47,27 +48,30 @@ impl AccountLinks {
     }
 
     /// If two nodes open a link at once, the one that is stored first is used, and the other closed.
-    pub async fn route(
+    pub async fn link_for(
         &self,
         account: AccountId,
         server: &Arc<Server>,
         era: Era,
-    ) -> Result<Route, GateError> {
+    ) -> Result<LinkAddress, GateError> {
         let id = link_id(account, server, era).await?;
-        let CachedLink { route: ours, is_stored } = self
+        let CachedLink { address: ours, is_stored } = self
             .cache
             .get_or_insert_async(&id, self.load_or_open(&id, account, server, era))
             .await?;
-        if ours == Route::Shared {
+        if ours == LinkAddress::Shared {
             self.cache.remove(&id);
         }
-        if is_stored || ours == Route::Shared || !self.ledger.is_store_up() {
+        if is_stored || ours == LinkAddress::Shared || !self.ledger.is_store_up() {
             return Ok(ours);
         }
 
-        let stored = self.documents.get_or_create(id.as_str(), AccountLink { route: ours.clone() });
-        let Ok(stored) = stored.await.map(|stored| stored.document.route) else { return Ok(ours) };
-        self.cache.insert(id, CachedLink { route: stored.clone(), is_stored: true });
+        let stored =
+            self.documents.get_or_create(id.as_str(), AccountLink { address: ours.clone() });
+        let Ok(stored) = stored.await.map(|stored| stored.document.address) else {
+            return Ok(ours);
+        };
+        self.cache.insert(id, CachedLink { address: stored.clone(), is_stored: true });
         if stored != ours
             && let Ok(link) = server.link(&ours, era).await
         {
@@ -84,11 +88,13 @@ impl AccountLinks {
         era: Era,
     ) -> Result<CachedLink, GateError> {
         match self.documents.get::<AccountLink>(id).await {
-            Ok(Some(stored)) => Ok(CachedLink { route: stored.document.route, is_stored: true }),
+            Ok(Some(stored)) => {
+                Ok(CachedLink { address: stored.document.address, is_stored: true })
+            }
             Err(error) if !server.is_http() => Err(error.into()),
             _ => {
-                let route = server.open_for_account(account, era).await?;
-                Ok(CachedLink { route, is_stored: false })
+                let address = server.open_for_account(account, era).await?;
+                Ok(CachedLink { address, is_stored: false })
             }
         }
     }
@@ -99,12 +105,12 @@ impl AccountLinks {
         account: AccountId,
         server: &Arc<Server>,
         era: Era,
-        lost: &Route,
+        lost: &LinkAddress,
     ) -> Result<(), GateError> {
         let id = link_id(account, server, era).await?;
-        self.cache.remove_if(&id, |cached| cached.route == *lost);
+        self.cache.remove_if(&id, |cached| cached.address == *lost);
         if let Ok(Some(stored)) = self.documents.get::<AccountLink>(&id).await
-            && stored.document.route == *lost
+            && stored.document.address == *lost
         {
             self.documents.swap(id.as_str(), Some(&stored), None).await?;
         }
@@ -118,7 +124,11 @@ async fn link_id(
     server: &Arc<Server>,
     client: Era,
 ) -> Result<String, GateError> {
-    let era = match server.greeting(client).await?.map_or(Era::Legacy, |greeting| greeting.era) {
+    let era = match server
+        .description(client)
+        .await?
+        .map_or(Era::Legacy, |description| description.era)
+    {
         Era::Legacy => "Legacy",
         Era::Modern => "Modern",
     };

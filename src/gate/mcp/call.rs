@@ -30,7 +30,7 @@ use crate::mcp::{Era, code, headers, method};
 use crate::metering::{Bill, CallOutcome, Settlement};
 use crate::model::terms::LiveTerms;
 use crate::tasks::boxed_in_place;
-use crate::upstream::{Call, CallState, Exchange, UpstreamError};
+use crate::upstream::{CallOptions, CallState, Exchange, UpstreamError};
 
 /// A legacy client that has gone has not thereby cancelled, though it may be about to. So a call
 /// in a session runs on for this long after its reply is dropped.
@@ -276,19 +276,23 @@ impl ForwardedCall {
 
     async fn send(&mut self) -> Result<Exchange, GateError> {
         let Forwarder { servers, router, .. } = &*self.forwarder;
-        let passed_on = headers::passed_on(&self.context.incoming.headers);
-        let call = Call {
+        let forwarded = headers::forwarded(&self.context.incoming.headers);
+        let call = CallOptions {
             client_resumes: self.client_may_resume(),
-            ..self.context.call(&self.state, Some(&passed_on))
+            ..self.context.call(&self.state, Some(&forwarded))
         };
-        let earlier_route = match &self.continuation {
-            Continuation::LaterRound(round) => Some(&round.route),
-            Continuation::Task(task) => Some(task.route()),
+        let earlier_address = match &self.continuation {
+            Continuation::LaterRound(round) => Some(&round.address),
+            Continuation::Task(task) => Some(task.address()),
             Continuation::None | Continuation::FirstRound(_) | Continuation::TaskList => None,
         };
-        let mut exchange = match earlier_route {
-            Some(route) => {
-                Box::pin(servers[self.server].call(&self.request, &Call { route, ..call })).await?
+        let mut exchange = match earlier_address {
+            Some(address) => {
+                Box::pin(
+                    servers[self.server]
+                        .call(&self.request, &CallOptions { link_address: address, ..call }),
+                )
+                .await?
             }
             None => router.send(&self.context, self.server, &self.request, call).await?,
         };
@@ -384,7 +388,7 @@ impl ForwardedCall {
         let call = AnsweredCall {
             operation: servers.operation(self.server, &self.request),
             server: self.server,
-            route: self.exchange.as_ref().map(Exchange::route).unwrap_or_default(),
+            address: self.exchange.as_ref().map(Exchange::link_address).unwrap_or_default(),
             payment,
         };
         if let Some(digest) = digest {

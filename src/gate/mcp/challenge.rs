@@ -9,7 +9,7 @@ use crate::gate::request::IncomingRequest;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response};
 use crate::mcp::sse::Event;
-use crate::mcp::{Era, List};
+use crate::mcp::{Era, ListKind};
 use crate::metering::{MeterError, PaymentOffer};
 use crate::model::pricing::{RailName, Rails};
 use crate::model::terms::Terms;
@@ -82,7 +82,7 @@ impl Challenges {
         let is_plain = |listed: &Object| {
             listed.str("name").as_deref() == Some(name) && listed.get("outputSchema").is_none()
         };
-        server.catalog(List::Tools).await.is_ok_and(|tools| tools.iter().any(is_plain))
+        server.catalog(ListKind::Tools).await.is_ok_and(|tools| tools.iter().any(is_plain))
     }
 }
 

@@ -11,8 +11,8 @@ use crate::gate::request::IncomingRequest;
 use crate::mcp::Era;
 use crate::metering::CallOutcome;
 use crate::model::ids::AccountId;
-use crate::model::ledger::Payment;
-use crate::upstream::{Call, CallState, Route};
+use crate::model::ledger::ChargedFunds;
+use crate::upstream::{CallOptions, CallState, LinkAddress};
 
 pub struct RequestContext {
     pub incoming: IncomingRequest,
@@ -29,8 +29,8 @@ pub struct AnsweredCall {
     pub operation: String,
     pub server: usize,
     /// Further requests must go down the same link.
-    pub route: Route,
-    pub payment: Option<Payment>,
+    pub address: LinkAddress,
+    pub payment: Option<ChargedFunds>,
 }
 
 impl RequestContext {
@@ -39,8 +39,8 @@ impl RequestContext {
     }
 
     /// The link to a server that the client's session names, if it has a session.
-    pub fn session_route(&self, server: usize) -> Route {
-        self.session.as_ref().map(|session| session.route(server)).unwrap_or_default()
+    pub fn session_address(&self, server: usize) -> LinkAddress {
+        self.session.as_ref().map(|session| session.address(server)).unwrap_or_default()
     }
 
     /// How a call that got no answer ended. Deleting its session is a way of cancelling it.
@@ -49,13 +49,17 @@ impl RequestContext {
         if was_deleted { CallOutcome::Cancelled } else { CallOutcome::Unanswered }
     }
 
-    /// How to send a request for this client. The router fills in the route.
-    pub fn call<'a>(&self, state: &'a Arc<CallState>, headers: Option<&'a HeaderMap>) -> Call<'a> {
-        Call {
-            route: &Route::Shared,
-            client: self.era,
+    /// How to send a request for this client. The router fills in the link.
+    pub fn call<'a>(
+        &self,
+        state: &'a Arc<CallState>,
+        headers: Option<&'a HeaderMap>,
+    ) -> CallOptions<'a> {
+        CallOptions {
+            link_address: &LinkAddress::Shared,
+            client_era: self.era,
             headers,
-            flight: state,
+            state,
             client_resumes: false,
         }
     }

@@ -27,7 +27,7 @@ use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
 use crate::mcp::json::Object;
 use crate::mcp::message::Request;
-use crate::mcp::{Era, List, headers, method};
+use crate::mcp::{Era, ListKind, headers, method};
 use crate::metering::{Admission, Bill, CallKind, CallOutcome, Metering};
 use crate::model::terms::{LiveTerms, Terms};
 
@@ -179,7 +179,7 @@ impl Dispatcher {
         request: &mut Request,
         bill: &Bill,
     ) -> Result<Handling, GateError> {
-        if let Some(list) = List::of_method(&request.method) {
+        if let Some(list) = ListKind::of_method(&request.method) {
             return self.lists.list(context, list, request, bill).await.map(Handling::Answered);
         }
         match (context.era, request.method.as_str()) {

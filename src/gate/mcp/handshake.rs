@@ -16,10 +16,10 @@ use super::sessions::Sessions;
 use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
 use crate::mcp::Era;
-use crate::mcp::description::Greeting;
+use crate::mcp::description::ServerDescription;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
-use crate::upstream::{Route, Server};
+use crate::upstream::{LinkAddress, Server};
 
 /// The most of a client's `initialize` that its session id carries, since that is a header.
 const MAX_CARRIED_PARAMS_BYTES: usize = 2048;
@@ -40,20 +40,20 @@ impl Handshakes {
         context: &RequestContext,
         request: &Request,
     ) -> Result<Reply, GateError> {
-        let (routes, mut response) = if self.servers.are_prefixed() {
+        let (addresses, mut response) = if self.servers.are_prefixed() {
             self.handshake_with_all(context, request).await
         } else {
-            let (route, response) = self.handshake(context, &self.servers[0], request).await?;
-            (vec![route], response)
+            let (address, response) = self.handshake(context, &self.servers[0], request).await?;
+            (vec![address], response)
         };
         self.challenges.advertise(&mut response);
 
-        let mut links = self.servers.all().iter().zip(&routes);
+        let mut links = self.servers.all().iter().zip(&addresses);
         let defers_child =
-            links.any(|(server, route)| server.is_isolated() && *route == Route::Shared);
+            links.any(|(server, address)| server.is_isolated() && *address == LinkAddress::Shared);
         let params = defers_child.then(|| carried_params(&request.params)).transpose()?;
         let session = match response.body {
-            Ok(_) => self.sessions.begin(routes, params, context.account()).await?,
+            Ok(_) => self.sessions.begin(addresses, params, context.account()).await?,
             Err(_) => None,
         };
         Ok(Reply { session, ..Reply::response(Era::Legacy, response, StatusCode::OK) })
@@ -64,18 +64,19 @@ impl Handshakes {
         &self,
         context: &RequestContext,
         request: &Request,
-    ) -> (Vec<Route>, Response) {
+    ) -> (Vec<LinkAddress>, Response) {
         let handshake = |server| with_fan_out_timeout(self.handshake(context, server, request));
-        let mut routes = Vec::new();
-        let mut greetings = Vec::new();
+        let mut addresses = Vec::new();
+        let mut descriptions = Vec::new();
         for answer in join_all(self.servers.all().iter().map(handshake)).await {
-            let (route, response) =
+            let (address, response) =
                 answer.ok().filter(|(_, response)| response.body.is_ok()).unzip();
             let result = response.and_then(|response| response.result_object());
-            routes.push(route.unwrap_or_default());
-            greetings.push(result.and_then(|result| Greeting::read(Era::Legacy, result)));
+            addresses.push(address.unwrap_or_default());
+            descriptions
+                .push(result.and_then(|result| ServerDescription::read(Era::Legacy, result)));
         }
-        (routes, initialize_response(request, self.merge(greetings)))
+        (addresses, initialize_response(request, self.merge(descriptions)))
     }
 
     /// The client makes its handshake with the server itself where it can have a link of its own.
@@ -84,42 +85,43 @@ impl Handshakes {
         context: &RequestContext,
         server: &Arc<Server>,
         request: &Request,
-    ) -> Result<(Route, Response), GateError> {
-        let greeting = server.greeting(Era::Legacy).await?;
-        let is_legacy = greeting.as_ref().is_none_or(|greeting| greeting.era == Era::Legacy);
+    ) -> Result<(LinkAddress, Response), GateError> {
+        let description = server.description(Era::Legacy).await?;
+        let is_legacy =
+            description.as_ref().is_none_or(|description| description.era == Era::Legacy);
         if is_legacy && (server.is_http() || server.is_isolated() && context.caller.is_some()) {
             return Ok(server.open_session(request.clone(), context.account()).await?);
         }
-        let mut greeting = greeting.unwrap_or_else(|| self.merge(vec![None]));
+        let mut description = description.unwrap_or_else(|| self.merge(vec![None]));
         if !server.is_isolated() {
-            greeting = greeting.without_capability("logging");
+            description = description.without_capability("logging");
         }
-        Ok((Route::Shared, initialize_response(request, greeting)))
+        Ok((LinkAddress::Shared, initialize_response(request, description)))
     }
 
     pub async fn discover(&self, request: &Request) -> Result<Handling, GateError> {
-        let greeting = if self.servers.are_prefixed() {
+        let description = if self.servers.are_prefixed() {
             let asking = self.servers.all().iter().map(|server| {
-                with_fan_out_timeout(async { Ok(server.greeting(Era::Modern).await?) })
+                with_fan_out_timeout(async { Ok(server.description(Era::Modern).await?) })
             });
             let answers = join_all(asking).await;
             self.merge(answers.into_iter().map(|answer| answer.ok().flatten()).collect())
         } else {
             let server = &self.servers[0];
-            match server.greeting(Era::Modern).await? {
-                Some(greeting) if greeting.era == Era::Modern && server.is_http() => {
+            match server.description(Era::Modern).await? {
+                Some(description) if description.era == Era::Modern && server.is_http() => {
                     return Ok(Handling::forward_to(0));
                 }
                 // A client of both eras then falls back to `initialize`, and so gets all that the
                 // bridge between the eras cannot carry.
-                Some(greeting) if greeting.era == Era::Legacy && server.needs_sessions() => {
+                Some(description) if description.era == Era::Legacy && server.needs_sessions() => {
                     return Err(GateError::method_not_found());
                 }
-                Some(greeting) => greeting.without_capability("logging"),
+                Some(description) => description.without_capability("logging"),
                 None => self.merge(vec![None]),
             }
         };
-        let mut reply = Reply::result(Era::Modern, request.reply_id(), greeting.to_modern());
+        let mut reply = Reply::result(Era::Modern, request.reply_id(), description.to_modern());
         if let Body::Json(response) = &mut reply.body {
             self.challenges.advertise(response);
         }
@@ -140,19 +142,25 @@ impl Handshakes {
     }
 
     /// A server that did not describe itself is taken to have tools, which may be listed later.
-    fn merge(&self, greetings: Vec<Option<Greeting>>) -> Greeting {
+    fn merge(&self, descriptions: Vec<Option<ServerDescription>>) -> ServerDescription {
         let unknown = || {
-            Greeting::of_gate(&self.name, Object::default().with("tools", Json::EMPTY_OBJECT), None)
+            ServerDescription::of_gate(
+                &self.name,
+                Object::default().with("tools", Json::EMPTY_OBJECT),
+                None,
+            )
         };
-        let greetings: Vec<_> =
-            greetings.into_iter().map(|greeting| greeting.unwrap_or_else(unknown)).collect();
-        Greeting::merged(&self.name, &greetings)
+        let descriptions: Vec<_> = descriptions
+            .into_iter()
+            .map(|description| description.unwrap_or_else(unknown))
+            .collect();
+        ServerDescription::merged(&self.name, &descriptions)
     }
 }
 
-fn initialize_response(request: &Request, greeting: Greeting) -> Response {
+fn initialize_response(request: &Request, description: ServerDescription) -> Response {
     let version = request.params.str("protocolVersion").unwrap_or_default();
-    Response::result(request.reply_id(), greeting.to_legacy(&version))
+    Response::result(request.reply_id(), description.to_legacy(&version))
 }
 
 /// Icons are what makes a client's description large, and a server can do without them.

@@ -18,8 +18,8 @@ use crate::gate::error::GateError;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Message, Request, Response};
 use crate::mcp::sse::Event;
-use crate::mcp::{Era, List, headers, meta, method};
-use crate::upstream::{CallState, Change, Exchange, UpstreamError};
+use crate::mcp::{Era, ListKind, headers, meta, method};
+use crate::upstream::{CallState, Exchange, ServerChange, UpstreamError};
 
 /// Tasks that one listen request may name.
 const MAX_TASKS: usize = 100;
@@ -57,12 +57,13 @@ impl Listeners {
         let mut filter = self.filter_of(context, request).await?;
         let server = &self.servers[0];
         let is_modern = !self.servers.are_prefixed()
-            && server.greeting(Era::Modern).await?.is_some_and(|it| it.era == Era::Modern);
+            && server.description(Era::Modern).await?.is_some_and(|it| it.era == Era::Modern);
         let server_takes_all = is_modern && (server.is_http() || server.is_isolated());
         let mut lists = Vec::new();
         if !server_takes_all {
-            let take = |list: &List| filter.remove(list.filter()).is_some_and(|on| on.is_true());
-            lists.extend(List::WATCHED.into_iter().filter(take));
+            let take =
+                |list: &ListKind| filter.remove(list.filter()).is_some_and(|on| on.is_true());
+            lists.extend(ListKind::WATCHED.into_iter().filter(take));
         }
 
         let id = request.reply_id();
@@ -117,16 +118,19 @@ impl Listeners {
     ) -> Result<Exchange, GateError> {
         let state = Arc::new(CallState::default());
         state.cancel_on_drop();
-        let passed_on = headers::passed_on(&context.incoming.headers);
-        let call = context.call(&state, Some(&passed_on));
+        let forwarded = headers::forwarded(&context.incoming.headers);
+        let call = context.call(&state, Some(&forwarded));
         with_fan_out_timeout(self.router.send(context, 0, request, call)).await
     }
 
-    fn list_changes(&self, lists: Vec<List>, id: Json) -> EventSource {
-        let is_wanted = move |change: &Change| {
-            ready(Change::list(&change.notification).is_some_and(|list| lists.contains(&list)))
+    fn list_changes(&self, lists: Vec<ListKind>, id: Json) -> EventSource {
+        let is_wanted = move |change: &ServerChange| {
+            ready(
+                ServerChange::changed_list(&change.notification)
+                    .is_some_and(|list| lists.contains(&list)),
+            )
         };
-        let event = move |change: Change| {
+        let event = move |change: ServerChange| {
             Some(Event::of(with_subscription_id((*change.notification).clone(), &id)))
         };
         self.servers.changes().subscribe().filter(is_wanted).map(event).boxed()

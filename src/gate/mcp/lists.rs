@@ -15,7 +15,7 @@ use super::servers::{Servers, URI_SEPARATOR, with_fan_out_timeout};
 use crate::gate::error::GateError;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
-use crate::mcp::{Era, List, headers};
+use crate::mcp::{Era, ListKind, headers};
 use crate::metering::{Bill, Metering};
 use crate::model::terms::{ListedPrice, LiveTerms};
 use crate::upstream::{Listing, UpstreamError};
@@ -42,7 +42,7 @@ impl Lists {
     pub async fn list(
         &self,
         context: &RequestContext,
-        list: List,
+        list: ListKind,
         request: &Request,
         bill: &Bill,
     ) -> Result<Reply, GateError> {
@@ -52,7 +52,7 @@ impl Lists {
             let listing = timeout(self.timeout, self.list_one(context, 0, list, request, bill));
             listing.await.map_err(|_| UpstreamError::TimedOut)??
         };
-        let is_tools = list == List::Tools;
+        let is_tools = list == ListKind::Tools;
         let shown = items
             .into_iter()
             .filter_map(|item| if is_tools { self.with_price(context, item) } else { Some(item) });
@@ -69,7 +69,7 @@ impl Lists {
     /// The operator's price of every tool that a server lists.
     pub async fn price_list(&self) -> PriceList {
         let servers = self.servers.all();
-        let catalogs = join_all(servers.iter().map(|server| server.catalog(List::Tools))).await;
+        let catalogs = join_all(servers.iter().map(|server| server.catalog(ListKind::Tools))).await;
         let mut names = BTreeSet::new();
         let mut failures = Vec::new();
         for (server, catalog) in servers.iter().zip(catalogs) {
@@ -95,14 +95,14 @@ impl Lists {
         &self,
         context: &RequestContext,
         server: usize,
-        list: List,
+        list: ListKind,
         request: &Request,
         bill: &Bill,
     ) -> Result<Listing, GateError> {
-        let passed_on = headers::passed_on(&context.incoming.headers);
+        let forwarded = headers::forwarded(&context.incoming.headers);
         let state = bill.call_state(0);
         self.router
-            .list(context, server, list, request, context.call(&state, Some(&passed_on)))
+            .list(context, server, list, request, context.call(&state, Some(&forwarded)))
             .await
     }
 
@@ -110,7 +110,7 @@ impl Lists {
     async fn list_all(
         &self,
         context: &RequestContext,
-        list: List,
+        list: ListKind,
         request: &Request,
         bill: &Bill,
     ) -> Result<Listing, GateError> {
@@ -153,16 +153,16 @@ impl Lists {
     /// A name always gets its server's prefix, and a URI only if an earlier server has it too.
     fn prefixed(
         &self,
-        list: List,
+        list: ListKind,
         server: usize,
         mut item: Object,
         seen_uris: &mut HashSet<String>,
     ) -> Object {
         let naming = &self.servers.naming;
         let field = match list {
-            List::Tools | List::Prompts => "name",
-            List::Resources => "uri",
-            List::Templates => "uriTemplate",
+            ListKind::Tools | ListKind::Prompts => "name",
+            ListKind::Resources => "uri",
+            ListKind::Templates => "uriTemplate",
         };
         let listed = item.str(field).unwrap_or_default().into_owned();
         if field == "name" {

@@ -72,7 +72,7 @@ use super::request::IncomingRequest;
 use crate::accounts::Caller;
 use crate::auth::Sealer;
 use crate::config::{Limits, Settings};
-use crate::fleet::{Fleet, Notice};
+use crate::fleet::{Fleet, FleetMessage};
 use crate::ledger::Ledger;
 use crate::mcp::json::Object;
 use crate::mcp::message::Request;
@@ -264,13 +264,13 @@ impl McpGate {
     }
 
     /// Acts on another node's notice, if it is about a session or a call.
-    pub fn on_notice(&self, notice: &Notice) {
-        match *notice {
-            Notice::SessionChanged { session } => self.sessions.mark_stale(session),
-            Notice::SessionEnded { session, by_client } => {
+    pub fn on_fleet_message(&self, message: &FleetMessage) {
+        match *message {
+            FleetMessage::SessionChanged { session } => self.sessions.mark_stale(session),
+            FleetMessage::SessionEnded { session, by_client } => {
                 self.sessions.mark_ended(session, by_client);
             }
-            Notice::Cancelled { call } => self.cancellations.cancel(call),
+            FleetMessage::Cancelled { call } => self.cancellations.cancel(call),
             _ => {}
         }
     }

@@ -13,7 +13,7 @@ use super::origin::take_origin;
 use super::reply::{Body, Reply};
 use super::router::Router;
 use super::servers::{Servers, with_fan_out_timeout};
-use crate::fleet::{Fleet, Notice};
+use crate::fleet::{Fleet, FleetMessage};
 use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
 use crate::mcp::json::Object;
@@ -49,7 +49,7 @@ impl Notifications {
                 let id = notification.params.get("requestId");
                 if let Some(call) = id.and_then(|id| call_name(&context, id)) {
                     self.cancellations.cancel(call);
-                    self.fleet.announce(Notice::Cancelled { call }).await;
+                    self.fleet.broadcast(FleetMessage::Cancelled { call }).await;
                 }
             }
             Message::Request(_) => {
@@ -91,17 +91,17 @@ impl Notifications {
         message: Message,
     ) -> Result<(), GateError> {
         let upstream = &self.servers[server];
-        let mut route = context.session_route(server);
-        if !route.is_private() {
+        let mut address = context.session_address(server);
+        if !address.is_private() {
             if !suits_a_shared_link(&message) || upstream.is_isolated() {
                 return Ok(());
             }
-            route = self.router.route(context, server).await?;
+            address = self.router.link_for(context, server).await?;
         }
-        let sending = async { upstream.link(&route, context.era).await?.send(message).await };
+        let sending = async { upstream.link(&address, context.era).await?.send(message).await };
         match sending.await {
             Err(UpstreamError::SessionLost) => {
-                self.router.on_link_lost(context, server, &route).await
+                self.router.on_link_lost(context, server, &address).await
             }
             other => Ok(other?),
         }
@@ -116,7 +116,7 @@ impl Notifications {
     ) -> Result<Handling, GateError> {
         let mut private = Vec::new();
         for server in 0..self.servers.all().len() {
-            if self.router.private_route(context, server).await?.is_some() {
+            if self.router.private_link_for(context, server).await?.is_some() {
                 private.push(server);
             }
         }

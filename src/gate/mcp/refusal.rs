@@ -117,7 +117,7 @@ fn render_challenge(
 }
 
 fn mpp_error(challenge: &Challenge, mut fields: Object, data: &Json) -> RpcError {
-    let code = match &challenge.failure {
+    let code = match &challenge.proof_error {
         None => code::MPP_PAYMENT_REQUIRED,
         Some(ProofError { problem: ProofError::MALFORMED, detail }) => {
             return RpcError::invalid_params(detail);

@@ -19,11 +19,11 @@ use crate::mcp::message::{Request, Response};
 use crate::mcp::method;
 use crate::metering::{Bill, CallOutcome, Metering};
 use crate::model::ids::AccountId;
-use crate::model::ledger::Payment;
+use crate::model::ledger::ChargedFunds;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::store::{Document, Documents, Versioned};
-use crate::upstream::Route;
+use crate::upstream::LinkAddress;
 
 const PREFIX: &str = "pgr_";
 const STATE_FIELD: &str = "requestState";
@@ -40,10 +40,11 @@ pub struct Round {
     pub call: Digest,
     operation: String,
     server: usize,
-    pub route: Route,
+    #[serde(rename = "route")]
+    pub address: LinkAddress,
     /// What the first round paid, in case a later one fails.
     #[serde(rename = "funds")]
-    pub payment: Option<Payment>,
+    pub payment: Option<ChargedFunds>,
     /// The server's own `requestState`.
     state: Option<Json>,
 }
@@ -104,7 +105,7 @@ impl Rounds {
                 call: digest,
                 operation: call.operation.clone(),
                 server: call.server,
-                route: call.route.clone(),
+                address: call.address.clone(),
                 payment: call.payment,
                 state: result.remove(STATE_FIELD).filter(|state| !state.is_null()),
             };
@@ -169,7 +170,7 @@ impl Rounds {
         let Some(payment) = round.payment.filter(|_| bill.refunds(outcome)) else { return };
         let never_ran = outcome == CallOutcome::NotRun || !was_sent;
         let server = &self.servers[round.server];
-        let undone = if never_ran && server.link(&round.route, context.era).await.is_ok() {
+        let undone = if never_ran && server.link(&round.address, context.era).await.is_ok() {
             let used = Versioned { version: 1, document: UsedToken(round.expires_at) };
             self.documents.swap(&round.nonce, Some(&used), None).await.map(drop)
         } else {

@@ -11,9 +11,9 @@ use super::sessions::{Session, SessionRecord, Sessions};
 use crate::gate::error::GateError;
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::Request;
-use crate::mcp::{Era, List, method};
+use crate::mcp::{Era, ListKind, method};
 use crate::model::ids::AccountId;
-use crate::upstream::{Call, Exchange, Listing, Route, Server, UpstreamError};
+use crate::upstream::{CallOptions, Exchange, LinkAddress, Listing, Server, UpstreamError};
 
 /// The link that this node has cached may have ended, and the one in the store too.
 const MAX_RETRIES: u8 = 2;
@@ -42,15 +42,18 @@ impl Router {
         context: &RequestContext,
         server: usize,
         request: &Request,
-        mut call: Call<'_>,
+        mut call: CallOptions<'_>,
     ) -> Result<Exchange, GateError> {
         let mut retries = 0..MAX_RETRIES;
         loop {
-            let route = self.route(context, server).await?;
-            call.client_resumes &= route.is_private();
-            match self.servers[server].call(request, &Call { route: &route, ..call }).await {
+            let address = self.link_for(context, server).await?;
+            call.client_resumes &= address.is_private();
+            match self.servers[server]
+                .call(request, &CallOptions { link_address: &address, ..call })
+                .await
+            {
                 Err(UpstreamError::SessionLost) if retries.next().is_some() => {
-                    Box::pin(self.on_link_lost(context, server, &route)).await?;
+                    Box::pin(self.on_link_lost(context, server, &address)).await?;
                 }
                 other => return Ok(other?),
             }
@@ -62,16 +65,19 @@ impl Router {
         &self,
         context: &RequestContext,
         server: usize,
-        list: List,
+        list: ListKind,
         request: &Request,
-        call: Call<'_>,
+        call: CallOptions<'_>,
     ) -> Result<Listing, GateError> {
         let mut retries = 0..MAX_RETRIES;
         loop {
-            let route = self.route(context, server).await?;
-            match self.servers[server].list(list, request, &Call { route: &route, ..call }).await {
+            let address = self.link_for(context, server).await?;
+            match self.servers[server]
+                .list(list, request, &CallOptions { link_address: &address, ..call })
+                .await
+            {
                 Err(UpstreamError::SessionLost) if retries.next().is_some() => {
-                    self.on_link_lost(context, server, &route).await?;
+                    self.on_link_lost(context, server, &address).await?;
                 }
                 other => return Ok(other?),
             }
@@ -80,37 +86,41 @@ impl Router {
 
     /// The caller's link: their session's, their account's, or else the shared one. It starts a
     /// child for them if that is due.
-    pub async fn route(&self, context: &RequestContext, server: usize) -> Result<Route, GateError> {
+    pub async fn link_for(
+        &self,
+        context: &RequestContext,
+        server: usize,
+    ) -> Result<LinkAddress, GateError> {
         let session = context.session.as_ref().filter(|session| session.had_handshake());
-        let of_session = session.map(|session| session.route(server));
-        if let Some(route) = of_session.filter(|route| *route != Route::Shared) {
-            return Ok(route);
+        let of_session = session.map(|session| session.address(server));
+        if let Some(address) = of_session.filter(|address| *address != LinkAddress::Shared) {
+            return Ok(address);
         }
         let upstream = &self.servers[server];
-        let Some(account) = context.account() else { return Ok(Route::Shared) };
+        let Some(account) = context.account() else { return Ok(LinkAddress::Shared) };
         let awaits_child =
             |session: &&Session| session.initialize_params().is_some() && upstream.is_isolated();
         match session.filter(awaits_child) {
             Some(session) => Box::pin(self.start_deferred_child(session, account, server)).await,
             None if upstream.separates_accounts(context.era).await? => {
-                Box::pin(self.account_links.route(account, upstream, context.era)).await
+                Box::pin(self.account_links.link_for(account, upstream, context.era)).await
             }
-            None => Ok(Route::Shared),
+            None => Ok(LinkAddress::Shared),
         }
     }
 
-    /// As [`Self::route`], but it opens no session for an account, which would not be private anyway.
-    pub async fn private_route(
+    /// As [`Self::link_for`], but it opens no session for an account, which would not be private anyway.
+    pub async fn private_link_for(
         &self,
         context: &RequestContext,
         server: usize,
-    ) -> Result<Option<Route>, GateError> {
-        let route = if self.servers[server].is_http() {
-            context.session_route(server)
+    ) -> Result<Option<LinkAddress>, GateError> {
+        let address = if self.servers[server].is_http() {
+            context.session_address(server)
         } else {
-            self.route(context, server).await?
+            self.link_for(context, server).await?
         };
-        Ok(Some(route).filter(Route::is_private))
+        Ok(Some(address).filter(LinkAddress::is_private))
     }
 
     /// Returns `Ok` if the request may be tried on a new link. If the link was the client's own,
@@ -119,17 +129,18 @@ impl Router {
         &self,
         context: &RequestContext,
         server: usize,
-        route: &Route,
+        address: &LinkAddress,
     ) -> Result<(), GateError> {
-        if *route == Route::Shared {
+        if *address == LinkAddress::Shared {
             return Ok(());
         }
-        if let Some(session) = context.session.as_ref().filter(|it| it.route(server) == *route) {
+        if let Some(session) = context.session.as_ref().filter(|it| it.address(server) == *address)
+        {
             self.end_session(session, false).await?;
             return Err(GateError::SessionEnded);
         }
         if let Some(account) = context.account() {
-            self.account_links.forget(account, &self.servers[server], context.era, route).await?;
+            self.account_links.forget(account, &self.servers[server], context.era, address).await?;
         }
         Ok(())
     }
@@ -139,10 +150,10 @@ impl Router {
         self.sessions.end(session, by_client).await?;
         let close = |server: &Arc<Server>| {
             let server = server.clone();
-            let route = session.route(server.index);
+            let address = session.address(server.index);
             async move {
-                if route != Route::Shared
-                    && let Ok(link) = server.link(&route, Era::Legacy).await
+                if address != LinkAddress::Shared
+                    && let Ok(link) = server.link(&address, Era::Legacy).await
                 {
                     link.close().await;
                 }
@@ -159,32 +170,32 @@ impl Router {
         session: &Session,
         account: AccountId,
         server: usize,
-    ) -> Result<Route, GateError> {
+    ) -> Result<LinkAddress, GateError> {
         let upstream = &self.servers[server];
         let lock = &self.spawn_locks[usize::from(account.0[2]) % self.spawn_locks.len()];
         let _guard = lock.lock().await;
         self.sessions.reload(session).await?;
-        if session.route(server) != Route::Shared {
-            return Ok(session.route(server));
+        if session.address(server) != LinkAddress::Shared {
+            return Ok(session.address(server));
         }
 
-        let greeting = upstream.greeting(Era::Legacy).await?;
-        let ours = if greeting.is_some_and(|greeting| greeting.era == Era::Modern) {
+        let description = upstream.description(Era::Legacy).await?;
+        let ours = if description.is_some_and(|description| description.era == Era::Modern) {
             upstream.open_for_account(account, Era::Legacy).await?
         } else {
             let params = session.initialize_params().and_then(Json::as_object).unwrap_or_default();
             let initialize = Request::new(0, method::INITIALIZE, params);
-            let (route, _) = upstream.open_session(initialize, Some(account)).await?;
+            let (address, _) = upstream.open_session(initialize, Some(account)).await?;
             let initialized = Request::notification(method::INITIALIZED, Object::default());
-            upstream.link(&route, Era::Legacy).await?.send(initialized.into()).await?;
-            route
+            upstream.link(&address, Era::Legacy).await?.send(initialized.into()).await?;
+            address
         };
         let adopt = |record: &mut SessionRecord| {
             record.children.entry(server).or_insert_with(|| ours.clone());
             Ok(())
         };
         self.sessions.update(session, account, adopt).await?;
-        let stored = session.route(server);
+        let stored = session.address(server);
         if stored != ours {
             upstream.link(&ours, Era::Legacy).await?.close().await;
         }

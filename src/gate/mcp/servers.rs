@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use crate::gate::error::GateError;
 use crate::mcp::json::Object;
 use crate::mcp::message::{Request, RpcError};
-use crate::mcp::{List, method};
+use crate::mcp::{ListKind, method};
 use crate::model::naming::Naming;
 use crate::upstream::{Changes, Server, UpstreamError, Upstreams};
 
@@ -127,7 +127,7 @@ pub async fn with_fan_out_timeout<T>(
 
 async fn best_similarity(server: &Arc<Server>, uri: &str) -> Option<usize> {
     let (resources, templates) =
-        tokio::join!(server.catalog(List::Resources), server.catalog(List::Templates));
+        tokio::join!(server.catalog(ListKind::Resources), server.catalog(ListKind::Templates));
     let items = resources.iter().chain(&templates).flat_map(|items| items.iter());
     items.filter_map(|item| similarity(uri, &item.str("uri").or(item.str("uriTemplate"))?)).max()
 }

@@ -12,7 +12,7 @@ use crate::auth::Sealer;
 use crate::mcp::json::Json;
 use crate::model::ids::{AccountId, ID_BYTES, SessionId, write_hex};
 use crate::model::time::Time;
-use crate::upstream::Route;
+use crate::upstream::LinkAddress;
 
 const PREFIX: &str = "mcp_sess_";
 
@@ -26,8 +26,8 @@ pub struct SessionClaims {
     #[serde(rename = "at")]
     pub created_at_ms: i64,
     /// One for each server; none if there was no handshake.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub routes: Vec<Route>,
+    #[serde(rename = "routes", default, skip_serializing_if = "Vec::is_empty")]
+    pub addresses: Vec<LinkAddress>,
     /// Kept if the client's child is to be started once it shows a key.
     #[serde(rename = "hello", default, skip_serializing_if = "Option::is_none")]
     pub initialize_params: Option<Json>,
@@ -63,7 +63,7 @@ fn parse_unsealed(token: &[u8], now: Time) -> Option<SessionClaims> {
     (created_at_ms <= now.after(MAX_CLOCK_SKEW).millis()).then_some(SessionClaims {
         id: SessionId(id.try_into().ok()?),
         created_at_ms,
-        routes: Vec::new(),
+        addresses: Vec::new(),
         initialize_params: None,
         owner: None,
     })

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::session_id::{self, SessionClaims};
 use crate::auth::Sealer;
-use crate::fleet::{Fleet, Notice};
+use crate::fleet::{Fleet, FleetMessage};
 use crate::gate::error::GateError;
 use crate::ledger::Ledger;
 use crate::mcp::headers;
@@ -26,7 +26,7 @@ use crate::model::ids::{AccountId, SessionId};
 use crate::model::refusal::Refusal;
 use crate::model::time::Time;
 use crate::store::{Document, Documents, StoreError, Versioned};
-use crate::upstream::Route;
+use crate::upstream::LinkAddress;
 
 const MAX_CACHED_SESSIONS: usize = 50_000;
 const MAX_STREAMS_PER_SESSION: usize = 3;
@@ -44,7 +44,7 @@ pub struct SessionRecord {
     expires_at: Time,
     ended: bool,
     /// Children started after the handshake, by server.
-    pub children: BTreeMap<usize, Route>,
+    pub children: BTreeMap<usize, LinkAddress>,
     /// The server and the URI of each resource that is subscribed to on a shared link.
     pub subscriptions: BTreeSet<(usize, String)>,
 }
@@ -102,7 +102,7 @@ impl Session {
     }
 
     pub fn had_handshake(&self) -> bool {
-        !self.claims.routes.is_empty()
+        !self.claims.addresses.is_empty()
     }
 
     pub fn initialize_params(&self) -> Option<&Json> {
@@ -118,10 +118,10 @@ impl Session {
         &self.local.ended
     }
 
-    pub fn route(&self, server: usize) -> Route {
+    pub fn address(&self, server: usize) -> LinkAddress {
         let state = self.local.state.lock();
         let child = state.record.as_ref().and_then(|record| record.document.children.get(&server));
-        child.or(self.claims.routes.get(server)).cloned().unwrap_or_default()
+        child.or(self.claims.addresses.get(server)).cloned().unwrap_or_default()
     }
 
     pub fn stream_permit(&self) -> Result<OwnedSemaphorePermit, GateError> {
@@ -152,7 +152,7 @@ impl Sessions {
     /// Returns the new session's `Mcp-Session-Id`.
     pub async fn begin(
         &self,
-        routes: Vec<Route>,
+        addresses: Vec<LinkAddress>,
         initialize_params: Option<Json>,
         owner: Option<AccountId>,
     ) -> Result<Option<String>, GateError> {
@@ -162,7 +162,8 @@ impl Sessions {
             let created = self.documents.create(&id, &self.new_record(account)).await;
             self.ignore_outage(created.map(drop).map_err(Into::into))?;
         }
-        Ok(SessionClaims { id, created_at_ms, routes, initialize_params, owner }.seal(&self.sealer))
+        Ok(SessionClaims { id, created_at_ms, addresses, initialize_params, owner }
+            .seal(&self.sealer))
     }
 
     pub fn new_unsealed_id(&self) -> String {
@@ -250,7 +251,7 @@ impl Sessions {
         };
         let updated = self.documents.update(&session.id(), change).await?;
         session.local.cache(Some(Arc::new(updated.new)));
-        self.fleet.announce(Notice::SessionChanged { session: session.id() }).await;
+        self.fleet.broadcast(FleetMessage::SessionChanged { session: session.id() }).await;
         Ok(())
     }
 
@@ -264,7 +265,7 @@ impl Sessions {
             self.update(session, record.document.account, end).await?;
         }
         session.local.end(by_client);
-        self.fleet.announce(Notice::SessionEnded { session: session.id(), by_client }).await;
+        self.fleet.broadcast(FleetMessage::SessionEnded { session: session.id(), by_client }).await;
         Ok(())
     }
 

@@ -23,7 +23,7 @@ use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
 use crate::mcp::sse::Event;
 use crate::mcp::{Era, headers};
-use crate::upstream::{Exchange, Route, UpstreamError};
+use crate::upstream::{Exchange, LinkAddress, UpstreamError};
 
 /// Its last item is `None`, so that the end of one source can end a stream that merges several.
 pub type EventSource = BoxStream<'static, Option<Event>>;
@@ -97,8 +97,8 @@ impl Streams {
         context: &RequestContext,
         server: usize,
     ) -> Result<Option<EventSource>, GateError> {
-        match self.router.private_route(context, server).await? {
-            Some(route) => self.private_source(context, server, &route).await,
+        match self.router.private_link_for(context, server).await? {
+            Some(address) => self.private_source(context, server, &address).await,
             None => {
                 let changes = self.subscriptions.changes(context.session.clone(), server).await?;
                 Ok(Some(changes.map(Some).boxed()))
@@ -110,17 +110,18 @@ impl Streams {
         &self,
         context: &RequestContext,
         server: usize,
-        route: &Route,
+        address: &LinkAddress,
     ) -> Result<Option<EventSource>, GateError> {
         let naming = self.servers.naming.clone();
         let last_event = context.incoming.headers.get(headers::LAST_EVENT_ID);
         let last_event =
             last_event.filter(|_| !naming.is_prefixed()).and_then(|id| id.to_str().ok());
-        let listening =
-            async { self.servers[server].link(route, Era::Legacy).await?.listen(last_event).await };
+        let listening = async {
+            self.servers[server].link(address, Era::Legacy).await?.listen(last_event).await
+        };
         let exchange = match listening.await {
             Err(UpstreamError::SessionLost) => {
-                return self.router.on_link_lost(context, server, route).await.map(|()| None);
+                return self.router.on_link_lost(context, server, address).await.map(|()| None);
             }
             other => other?,
         };

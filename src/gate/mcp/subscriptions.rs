@@ -19,7 +19,7 @@ use crate::mcp::json::Object;
 use crate::mcp::message::Request;
 use crate::mcp::sse::Event;
 use crate::mcp::{Era, method};
-use crate::upstream::{Change, Route};
+use crate::upstream::{LinkAddress, ServerChange};
 
 const MAX_SUBSCRIPTIONS: usize = 100;
 const MAX_URI_BYTES: usize = 2048;
@@ -43,8 +43,8 @@ impl Subscriptions {
         request: &mut Request,
     ) -> Result<Handling, GateError> {
         let server = self.servers.resolve(request).await?;
-        let route = self.router.route(context, server).await?;
-        if route.is_private() {
+        let address = self.router.link_for(context, server).await?;
+        if address.is_private() {
             return Ok(Handling::forward_to(server));
         }
         let Some(uri) = request.params.str("uri").filter(|uri| uri.len() <= MAX_URI_BYTES) else {
@@ -72,10 +72,10 @@ impl Subscriptions {
             let reply = Reply::result(Era::Legacy, request.reply_id(), Object::default());
             return Ok(Handling::Answered(reply));
         }
-        match route {
-            Route::Shared => _ = self.servers[server].remember_subscription(&uri),
+        match address {
+            LinkAddress::Shared => _ = self.servers[server].remember_subscription(&uri),
             // Only the shared session is listened to.
-            Route::Account { .. } => self.servers[server].adopt_subscription(&uri).await?,
+            LinkAddress::Account { .. } => self.servers[server].adopt_subscription(&uri).await?,
             _ => {}
         }
         Ok(Handling::forward_to(server))
@@ -107,7 +107,7 @@ impl Subscriptions {
 async fn event_if_wanted(
     sessions: Arc<Sessions>,
     session: Option<Session>,
-    change: Change,
+    change: ServerChange,
 ) -> Option<Event> {
     if change.notification.method == method::RESOURCE_UPDATED {
         let uri = change.notification.params.str("uri")?.into_owned();

@@ -13,11 +13,11 @@ use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
 use crate::mcp::{Era, meta, method};
 use crate::metering::Metering;
-use crate::model::ledger::Payment;
+use crate::model::ledger::ChargedFunds;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::store::{Document, Documents, Versioned};
-use crate::upstream::Route;
+use crate::upstream::LinkAddress;
 
 const EXTENSION: &str = "io.modelcontextprotocol/tasks";
 
@@ -28,10 +28,11 @@ const LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 #[serde(rename_all = "camelCase")]
 pub struct Task {
     operation: String,
-    route: Route,
+    #[serde(rename = "route")]
+    address: LinkAddress,
     /// What was paid, until it is refunded.
     #[serde(rename = "funds")]
-    payment: Option<Payment>,
+    payment: Option<ChargedFunds>,
     expires_at: Time,
 }
 
@@ -50,8 +51,8 @@ pub struct StoredTask {
 }
 
 impl StoredTask {
-    pub fn route(&self) -> &Route {
-        &self.record.document.route
+    pub fn address(&self) -> &LinkAddress {
+        &self.record.document.address
     }
 }
 
@@ -81,9 +82,9 @@ impl Tasks {
             Era::Modern => result.get("taskId").filter(|_| is_task).cloned(),
         };
         if let Some(id) = record_id(context, task_id.as_ref()) {
-            let AnsweredCall { operation, route, payment, .. } = call;
+            let AnsweredCall { operation, address, payment, .. } = call;
             let expires_at = self.documents.now().after(LIFETIME);
-            let task = Task { operation, route, payment, expires_at };
+            let task = Task { operation, address, payment, expires_at };
             let earlier = self.documents.get::<Task>(&id).await?;
             self.documents.swap(id.as_str(), earlier.as_ref(), Some(&task)).await?;
         }
@@ -107,8 +108,8 @@ impl Tasks {
         {
             return Ok(Some(Box::new(StoredTask { id, record })));
         }
-        let greeting = self.servers[0].greeting(context.era).await?;
-        if greeting.is_some_and(|it| it.era == context.era && has_tasks(&it.capabilities())) {
+        let description = self.servers[0].description(context.era).await?;
+        if description.is_some_and(|it| it.era == context.era && has_tasks(&it.capabilities())) {
             Err(GateError::invalid_params("task not found"))
         } else {
             Err(GateError::method_not_found())

@@ -129,7 +129,7 @@ impl Book {
     }
 
     /// Describes the invariant that the book breaks, if it breaks one.
-    pub fn fault(&self) -> Option<String> {
+    pub fn inconsistency(&self) -> Option<String> {
         let Self { free, paid, funded, spent, calls, .. } = self;
         if free + paid != funded - spent {
             Some(format!(
@@ -433,7 +433,7 @@ mod tests {
         assert_eq!((book.free, book.debt()), (0, 7.into()));
 
         assert_eq!(book.credit(&credit(CreditKind::Paid, 10.into())).balance, 3.into());
-        assert_eq!(book.fault(), None);
+        assert_eq!(book.inconsistency(), None);
     }
 
     #[test]

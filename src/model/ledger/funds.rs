@@ -22,7 +22,7 @@ pub struct Funds {
 
 /// What a call took from its account, and from its team's budget.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Payment {
+pub struct ChargedFunds {
     pub own: Funds,
     pub team: Option<Funds>,
 }

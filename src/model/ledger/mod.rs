@@ -18,7 +18,7 @@ pub use batch::{Batch, BatchHolds, BatchPurpose, BatchReply, Divergence, NodePro
 pub use book::Book;
 pub use charge::{Caps, Charge, Counter};
 pub use credit::{Credit, CreditKind};
-pub use funds::{Funds, Payment};
+pub use funds::{ChargedFunds, Funds};
 pub use op::{Op, Spend};
 pub use outcome::{Outcome, Verdict};
 pub use reference::{Reference, StoredReference};

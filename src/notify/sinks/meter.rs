@@ -52,7 +52,7 @@ impl MeterTarget {
         ];
         match self.stripe.post::<IgnoredAny>("/v1/billing/meter_events", &form, &[]).await {
             Ok(_) => Ok(()),
-            Err(StripeError::Refused { code, message })
+            Err(StripeError::Invalid { code, message })
                 if code == "duplicate_meter_event"
                     || message.starts_with("An event already exists") =>
             {
@@ -136,7 +136,7 @@ impl StripeMeter {
             let billable = calls(events).filter_map(|event| {
                 let id = event.id.to_string();
                 let units = event.credits.signed();
-                MeterReport::of(id, event.at, event.status, units, event.extra.customer)
+                MeterReport::if_billable(id, event.at, event.status, units, event.extra.customer)
             });
             consumer.with_lease(self.enqueue(billable.collect())).await??;
             consumer.acknowledge_all();
@@ -218,9 +218,9 @@ impl StripeMeter {
         if report.is_safe_to_send(now) {
             match target.post(&report, now).await {
                 Ok(()) => report.finished_at = Some(now),
-                Err(StripeError::Refused { message, .. }) => report.held = Some(message),
+                Err(StripeError::Invalid { message, .. }) => report.held = Some(message),
                 // Stripe certainly does not have it, so this try need not be remembered.
-                Err(error @ StripeError::NotNow(_)) => {
+                Err(error @ StripeError::Unavailable(_)) => {
                     report.tried_at = earlier_try;
                     retry_reason = Some(error);
                 }

@@ -60,7 +60,7 @@ impl Document for MeterReport {
 
 impl MeterReport {
     /// Returns `None` unless the event is billable.
-    pub fn of(
+    pub fn if_billable(
         id: String,
         at: Time,
         status: Status,
@@ -96,7 +96,13 @@ mod tests {
     use super::*;
 
     fn report(status: Status, units: i64) -> Option<MeterReport> {
-        MeterReport::of("id".into(), Time::from_day(100), status, units, Some("cus_1".into()))
+        MeterReport::if_billable(
+            "id".into(),
+            Time::from_day(100),
+            status,
+            units,
+            Some("cus_1".into()),
+        )
     }
 
     #[test]

@@ -11,7 +11,7 @@ pub struct Challenge {
     pub x402_v2: Option<Value>,
     pub mpp: Option<MppChallenge>,
     /// What was wrong with the payment that was sent, if one was.
-    pub failure: Option<ProofError>,
+    pub proof_error: Option<ProofError>,
 }
 
 #[derive(Clone, Debug)]
@@ -31,6 +31,6 @@ impl ProofError {
 
 impl Challenge {
     pub fn error(&self) -> &str {
-        self.failure.as_ref().map_or("Payment required", |failure| &failure.detail)
+        self.proof_error.as_ref().map_or("Payment required", |failure| &failure.detail)
     }
 }

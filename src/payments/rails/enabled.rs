@@ -57,7 +57,7 @@ impl EnabledRails {
     }
 
     pub fn challenge(&self, sale: &Sale, failure: Option<ProofError>) -> Challenge {
-        let mut challenge = Challenge { failure, ..Challenge::default() };
+        let mut challenge = Challenge { proof_error: failure, ..Challenge::default() };
         for rail in self.0.iter().filter(|rail| sale.rails.has(rail.name())) {
             rail.offer(sale, &mut challenge);
         }

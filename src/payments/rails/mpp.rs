@@ -80,7 +80,7 @@ impl Mpp {
 impl From<StripeError> for RailError {
     fn from(error: StripeError) -> Self {
         match error {
-            StripeError::Refused { code, message } => {
+            StripeError::Invalid { code, message } => {
                 if code.starts_with("parameter_") || code == "amount_too_small" {
                     tracing::warn!(
                         code,
@@ -89,8 +89,8 @@ impl From<StripeError> for RailError {
                 }
                 Self::Declined(message)
             }
-            StripeError::NotNow(why) => Self::Unavailable(why),
-            StripeError::Unknown(why) => Self::Unknown(why),
+            StripeError::Unavailable(why) => Self::Unavailable(why),
+            StripeError::UnknownOutcome(why) => Self::Unknown(why),
         }
     }
 }
@@ -214,7 +214,7 @@ impl Rail for Mpp {
         let idempotency_key = format!("mpp_refund_{}", receipt.reference);
         let headers = [("idempotency-key", &*idempotency_key)];
         match self.stripe.post::<Value>("/v1/refunds", &form, &headers).await {
-            Err(StripeError::Refused { code, .. }) if code == "charge_already_refunded" => Ok(()),
+            Err(StripeError::Invalid { code, .. }) if code == "charge_already_refunded" => Ok(()),
             refund => match refund?["status"].as_str() {
                 Some(status @ ("failed" | "canceled" | "requires_action")) => {
                     Err(RailError::Declined(format!("The refund's status is {status}")))

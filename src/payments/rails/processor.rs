@@ -70,7 +70,7 @@ impl PaymentProcessor {
         Self { services: services.into(), credit_value: settings.credit_value }
     }
 
-    pub fn is_open(&self) -> bool {
+    pub fn has_rails(&self) -> bool {
         !self.services.rails.is_empty()
     }
 

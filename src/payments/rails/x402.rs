@@ -16,7 +16,7 @@ use crate::model::chains::canonical_hex;
 use crate::model::clock::Clock;
 use crate::model::pricing::RailName;
 use crate::model::time::Time;
-use crate::net::{ChosenBy, Fetch, HttpError, Outbound};
+use crate::net::{ChosenBy, HttpError, Outbound, OutboundRequest};
 use crate::payments::x402::{
     self, Authorization, FacilitatorRequest, ForwardedPayment, PaymentPayload, PaymentRequired,
     Price, Requirements, Resource, SCHEME, SettleResponse, VerifyResponse,
@@ -167,7 +167,7 @@ impl X402 {
         url.set_path(&format!("{}/{path}", url.path().trim_end_matches('/')));
         let mut headers = self.settings.facilitator_headers.clone();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        let fetch = Fetch {
+        let fetch = OutboundRequest {
             method: Method::POST,
             url: &url,
             chosen_by: ChosenBy::Operator,

@@ -166,7 +166,7 @@ async fn a_sweep_is_applied_once_and_its_node_is_told() {
     let account = AccountId::random();
     let ops = vec![credit(account, 10, CreditKind::Paid), Op::Charge(call(account, 4))];
     let funds = fixture.send(&fixture.batch(system_time(), ops)).await[1].held.unwrap();
-    let holdings = fixture.store.holdings(0, fixture.node).await.unwrap();
+    let holdings = fixture.store.node_holds(0, fixture.node).await.unwrap();
     assert_eq!(holdings.open, [(1, vec![funds])]);
     let next =
         Batch { after: holdings.progress, ..fixture.batch(system_time(), vec![Op::Refund(funds)]) };
@@ -195,7 +195,7 @@ async fn a_redis_that_has_lost_a_batch_says_so() {
     fixture.apply(system_time(), credit(account, 1, CreditKind::Paid)).await;
     fixture.redis.as_ref().unwrap().dump();
     fixture.apply(system_time(), credit(account, 1, CreditKind::Paid)).await;
-    let after = fixture.store.holdings(0, fixture.node).await.unwrap().progress;
+    let after = fixture.store.node_holds(0, fixture.node).await.unwrap().progress;
 
     fixture.redis.as_mut().unwrap().kill();
     fixture.redis.as_mut().unwrap().revive();

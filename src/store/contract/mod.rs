@@ -87,7 +87,7 @@ impl TestStore {
 
     async fn send(&self, batch: &Batch) -> Vec<Outcome> {
         let partition = batch.ops.first().map_or(0, |op| self.partition(op.account()));
-        let after = self.store.holdings(partition, batch.node).await.unwrap().progress;
+        let after = self.store.node_holds(partition, batch.node).await.unwrap().progress;
         match self.store.apply(partition, Arc::new(Batch { after, ..batch.clone() })).await.unwrap()
         {
             BatchReply::Applied(outcomes) => outcomes,

@@ -9,7 +9,7 @@ use super::*;
 use crate::config::Retention;
 use crate::model::usage::{Status, UsageEvent};
 use crate::notify::retention;
-use crate::store::{self, Audience, Delivery, Document, IndexEntry, RecordKey, Write};
+use crate::store::{self, Audience, BusEvent, Document, IndexEntry, RecordKey, Write};
 use crate::usage::Rollups;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -159,7 +159,7 @@ async fn the_bus_reaches_the_fleet_or_one_node(fixture: TestStore) {
     );
     for audience in [Audience::Node(fixture.node), Audience::Fleet] {
         assert_eq!(fixture.store.publish(audience, (&b"\xff\0"[..]).into()).await.unwrap(), 1);
-        assert_eq!(inbox.recv().await, Some(Delivery::Message(audience, (&b"\xff\0"[..]).into())));
+        assert_eq!(inbox.recv().await, Some(BusEvent::Message(audience, (&b"\xff\0"[..]).into())));
     }
 }
 

@@ -2,11 +2,11 @@
 
 use super::*;
 use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW, ranking_row};
-use crate::store::{Addition, Row, Table};
+use crate::store::{Row, Table, TotalsUpdate};
 
-fn addition(from: &str, to: &str, is_ranking: bool, rows: Vec<(String, Row)>) -> Addition {
+fn addition(from: &str, to: &str, is_ranking: bool, rows: Vec<(String, Row)>) -> TotalsUpdate {
     let tables = vec![Table { name: "table".into(), is_ranking, lifetime: None, rows }];
-    Addition { from: from.into(), to: to.into(), tables }
+    TotalsUpdate { from: from.into(), to: to.into(), tables }
 }
 
 on_each_store!(
@@ -50,7 +50,7 @@ async fn a_ranking_gives_its_best_rows(fixture: TestStore) {
         .map(|(name, score)| (name.to_owned(), ranking_row(score)));
     fixture.store.add_totals(0, addition("", "1", true, rows.into())).await.unwrap();
 
-    let leaders = fixture.store.leaders("table", 2).await.unwrap();
+    let leaders = fixture.store.top_rows("table", 2).await.unwrap();
 
-    assert_eq!((leaders.names, leaders.out_of), (vec!["b".to_owned(), "c".into()], 3));
+    assert_eq!((leaders.names, leaders.total_rows), (vec!["b".to_owned(), "c".into()], 3));
 }

@@ -19,7 +19,7 @@ use super::connection::Connection;
 use super::router::Router;
 use super::server_client::ServerClient;
 use crate::model::ids::NodeId;
-use crate::store::{Audience, BUS_BACKLOG, Delivery, Result};
+use crate::store::{Audience, BUS_BACKLOG, BusEvent, Result};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const RECONNECT_DELAY: Duration = Duration::from_millis(100);
@@ -41,7 +41,7 @@ struct SubscribedConnection {
 }
 
 impl Subscriber {
-    pub async fn start(self) -> Result<mpsc::Receiver<Delivery>> {
+    pub async fn start(self) -> Result<mpsc::Receiver<BusEvent>> {
         let first = self.subscribe().await?;
         let (sender, receiver) = mpsc::channel(BUS_BACKLOG);
         tokio::spawn(async move {
@@ -56,7 +56,7 @@ impl Subscriber {
     async fn listen(
         &self,
         mut subscription: SubscribedConnection,
-        sender: &mpsc::Sender<Delivery>,
+        sender: &mpsc::Sender<BusEvent>,
     ) {
         loop {
             self.forward_messages(&mut subscription, sender).await;
@@ -67,7 +67,7 @@ impl Subscriber {
                     Err(_) => sleep(RECONNECT_DELAY).await,
                 }
             };
-            let _ = sender.send(Delivery::Gap).await;
+            let _ = sender.send(BusEvent::Gap).await;
         }
     }
 
@@ -90,7 +90,7 @@ impl Subscriber {
     async fn forward_messages(
         &self,
         subscription: &mut SubscribedConnection,
-        sender: &mpsc::Sender<Delivery>,
+        sender: &mpsc::Sender<BusEvent>,
     ) {
         let SubscribedConnection { primary, connection, messages } = subscription;
         let deliver = async {
@@ -100,9 +100,9 @@ impl Subscriber {
                         let is_for_fleet = *message.channel == self.fleet_channel;
                         let audience =
                             if is_for_fleet { Audience::Fleet } else { Audience::Node(self.node) };
-                        Delivery::Message(audience, message.value.into_bytes().unwrap_or_default())
+                        BusEvent::Message(audience, message.value.into_bytes().unwrap_or_default())
                     }
-                    Err(RecvError::Lagged(_)) => Delivery::Gap,
+                    Err(RecvError::Lagged(_)) => BusEvent::Gap,
                     Err(RecvError::Closed) => return,
                 };
                 let _ = sender.send(delivery).await;

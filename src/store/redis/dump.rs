@@ -9,12 +9,12 @@ use tokio::sync::mpsc;
 use super::RedisStore;
 use crate::model::ledger::Reference;
 use crate::store::totals::ranking_row;
-use crate::store::{Dumped, Result, Table};
+use crate::store::{DumpItem, Result, Table};
 
 const PAGE_SIZE: u32 = 500;
 
 impl RedisStore {
-    pub(super) async fn dump_all(&self, sink: mpsc::Sender<Dumped>) -> Result<()> {
+    pub(super) async fn dump_all(&self, sink: mpsc::Sender<DumpItem>) -> Result<()> {
         for partition in self.layout.all() {
             // SCAN may return a key twice, and totals must not be added twice.
             let mut seen = HashSet::new();
@@ -45,7 +45,7 @@ impl RedisStore {
         Ok(())
     }
 
-    async fn dump_key(&self, key: &str) -> Result<Vec<Dumped>> {
+    async fn dump_key(&self, key: &str) -> Result<Vec<DumpItem>> {
         let after_hash_tag = key.split_once("}:").map(|(_, rest)| rest);
         let Some((key_type, name)) = after_hash_tag.and_then(|rest| rest.split_once(':')) else {
             return Ok(Vec::new());
@@ -55,13 +55,13 @@ impl RedisStore {
         }
         let lifetime = self.remaining_lifetime(key).await?;
         let is_ranking = key_type == "ranking";
-        let table = |rows| Dumped::Table(Table { name: name.into(), is_ranking, lifetime, rows });
+        let table = |rows| DumpItem::Table(Table { name: name.into(), is_ranking, lifetime, rows });
         Ok(match (key_type, name.split_once(':')) {
             ("record", Some((kind, id))) => {
                 let body: Option<Bytes> =
                     self.router.query("HGET", key.into(), ["body".into()]).await?;
                 let record =
-                    |body| Dumped::Record { kind: kind.into(), id: id.into(), body, lifetime };
+                    |body| DumpItem::Record { kind: kind.into(), id: id.into(), body, lifetime };
                 Vec::from_iter(body.map(record))
             }
             ("ref", Some((account, name))) => {
@@ -94,8 +94,8 @@ fn read_reference(
     name: &str,
     stored: &[u8],
     lifetime: Option<Duration>,
-) -> Option<Dumped> {
+) -> Option<DumpItem> {
     let reference =
         Reference { name: name.parse().ok()?, fingerprint: *stored.first_chunk()?, lifetime };
-    Some(Dumped::Receipt(account.parse().ok()?, reference))
+    Some(DumpItem::Reference(account.parse().ok()?, reference))
 }

@@ -6,7 +6,7 @@ use fred::util::redis_keyslot;
 
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::secret::Digest;
-use crate::store::{Audience, Home, Log, RecordKey};
+use crate::store::{Audience, Log, PartitionKey, RecordKey};
 
 const SLOTS: usize = 16384;
 
@@ -58,7 +58,7 @@ impl Layout {
         }
     }
 
-    pub fn of(&self, key: Home) -> &Partition {
+    pub fn of(&self, key: PartitionKey) -> &Partition {
         &self.0[key.partition(self.0.len())]
     }
 }

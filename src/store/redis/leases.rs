@@ -9,7 +9,7 @@ use super::layout::Partition;
 use super::{RedisStore, batch};
 use crate::model::ids::NodeId;
 use crate::model::ledger::{Funds, NodeProgress};
-use crate::store::{Holdings, Lease, Result, StoreError};
+use crate::store::{Lease, NodeHolds, Result, StoreError};
 
 impl RedisStore {
     pub(super) async fn read_leases(
@@ -34,7 +34,7 @@ impl RedisStore {
         &self,
         partition: &Partition,
         node: NodeId,
-    ) -> Result<Holdings> {
+    ) -> Result<NodeHolds> {
         let (reply, swept): (Option<Bytes>, Option<Bytes>) = self
             .router
             .query("MGET", partition.last_reply(node), [partition.swept(node).into()])
@@ -47,7 +47,7 @@ impl RedisStore {
             let open = holds
                 .into_iter()
                 .map(|(number, packed)| Some((number, batch::unpack_holds(&packed)?)));
-            Some(Holdings {
+            Some(NodeHolds {
                 progress: NodeProgress { last_batch, swept },
                 open: open.collect::<Option<_>>()?,
             })

@@ -35,8 +35,8 @@ use self::router::Router;
 use self::script::Scripts;
 use self::server_client::ServerClient;
 use super::{
-    Addition, Audience, Delivery, Dumped, FORMAT, Holdings, Leaders, Lease, Links, Log, LogEntry,
-    Record, RecordKey, Result, Row, Store, StoreError, Write,
+    Audience, BusEvent, ConnectionStatus, DumpItem, FORMAT, Lease, Log, LogEntry, NodeHolds,
+    Record, RecordKey, Result, Row, Store, StoreError, TopRows, TotalsUpdate, Write,
 };
 use crate::config::{RedisKind, RedisSettings};
 use crate::model::ids::{AccountId, NodeId};
@@ -140,17 +140,17 @@ impl Store for RedisStore {
         self.layout.all().len()
     }
 
-    fn links(&self) -> Option<Links> {
+    fn connection_status(&self) -> Option<ConnectionStatus> {
         let is_up = |slot| {
             self.router.topology.primary(slot).is_ok_and(|client| client.down_for().is_none())
         };
-        Some(Links {
+        Some(ConnectionStatus {
             connected: self.layout.all().iter().all(|partition| is_up(partition.slot)),
             pubsub: self.is_subscribed.load(Ordering::Relaxed),
         })
     }
 
-    async fn risks(&self) -> Vec<String> {
+    async fn config_warnings(&self) -> Vec<String> {
         let mut risks = BTreeSet::new();
         for partition in self.layout.all() {
             match self.router.send(partition.slot, "INFO", &[]).await {
@@ -168,19 +168,19 @@ impl Store for RedisStore {
         risks.into_iter().collect()
     }
 
-    async fn reinstate(&self) -> Result<()> {
+    async fn reinitialize(&self) -> Result<()> {
         create_meta(&self.router, &self.globals, self.partitions()).await
     }
 
     async fn read(&self, key: &RecordKey) -> Result<Option<Record>> {
-        let key = self.layout.of(key.home()).record(key);
+        let key = self.layout.of(key.partition_key()).record(key);
         let (version, body): (Option<u64>, Option<Bytes>) =
             self.router.query("HMGET", key, ["version".into(), "body".into()]).await?;
         Ok(version.zip(body).map(|(version, body)| Record { version, body }))
     }
 
     async fn write(&self, write: Write) -> Result<bool> {
-        let partition = self.layout.of(write.key.home());
+        let partition = self.layout.of(write.key.partition_key());
         let record = partition.record(&write.key);
         let book = write.key.rules_of.map_or_else(|| record.clone(), |id| partition.book(id));
         let write_id = Uuid::new_v4().simple().to_string();
@@ -270,7 +270,7 @@ impl Store for RedisStore {
         self.read_leases(&self.layout.all()[partition], renew).await
     }
 
-    async fn holdings(&self, partition: usize, node: NodeId) -> Result<Holdings> {
+    async fn node_holds(&self, partition: usize, node: NodeId) -> Result<NodeHolds> {
         self.read_holdings(&self.layout.all()[partition], node).await
     }
 
@@ -328,7 +328,7 @@ impl Store for RedisStore {
         Ok(cursor.unwrap_or_default())
     }
 
-    async fn add_totals(&self, partition: usize, addition: Addition) -> Result<bool> {
+    async fn add_totals(&self, partition: usize, addition: TotalsUpdate) -> Result<bool> {
         self.write_totals(partition, addition).await
     }
 
@@ -338,11 +338,11 @@ impl Store for RedisStore {
         Ok(try_join_all(shares).await?.concat())
     }
 
-    async fn leaders(&self, ranking: &str, limit: usize) -> Result<Leaders> {
-        self.read_leaders(ranking, limit).await
+    async fn top_rows(&self, ranking: &str, limit: usize) -> Result<TopRows> {
+        self.read_top_rows(ranking, limit).await
     }
 
-    async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()> {
+    async fn dump(&self, sink: mpsc::Sender<DumpItem>) -> Result<()> {
         self.dump_all(sink).await
     }
 
@@ -353,7 +353,7 @@ impl Store for RedisStore {
         Ok(primary.send("PUBLISH", args).await?.convert()?)
     }
 
-    async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>> {
+    async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<BusEvent>> {
         let subscriber = bus::Subscriber {
             router: self.router.clone(),
             slot: self.bus_slot(),

@@ -8,10 +8,14 @@ use futures_util::future::try_join_all;
 
 use super::RedisStore;
 use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW, ranking_score};
-use crate::store::{Addition, Leaders, Result, Row, StoreError};
+use crate::store::{Result, Row, StoreError, TopRows, TotalsUpdate};
 
 impl RedisStore {
-    pub(super) async fn write_totals(&self, partition: usize, addition: Addition) -> Result<bool> {
+    pub(super) async fn write_totals(
+        &self,
+        partition: usize,
+        addition: TotalsUpdate,
+    ) -> Result<bool> {
         let partition = &self.layout.all()[partition];
         let mut keys = vec![partition.totals_cursor()];
         let mut args: Vec<Value> = vec![
@@ -53,7 +57,7 @@ impl RedisStore {
         self.router.query("ZREVRANGE", key, [0.into(), last.into(), "WITHSCORES".into()]).await
     }
 
-    pub(super) async fn read_leaders(&self, ranking: &str, limit: usize) -> Result<Leaders> {
+    pub(super) async fn read_top_rows(&self, ranking: &str, limit: usize) -> Result<TopRows> {
         let shares = try_join_all(self.layout.all().iter().map(|partition| async move {
             let key = partition.ranking(ranking);
             tokio::try_join!(
@@ -62,11 +66,11 @@ impl RedisStore {
             )
         }));
         let shares = shares.await?;
-        let out_of = shares.iter().map(|(_, size)| size).sum();
+        let total_rows = shares.iter().map(|(_, size)| size).sum();
         let mut rows: Vec<_> = shares.into_iter().flat_map(|(rows, _)| rows).collect();
         rows.sort_by(|(_, score), (_, other)| other.total_cmp(score));
         let names = rows.into_iter().take(limit).map(|(name, _)| name).collect();
-        Ok(Leaders { names, out_of })
+        Ok(TopRows { names, total_rows })
     }
 }
 

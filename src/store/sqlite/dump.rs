@@ -9,14 +9,14 @@ use crate::model::ids::AccountId;
 use crate::model::ledger::Reference;
 use crate::model::secret::Digest;
 use crate::model::time::Time;
-use crate::store::{Dumped, Result, Table};
+use crate::store::{DumpItem, Result, Table};
 
-type RowReader = fn(&rusqlite::Row<'_>, Option<Duration>) -> rusqlite::Result<Dumped>;
+type RowReader = fn(&rusqlite::Row<'_>, Option<Duration>) -> rusqlite::Result<DumpItem>;
 
-pub fn dump(db: &Connection, sink: &mpsc::Sender<Dumped>, now: Time) -> Result<()> {
+pub fn dump(db: &Connection, sink: &mpsc::Sender<DumpItem>, now: Time) -> Result<()> {
     let sources: [(&str, RowReader); 3] = [
         ("kind, id, body FROM records", |row, lifetime| {
-            Ok(Dumped::Record {
+            Ok(DumpItem::Record {
                 kind: row.get(1)?,
                 id: row.get(2)?,
                 body: row.get::<_, Vec<u8>>(3)?.into(),
@@ -24,14 +24,19 @@ pub fn dump(db: &Connection, sink: &mpsc::Sender<Dumped>, now: Time) -> Result<(
             })
         }),
         ("account, reference, fingerprint FROM receipts", |row, lifetime| {
-            Ok(Dumped::Receipt(
+            Ok(DumpItem::Reference(
                 AccountId(row.get(1)?),
                 Reference { name: Digest(row.get(2)?), fingerprint: row.get(3)?, lifetime },
             ))
         }),
         ("name, is_ranking, row, a, b, c FROM totals", |row, lifetime| {
             let rows = vec![(row.get(3)?, [row.get(4)?, row.get(5)?, row.get(6)?])];
-            Ok(Dumped::Table(Table { name: row.get(1)?, is_ranking: row.get(2)?, lifetime, rows }))
+            Ok(DumpItem::Table(Table {
+                name: row.get(1)?,
+                is_ranking: row.get(2)?,
+                lifetime,
+                rows,
+            }))
         }),
     ];
 

@@ -20,8 +20,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::database::{Database, Durability};
 use super::{
-    Addition, Audience, BUS_BACKLOG, Delivery, Dumped, Leaders, Links, Log, LogEntry, Record,
-    RecordKey, Result, Row, Store, StoreError, Write,
+    Audience, BUS_BACKLOG, BusEvent, ConnectionStatus, DumpItem, Log, LogEntry, Record, RecordKey,
+    Result, Row, Store, StoreError, TopRows, TotalsUpdate, Write,
 };
 use crate::model::clock::Clock;
 use crate::model::ids::{AccountId, NodeId};
@@ -34,7 +34,7 @@ type DatabaseJob = Box<dyn FnOnce(&mut Option<Database>) + Send>;
 
 pub struct SqliteStore {
     jobs: mpsc::Sender<DatabaseJob>,
-    subscribers: Mutex<Vec<(NodeId, mpsc::Sender<Delivery>)>>,
+    subscribers: Mutex<Vec<(NodeId, mpsc::Sender<BusEvent>)>>,
 }
 
 impl SqliteStore {
@@ -86,7 +86,7 @@ impl Store for SqliteStore {
         1
     }
 
-    fn links(&self) -> Option<Links> {
+    fn connection_status(&self) -> Option<ConnectionStatus> {
         None
     }
 
@@ -156,7 +156,7 @@ impl Store for SqliteStore {
         self.run(|database| totals::cursor(&database.connection)).await
     }
 
-    async fn add_totals(&self, _partition: usize, addition: Addition) -> Result<bool> {
+    async fn add_totals(&self, _partition: usize, addition: TotalsUpdate) -> Result<bool> {
         self.run(move |database| {
             let now = database.clock.now();
             database.commit(Durability::Buffered, |db| totals::add(db, &addition, now))
@@ -169,12 +169,12 @@ impl Store for SqliteStore {
         self.run(move |database| totals::read(&database.connection, &table)).await
     }
 
-    async fn leaders(&self, ranking: &str, limit: usize) -> Result<Leaders> {
+    async fn top_rows(&self, ranking: &str, limit: usize) -> Result<TopRows> {
         let ranking = ranking.to_owned();
-        self.run(move |database| totals::leaders(&database.connection, &ranking, limit)).await
+        self.run(move |database| totals::top_rows(&database.connection, &ranking, limit)).await
     }
 
-    async fn dump(&self, sink: mpsc::Sender<Dumped>) -> Result<()> {
+    async fn dump(&self, sink: mpsc::Sender<DumpItem>) -> Result<()> {
         self.run(move |database| dump::dump(&database.connection, &sink, database.clock.now()))
             .await
     }
@@ -185,7 +185,7 @@ impl Store for SqliteStore {
         for (node, subscriber) in subscribers {
             let is_addressed = audience == Audience::Fleet || audience == Audience::Node(node);
             if is_addressed
-                && subscriber.send(Delivery::Message(audience, message.clone())).await.is_ok()
+                && subscriber.send(BusEvent::Message(audience, message.clone())).await.is_ok()
             {
                 delivered += 1;
             }
@@ -193,7 +193,7 @@ impl Store for SqliteStore {
         Ok(delivered)
     }
 
-    async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<Delivery>> {
+    async fn subscribe(&self, node: NodeId) -> Result<mpsc::Receiver<BusEvent>> {
         let (sender, receiver) = mpsc::channel(BUS_BACKLOG);
         self.subscribers.lock().push((node, sender));
         Ok(receiver)

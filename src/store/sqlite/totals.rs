@@ -4,7 +4,7 @@ use rusqlite::{Connection, OptionalExtension, params};
 
 use crate::model::time::Time;
 use crate::store::totals::{MAX_ROWS, OVERFLOW_ROW};
-use crate::store::{Addition, Leaders, Result, Row};
+use crate::store::{Result, Row, TopRows, TotalsUpdate};
 
 /// Each addition removes some expired tables. SQLite would scan all rows for `(name, row) IN`.
 const DELETE_EXPIRED: [&str; 2] = [
@@ -18,7 +18,7 @@ pub fn cursor(db: &Connection) -> Result<String> {
     Ok(db.prepare_cached("SELECT cursor FROM totals_cursor")?.query_row([], |row| row.get(0))?)
 }
 
-pub fn add(db: &Connection, addition: &Addition, now: Time) -> Result<bool> {
+pub fn add(db: &Connection, addition: &TotalsUpdate, now: Time) -> Result<bool> {
     let mut advance = db.prepare_cached("UPDATE totals_cursor SET cursor = ? WHERE cursor = ?")?;
     if advance.execute([&addition.to, &addition.from])? == 0 {
         return Ok(false);
@@ -58,7 +58,7 @@ pub fn read(db: &Connection, table: &str) -> Result<Vec<(String, Row)>> {
     Ok(rows.collect::<rusqlite::Result<_>>()?)
 }
 
-pub fn leaders(db: &Connection, ranking: &str, limit: usize) -> Result<Leaders> {
+pub fn top_rows(db: &Connection, ranking: &str, limit: usize) -> Result<TopRows> {
     let mut select = db.prepare_cached(
         "SELECT row FROM totals INDEXED BY rankings WHERE name = ? AND is_ranking ORDER BY a DESC LIMIT ?",
     )?;
@@ -66,8 +66,8 @@ pub fn leaders(db: &Connection, ranking: &str, limit: usize) -> Result<Leaders> 
         .query_map(params![ranking, limit as i64], |row| row.get(0))?
         .collect::<rusqlite::Result<_>>()?;
     let mut size = db.prepare_cached("SELECT rows FROM totals_sizes WHERE name = ?")?;
-    let out_of: Option<i64> = size.query_row([ranking], |row| row.get(0)).optional()?;
-    Ok(Leaders { names, out_of: out_of.unwrap_or(0).cast_unsigned() })
+    let total_rows: Option<i64> = size.query_row([ranking], |row| row.get(0)).optional()?;
+    Ok(TopRows { names, total_rows: total_rows.unwrap_or(0).cast_unsigned() })
 }
 
 #[cfg(test)]
@@ -90,7 +90,7 @@ mod tests {
         };
         let tables = vec![table("old", 0), table("new", 60)];
 
-        add(&db, &Addition { from: String::new(), to: "1".into(), tables }, Time::default())
+        add(&db, &TotalsUpdate { from: String::new(), to: "1".into(), tables }, Time::default())
             .unwrap();
 
         assert_eq!([read(&db, "old").unwrap().len(), read(&db, "new").unwrap().len()], [0, 9]);

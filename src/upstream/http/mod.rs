@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use url::Url;
 
 use self::sse_reader::{PendingRequest, SseReader};
-use super::address::Route;
+use super::address::LinkAddress;
 use super::call_state::CallState;
 use super::error::{Result, UpstreamError};
 use super::ids::{self, OriginalIds};
@@ -124,11 +124,13 @@ impl HttpLink {
         self.lost.load(Ordering::Relaxed)
     }
 
-    pub fn address(&self) -> Route {
+    pub fn address(&self) -> LinkAddress {
         let text = |value: &Option<HeaderValue>| value.as_ref().and_then(header_text);
         match (self.era, text(&self.version)) {
-            (Era::Legacy, Some(version)) => Route::Http { session: text(&self.session), version },
-            _ => Route::Shared,
+            (Era::Legacy, Some(version)) => {
+                LinkAddress::Http { session: text(&self.session), version }
+            }
+            _ => LinkAddress::Shared,
         }
     }
 

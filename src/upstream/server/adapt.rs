@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 
-use super::{Call, Server};
+use super::{CallOptions, Server};
 use crate::mcp::json::Json;
 use crate::mcp::message::{Request, RpcError};
 use crate::mcp::{Era, bridge, meta, method};
@@ -24,9 +24,9 @@ impl Server {
         server_era: Era,
         request: &mut Request,
         headers: &mut HeaderMap,
-        options: &Call<'_>,
+        options: &CallOptions<'_>,
     ) -> Result<Option<Bridge>, AdaptError> {
-        let client_era = options.client;
+        let client_era = options.client_era;
         let server_sees_params = server_era == Era::Modern && self.is_http();
         let client_sent_params = client_era == Era::Modern && options.headers.is_some();
         if request.method == method::CALL_TOOL && server_sees_params != client_sent_params {
@@ -49,7 +49,7 @@ impl Server {
             return Err(AdaptError::Rpc(RpcError::method_not_found()));
         }
         bridge::translate_request(request, server_era);
-        let description = self.greeting(server_era).await.map_err(AdaptError::Upstream)?;
+        let description = self.description(server_era).await.map_err(AdaptError::Upstream)?;
         let server_info = description.and_then(|server| server.server_info());
         Ok(Some(Bridge { method: request.method.clone(), client_era, server_info }))
     }

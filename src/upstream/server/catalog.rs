@@ -8,12 +8,12 @@ use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 use tokio::time::timeout;
 
-use super::{Call, Server};
+use super::{CallOptions, Server};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
 use crate::mcp::params::ParamHeaders;
-use crate::mcp::{Era, List, bridge};
-use crate::upstream::address::Route;
+use crate::mcp::{Era, ListKind, bridge};
+use crate::upstream::address::LinkAddress;
 use crate::upstream::error::{Result, UpstreamError};
 
 /// Some servers change their lists without saying so.
@@ -24,7 +24,7 @@ const MAX_PAGES: usize = 1000;
 
 #[derive(Default)]
 pub struct Catalog {
-    lists: [tokio::sync::Mutex<Option<CachedList>>; List::ALL.len()],
+    lists: [tokio::sync::Mutex<Option<CachedList>>; ListKind::ALL.len()],
     /// The tools of the last list that was seen, however old it is.
     tools: RwLock<HashMap<String, ParamHeaders>>,
 }
@@ -67,9 +67,9 @@ impl Server {
     /// Follows cursors until they end or repeat.
     pub async fn list(
         self: &Arc<Self>,
-        list: List,
+        list: ListKind,
         request: &Request,
-        options: &Call<'_>,
+        options: &CallOptions<'_>,
     ) -> Result<Listing> {
         let mut request = request.clone();
         let mut pages: Option<Listing> = None;
@@ -100,13 +100,13 @@ impl Server {
             let unseen = items.iter().filter(|item| seen.insert((*item).clone()));
             listing.items.extend(unseen.filter_map(Json::as_object).filter_map(|item| {
                 if is_bridged {
-                    bridge::translate_list_item(item, options.client)
+                    bridge::translate_list_item(item, options.client_era)
                 } else {
                     Some(item)
                 }
             }));
             let Some(cursor) = cursor.filter(|cursor| cursors.insert(cursor.clone())) else {
-                if list == List::Tools {
+                if list == ListKind::Tools {
                     self.catalog.remember_tools(&listing.items);
                 }
                 return Ok(listing);
@@ -117,7 +117,7 @@ impl Server {
     }
 
     /// This node's copy of a list, which is read again if it is old or the server has changed it.
-    pub async fn catalog(self: &Arc<Self>, list: List) -> Result<Arc<Vec<Object>>> {
+    pub async fn catalog(self: &Arc<Self>, list: ListKind) -> Result<Arc<Vec<Object>>> {
         let mut cached = self.catalog.lists[list as usize].lock().await;
         let generation = self.resources.changes.generation(self.index);
         if let Some(cached) = &*cached
@@ -149,12 +149,12 @@ impl Server {
 
     pub(super) async fn param_headers(self: &Arc<Self>, tool: &str) -> ParamHeaders {
         // Without a fresh list, the last one must do.
-        let _ = self.catalog(List::Tools).await;
+        let _ = self.catalog(ListKind::Tools).await;
         self.catalog.tools.read().get(tool).cloned().unwrap_or_default()
     }
 
     /// It is boxed because a call can need the catalog, which makes a call.
-    fn fetch(self: &Arc<Self>, list: List) -> BoxFuture<'_, Result<Vec<Object>>> {
+    fn fetch(self: &Arc<Self>, list: ListKind) -> BoxFuture<'_, Result<Vec<Object>>> {
         Box::pin(async move {
             let shared = self.shared_link(Era::Legacy).await?;
             if shared.description.as_ref().is_some_and(|server| !server.offers(list)) {
@@ -162,11 +162,11 @@ impl Server {
             }
             let request = Request::new(0, list.method(), Object::default());
             let state = Arc::default();
-            let options = Call {
-                route: &Route::Shared,
-                client: Era::Legacy,
+            let options = CallOptions {
+                link_address: &LinkAddress::Shared,
+                client_era: Era::Legacy,
                 headers: None,
-                flight: &state,
+                state: &state,
                 client_resumes: false,
             };
             Ok(self.list(list, &request, &options).await?.items)

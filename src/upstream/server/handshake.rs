@@ -8,12 +8,12 @@ use tokio::time::timeout;
 use super::lazy_link::SharedLink;
 use super::watcher::ChangeWatcher;
 use super::{Backend, Server};
-use crate::mcp::description::{Greeting, implementation_info};
+use crate::mcp::description::{ServerDescription, implementation_info};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
 use crate::mcp::{Era, code, method, version};
 use crate::model::ids::AccountId;
-use crate::upstream::address::Route;
+use crate::upstream::address::LinkAddress;
 use crate::upstream::error::{Result, UpstreamError};
 use crate::upstream::http::{Initialized, Privacy};
 use crate::upstream::link::{Link, SEND_TIMEOUT};
@@ -33,13 +33,13 @@ const RECHECK_AFTER_SERVER_ERROR: Duration = Duration::from_secs(2);
 struct LegacyHandshake {
     link: Link,
     /// It is `None` if the server turned `initialize` down.
-    description: Option<Greeting>,
+    description: Option<ServerDescription>,
 }
 
 struct ModernHandshake {
     link: Link,
     /// An error here is one that a legacy server might give to `server/discover`.
-    description: Result<Option<Greeting>>,
+    description: Result<Option<ServerDescription>>,
 }
 
 impl Server {
@@ -107,7 +107,7 @@ impl Server {
         &self,
         mut request: Request,
         owner: Option<AccountId>,
-    ) -> Result<(Route, Response)> {
+    ) -> Result<(LinkAddress, Response)> {
         if self.hides_roots() {
             let mut capabilities = request.params.object("capabilities").unwrap_or_default();
             capabilities.remove("roots");
@@ -127,7 +127,7 @@ impl Server {
         self: &Arc<Self>,
         account: AccountId,
         client_era: Era,
-    ) -> Result<Route> {
+    ) -> Result<LinkAddress> {
         let shared = self.shared_link(client_era).await?;
         let scope = ChildScope::Account(account);
         let link = match shared.link.era() {
@@ -135,14 +135,14 @@ impl Server {
             Era::Modern => self.modern_handshake(scope).await?.link,
         };
         match link.address() {
-            Route::Http { session: Some(session), version } => {
-                Ok(Route::Account { session, version })
+            LinkAddress::Http { session: Some(session), version } => {
+                Ok(LinkAddress::Account { session, version })
             }
-            child @ Route::Child(_) => Ok(child),
+            child @ LinkAddress::Child(_) => Ok(child),
             // The server has stopped giving sessions, which the shared link has to find out too.
-            Route::Http { session: None, .. } => {
+            LinkAddress::Http { session: None, .. } => {
                 shared.link.close().await;
-                Ok(Route::Shared)
+                Ok(LinkAddress::Shared)
             }
             _ => Err(UpstreamError::Broken("it opened no session".into())),
         }
@@ -226,7 +226,7 @@ impl Server {
     }
 
     /// Readies a link that has had its handshake to be shared.
-    fn share(&self, link: Link, description: Option<Greeting>) -> SharedLink {
+    fn share(&self, link: Link, description: Option<ServerDescription>) -> SharedLink {
         self.catalog.forget_failures();
         let needs_watcher =
             description.as_ref().is_some_and(|server| ChangeWatcher::is_needed(&link, server));
@@ -239,8 +239,8 @@ impl Server {
     }
 }
 
-fn read_description(era: Era, response: &Response) -> Option<Greeting> {
-    Greeting::read(era, response.result_object()?)
+fn read_description(era: Era, response: &Response) -> Option<ServerDescription> {
+    ServerDescription::read(era, response.result_object()?)
 }
 
 /// Such an error says nothing about which eras the server speaks.

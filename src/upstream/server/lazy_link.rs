@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::DropGuard;
 
 use crate::mcp::Era;
-use crate::mcp::description::Greeting;
+use crate::mcp::description::ServerDescription;
 use crate::model::backoff::ExponentialBackoff;
 use crate::upstream::error::{Result, UpstreamError};
 use crate::upstream::link::Link;
@@ -21,7 +21,7 @@ const STABLE_AFTER: Duration = Duration::from_secs(10);
 pub struct SharedLink {
     pub link: Link,
     /// It is `None` if the server does not speak this link's era.
-    pub description: Option<Greeting>,
+    pub description: Option<ServerDescription>,
     /// When to check again whether the server speaks it.
     pub recheck_at: Option<Instant>,
     /// Dropping it ends the task that watches the link for changes.

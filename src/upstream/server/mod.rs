@@ -19,7 +19,7 @@ use self::adapt::AdaptError;
 use self::catalog::Catalog;
 pub use self::catalog::Listing;
 use self::lazy_link::{LazyLink, SharedLink};
-use super::address::Route;
+use super::address::LinkAddress;
 use super::call_state::CallState;
 use super::changes::Changes;
 use super::error::{Result, UpstreamError};
@@ -29,7 +29,7 @@ use super::link::{Link, SEND_TIMEOUT};
 use super::stdio::{Children, Launcher};
 use super::tunnel_client::TunnelClient;
 use crate::config::{ChildSettings, Isolation, Limits, ServerSettings, Transport};
-use crate::mcp::description::Greeting;
+use crate::mcp::description::ServerDescription;
 use crate::mcp::json::Object;
 use crate::mcp::message::{Request, Response};
 use crate::mcp::{Era, method};
@@ -76,12 +76,12 @@ struct WorkerLinks {
 
 /// How a request is to be sent.
 #[derive(Clone, Copy)]
-pub struct Call<'a> {
-    pub route: &'a Route,
-    pub client: Era,
+pub struct CallOptions<'a> {
+    pub link_address: &'a LinkAddress,
+    pub client_era: Era,
     /// The client's headers that are forwarded, or `None` for a request of the gate's own.
     pub headers: Option<&'a HeaderMap>,
-    pub flight: &'a Arc<CallState>,
+    pub state: &'a Arc<CallState>,
     /// Whether the client may be left to resume a stream that the server closes early.
     pub client_resumes: bool,
 }
@@ -154,7 +154,10 @@ impl Server {
     }
 
     /// What the server says of itself, in the client's era if it speaks that.
-    pub async fn greeting(self: &Arc<Self>, client_era: Era) -> Result<Option<Greeting>> {
+    pub async fn description(
+        self: &Arc<Self>,
+        client_era: Era,
+    ) -> Result<Option<ServerDescription>> {
         Ok(self.shared_link(client_era).await?.description.clone())
     }
 
@@ -182,20 +185,20 @@ impl Server {
         if modern.description.is_some() { Ok(modern) } else { open_legacy().await }
     }
 
-    pub async fn link(self: &Arc<Self>, address: &Route, client_era: Era) -> Result<Link> {
+    pub async fn link(self: &Arc<Self>, address: &LinkAddress, client_era: Era) -> Result<Link> {
         let NodeResources { children, tunnel, .. } = &*self.resources;
         Ok(match (address, &self.backend) {
-            (Route::Shared, _) => self.shared_link(client_era).await?.link.clone(),
-            (Route::Http { session, version }, Backend::Http(endpoint)) => Link::Http(
+            (LinkAddress::Shared, _) => self.shared_link(client_era).await?.link.clone(),
+            (LinkAddress::Http { session, version }, Backend::Http(endpoint)) => Link::Http(
                 endpoint.legacy_link(Privacy::Private, session.as_deref(), Some(version)),
             ),
-            (Route::Account { session, version }, Backend::Http(endpoint)) => {
+            (LinkAddress::Account { session, version }, Backend::Http(endpoint)) => {
                 Link::Http(endpoint.legacy_link(Privacy::Shared, Some(session), Some(version)))
             }
-            (Route::Child(address), Backend::Stdio(_)) if children.is_local(address) => {
+            (LinkAddress::Child(address), Backend::Stdio(_)) if children.is_local(address) => {
                 Link::Child { child: children.get(address.child)?, era: address.era }
             }
-            (Route::Child(address), Backend::Stdio(_)) => {
+            (LinkAddress::Child(address), Backend::Stdio(_)) => {
                 Link::RemoteChild { tunnel: tunnel.clone(), address: *address }
             }
             // The gate has been configured differently since the address was made.
@@ -205,27 +208,34 @@ impl Server {
 
     /// If the server has forgotten the shared session, another is opened, once. The server ran
     /// nothing, so the request is safe to send again.
-    pub async fn call(self: &Arc<Self>, request: &Request, options: &Call<'_>) -> Result<Exchange> {
+    pub async fn call(
+        self: &Arc<Self>,
+        request: &Request,
+        options: &CallOptions<'_>,
+    ) -> Result<Exchange> {
         let resumed_by = if options.client_resumes { ResumedBy::Client } else { ResumedBy::Gate };
-        let mut may_reopen = *options.route == Route::Shared;
+        let mut may_reopen = *options.link_address == LinkAddress::Shared;
         loop {
-            let link = self.link(options.route, options.client).await?;
+            let link = self.link(options.link_address, options.client_era).await?;
             let mut request = request.clone();
             let mut headers = options.headers.cloned().unwrap_or_default();
             let mut bridge = None;
-            if link.era() == Era::Modern || options.client == Era::Modern {
+            if link.era() == Era::Modern || options.client_era == Era::Modern {
                 // The box keeps this future out of the size of every legacy call.
                 match Box::pin(self.adapt(link.era(), &mut request, &mut headers, options)).await {
                     Ok(needed) => bridge = needed,
                     Err(AdaptError::Rpc(error)) => {
-                        return Ok(Exchange::answered(Response::error(request.reply_id(), error)));
+                        return Ok(Exchange::from_response(Response::error(
+                            request.reply_id(),
+                            error,
+                        )));
                     }
                     Err(AdaptError::Upstream(error)) => return Err(error),
                 }
             }
             // A listen stream exists to carry changes, and the shared link has its own.
             let reports_changes = !link.is_private() && request.method != method::LISTEN;
-            let mut exchange = match link.call(request, headers, options.flight, resumed_by).await {
+            let mut exchange = match link.call(request, headers, options.state, resumed_by).await {
                 Err(UpstreamError::SessionLost) if may_reopen => {
                     may_reopen = false;
                     continue;
@@ -252,7 +262,7 @@ impl Server {
         if !self.remember_subscription(uri) {
             return Ok(());
         }
-        let link = self.link(&Route::Shared, Era::Legacy).await?;
+        let link = self.link(&LinkAddress::Shared, Era::Legacy).await?;
         let params = Object::default().with("uri", uri);
         match link.request(method::SUBSCRIBE, params, SEND_TIMEOUT).await {
             Ok(_) => Ok(()),

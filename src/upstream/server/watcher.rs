@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::mcp::description::Greeting;
+use crate::mcp::description::ServerDescription;
 use crate::mcp::json::Object;
 use crate::mcp::message::{Message, Request};
-use crate::mcp::{Era, List, bridge, method};
+use crate::mcp::{Era, ListKind, bridge, method};
 use crate::model::backoff::ExponentialBackoff;
-use crate::upstream::changes::{Change, Changes};
+use crate::upstream::changes::{Changes, ServerChange};
 use crate::upstream::error::Result;
 use crate::upstream::exchange::Exchange;
 use crate::upstream::link::{Link, SEND_TIMEOUT};
@@ -29,9 +29,10 @@ pub struct ChangeWatcher {
 }
 
 impl ChangeWatcher {
-    pub fn is_needed(link: &Link, description: &Greeting) -> bool {
-        let notifies_of = |list: &List| description.has_feature(list.capability(), "listChanged");
-        let sends_changes = List::WATCHED.iter().any(notifies_of)
+    pub fn is_needed(link: &Link, description: &ServerDescription) -> bool {
+        let notifies_of =
+            |list: &ListKind| description.has_feature(list.capability(), "listChanged");
+        let sends_changes = ListKind::WATCHED.iter().any(notifies_of)
             || description.has_feature("resources", "subscribe");
         // A legacy child sends its changes without being asked.
         sends_changes && (link.is_http() || link.era() == Era::Modern)
@@ -71,7 +72,7 @@ impl ChangeWatcher {
             return self.link.listen(None).await;
         }
         let mut filter = Object::default();
-        for list in List::WATCHED {
+        for list in ListKind::WATCHED {
             filter.set(list.filter(), true);
         }
         let params = Object::default().with("notifications", filter);
@@ -83,9 +84,9 @@ impl ChangeWatcher {
     async fn publish_changes(&self, mut exchange: Exchange) {
         while let Ok(Some(event)) = exchange.next().await {
             match event.message {
-                Some(Message::Request(change)) if Change::is_change(&change) => {
+                Some(Message::Request(change)) if ServerChange::is_change(&change) => {
                     // An HTTP server sends a list change to every node. A child tells only its own.
-                    if self.link.is_http() && Change::list(&change).is_some() {
+                    if self.link.is_http() && ServerChange::changed_list(&change).is_some() {
                         self.changes.publish_locally(self.server, change);
                     } else {
                         self.changes.publish_to_fleet(self.server, change);

@@ -25,7 +25,7 @@ use crate::mcp::{Era, method};
 use crate::model::ids::{AccountId, NodeId};
 use crate::upstream::address::ChildAddress;
 use crate::upstream::call_state::CallState;
-use crate::upstream::changes::{Change, Changes};
+use crate::upstream::changes::{Changes, ServerChange};
 use crate::upstream::error::{Result, UpstreamError};
 use crate::upstream::ids;
 use crate::upstream::reply::{EventStream, decline};
@@ -317,7 +317,7 @@ impl Child {
     /// stdio does not say which call a log line or a request belongs to. In a shared child that
     /// could be anyone's, so no client is shown it.
     fn dispatch_shared(&self, request: Request) {
-        if Change::is_change(&request) {
+        if ServerChange::is_change(&request) {
             self.changes.publish_to_fleet(self.server, request);
         } else if request.id.is_some() {
             self.decline(&request);
@@ -336,7 +336,7 @@ impl Child {
         }
         let latest_call = self.calls.lock().latest_working_call();
         let has_listener = self.calls.lock().listeners > 0;
-        let is_for_listener = has_listener && Change::is_change(&request);
+        let is_for_listener = has_listener && ServerChange::is_change(&request);
         match latest_call {
             Some(id) if !is_for_listener => self.forward_to_call(id, request).await,
             _ if has_listener => {
