@@ -54,9 +54,11 @@ local APPLIED, REPEAT, STALE_RULES, WINDOW_FULL = 0, 1, 2, 3
 local INSUFFICIENT, CAP_REACHED, CONFLICT, OVERFLOW = 4, 5, 6, 7
 
 -- A book is one flat array: its integer fields, then four values for each window.
-local RULES, FREE, PAID, FUNDED, SPENT, CALLS, LAST_USED = 1, 2, 3, 4, 5, 6, 7
+local RULES_VERSION, FREE, PAID, FUNDED, SPENT, CALLS, LAST_USED = 1, 2, 3, 4, 5, 6, 7
 local DAY, DAY_CALLS, DAY_CREDITS, DAY_TOP_UPS = 8, 9, 10, 11
-local MONTH, MONTH_CALLS, MONTH_CREDITS, WINDOWS = 12, 13, 14, 15
+local MONTH, MONTH_CALLS, MONTH_CREDITS, WINDOW_COUNT = 12, 13, 14, 15
+-- The windows follow these.
+local FIXED_FIELDS = WINDOW_COUNT
 -- These are offsets from a window's name.
 local TOTAL, OPEN, CLOSED = 1, 2, 3
 local WINDOW_VALUES = 4
@@ -116,8 +118,8 @@ end
 
 -- Moves each window on from `latest` to this second, and drops those that are left empty.
 local function roll_windows(book, latest)
-  local target = WINDOWS + 1
-  for window = target, WINDOWS + book[WINDOWS] * WINDOW_VALUES, WINDOW_VALUES do
+  local target = FIXED_FIELDS + 1
+  for window = target, FIXED_FIELDS + book[WINDOW_COUNT] * WINDOW_VALUES, WINDOW_VALUES do
     local total = book[window + TOTAL]
     local open = book[window + OPEN]
     local closed = book[window + CLOSED]
@@ -137,7 +139,7 @@ local function roll_windows(book, latest)
       target = target + WINDOW_VALUES
     end
   end
-  book[WINDOWS] = (target - WINDOWS - 1) / WINDOW_VALUES
+  book[WINDOW_COUNT] = (target - FIXED_FIELDS - 1) / WINDOW_VALUES
 end
 
 local formats = { [0] = BOOK_FIELDS, BOOK_FIELDS .. WINDOW }
@@ -150,8 +152,8 @@ local books = {}
 local changed = {}
 
 local function load_book(index, imported)
-  local packed = imported or stored[index - FIRST_STORED_KEY + 1] or string.rep('\0', 8 * WINDOWS)
-  local book = { read(format_for(read('<d', packed, 8 * WINDOWS - 7)), packed) }
+  local packed = imported or stored[index - FIRST_STORED_KEY + 1] or string.rep('\0', 8 * FIXED_FIELDS)
+  local book = { read(format_for(read('<d', packed, 8 * FIXED_FIELDS - 7)), packed) }
   if book[LAST_USED] < this_second * 1000 then roll_windows(book, floor(book[LAST_USED] / 1000)) end
   if today > book[DAY] then
     book[DAY] = today
@@ -170,7 +172,7 @@ local function load_book(index, imported)
 end
 
 local function find_window(book, name)
-  for window = WINDOWS + 1, WINDOWS + book[WINDOWS] * WINDOW_VALUES, WINDOW_VALUES do
+  for window = FIXED_FIELDS + 1, FIXED_FIELDS + book[WINDOW_COUNT] * WINDOW_VALUES, WINDOW_VALUES do
     if book[window] == name then return window end
   end
 end
@@ -178,8 +180,8 @@ end
 -- `window` is where the window is, if the book has it. Returns where it is now.
 local function add_to_window(book, window, name, take)
   if not window then
-    window = WINDOWS + book[WINDOWS] * WINDOW_VALUES + 1
-    book[WINDOWS] = book[WINDOWS] + 1
+    window = FIXED_FIELDS + book[WINDOW_COUNT] * WINDOW_VALUES + 1
+    book[WINDOW_COUNT] = book[WINDOW_COUNT] + 1
     book[window] = name
     book[window + TOTAL] = 0
     book[window + OPEN] = 0
@@ -240,9 +242,10 @@ end
 local holds_opened = false
 local new_references = {}
 
--- An OUTCOME ends with the hold that was opened: account, free, paid and billed credits, calls.
--- This one has none. `index` names the window or counter that refused, and `used` is that
--- counter's value. An outcome with a hold has the top-up flag and the hold's day in their place.
+-- An OUTCOME has two forms, and one that opens a hold is also what is stored of that hold:
+--   no hold  verdict, index,     reset, window total, balance, used, and zeros
+--   a hold   APPLIED, topped up, reset, window total, balance, day,  account, free, paid, billed, calls
+-- `index` names the window or counter that refused, and `used` is that counter's value.
 local function plain_outcome(book, verdict, index, used, total, reset)
   local balance = book[FREE] + book[PAID]
   return pack(OUTCOME, verdict, index or 0, reset or 0, total or 0, balance, used or 0, 0, 0, 0, 0, 0, 0)
@@ -272,7 +275,7 @@ end
 -- balance, it takes anything at all.
 local function charge()
   -- The account's id is read as two numbers, which is cheaper than a string.
-  local index, id_low, id_high, rules, amount, calls, flags, other_windows, name, limit, take, caps_at =
+  local index, id_low, id_high, rules_version, amount, calls, flags, other_windows, name, limit, take, caps_at =
     read(CHARGE, input, position)
   local book = books[index] or load_book(index)
   local has_caps = flags % 2 == 1
@@ -282,7 +285,7 @@ local function charge()
   position = windows_at + other_windows * WINDOW_USE_SIZE
 
   local window = limit > 0 and find_window(book, name)
-  if rules ~= book[RULES] then
+  if rules_version ~= book[RULES_VERSION] then
     return plain_outcome(book, STALE_RULES, 0, 0, window_status(book, window, 1))
   end
   local refusal = other_windows > 0 and check_windows(book, windows_at, other_windows)
@@ -330,9 +333,9 @@ local function charge()
 end
 
 local function refund()
-  local index, _, free, paid, billed, calls, day, month, after = read(REFUND, input, position)
+  local index, _, free, paid, billed, calls, day, month, next_position = read(REFUND, input, position)
   local book = books[index] or load_book(index)
-  position = after
+  position = next_position
   local amount = free + paid + billed
   book[FREE] = book[FREE] + free
   book[PAID] = book[PAID] + paid
@@ -377,10 +380,10 @@ local events = ARGV[2]
 
 -- In the input, the charge comes after its reference and its event.
 local function spend()
-  local index, reference, fingerprint, lifetime, charge_size, event, after = read(SPEND, input, position)
+  local index, reference, fingerprint, lifetime, charge_size, event, next_position = read(SPEND, input, position)
   local book = books[index] or load_book(index)
   local outcome = repeat_outcome(book, reference, fingerprint)
-  position = outcome and after + charge_size or after
+  position = outcome and next_position + charge_size or next_position
   if outcome then return outcome end
   -- A spend opens no hold.
   local had_holds = holds_opened
@@ -395,9 +398,9 @@ local function spend()
 end
 
 local function credit()
-  local index, amount, kind, reference, fingerprint, lifetime, after = read(CREDIT, input, position)
+  local index, amount, kind, reference, fingerprint, lifetime, next_position = read(CREDIT, input, position)
   local book = books[index] or load_book(index)
-  position = after
+  position = next_position
   local outcome = repeat_outcome(book, reference, fingerprint)
   if outcome then return outcome end
   if kind == WITHDRAWAL then
@@ -419,12 +422,12 @@ local function credit()
 end
 
 local function restore()
-  local index, overwrite, imported, after = read(RESTORE, input, position)
+  local index, overwrite, imported, next_position = read(RESTORE, input, position)
   local old = books[index] or load_book(index)
-  position = after
+  position = next_position
   if overwrite == 0 and (old[FUNDED] > 0 or old[LAST_USED] > 0) then return plain_outcome(old, REPEAT) end
   local book = load_book(index, imported)
-  book[RULES] = old[RULES]
+  book[RULES_VERSION] = old[RULES_VERSION]
   changed[index] = book
   return plain_outcome(book, APPLIED)
 end
@@ -442,10 +445,10 @@ local reply = table.concat(outcomes)
 local writes = { KEYS[5], purpose == SWEEP and (last_reply or pack('<d', 0)) or reply }
 local count = 2
 for index, book in pairs(changed) do
-  local windows = book[WINDOWS]
+  local windows = book[WINDOW_COUNT]
   writes[count + 1] = KEYS[index]
   count = count + 2
-  writes[count] = pack(format_for(windows), unpack(book, 1, WINDOWS + windows * WINDOW_VALUES))
+  writes[count] = pack(format_for(windows), unpack(book, 1, FIXED_FIELDS + windows * WINDOW_VALUES))
 end
 
 -- An entry's id is the number of events up to and including it.

@@ -46,10 +46,10 @@ mod ledger;
 mod store;
 
 mod config;
+mod future_util;
 mod mcp;
 mod model;
 mod net;
-mod tasks;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -8,7 +8,7 @@ use crate::ledger::{Ledger, RestoreMode};
 use crate::model::account::Account;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
-use crate::model::ledger::{Book, Credit, CreditKind, Outcome, Reference, Verdict};
+use crate::model::ledger::{Book, Credit, CreditKind, OpOutcome, Reference, Verdict};
 use crate::model::secret::Digest;
 use crate::store::{self, Attempted, Documents, Store, retry_on_conflict};
 
@@ -47,7 +47,7 @@ impl Balances {
         credits: Credits,
         kind: CreditKind,
         idempotency: Idempotency,
-    ) -> Result<Outcome> {
+    ) -> Result<OpOutcome> {
         self.apply(account, credits, kind, idempotency.reference("top-up")).await
     }
 
@@ -57,7 +57,7 @@ impl Balances {
         amount: Credits,
         kind: CreditKind,
         reference: Option<Reference>,
-    ) -> Result<Outcome> {
+    ) -> Result<OpOutcome> {
         let outcome = self.ledger.credit(Credit { account, amount, kind, reference }).await?;
         match outcome.verdict {
             Verdict::Overflow => Err(AccountError::Invalid(format!(

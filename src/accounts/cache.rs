@@ -83,7 +83,7 @@ impl RulesCache {
         change: impl Fn(Option<&D>) -> Result<D, E>,
     ) -> Result<Updated<D, ()>, E> {
         let updated = self.documents.update(id, |old| change(old).map(|new| (new, ()))).await?;
-        if let Some(account) = D::rules_of(id) {
+        if let Some(account) = D::versioned_book(id) {
             self.invalidate(account);
             let version = updated.new.version;
             self.fleet.broadcast(FleetMessage::AccountChanged { account, version }).await;

@@ -142,13 +142,13 @@ impl Caller {
     }
 
     pub fn charge(&self, rules: Rules<'_>, amount: Credits, calls: u32) -> Charge {
-        let on_credit = self.account().postpaid;
+        let skips_balance = self.account().postpaid;
         Charge {
             amount,
             calls,
             caps: Caps::new(rules.spending_limit(), rules.quota().unwrap_or_default()),
-            on_credit,
-            top_up: self.account().policy.auto_topup.filter(|_| !on_credit),
+            skips_balance,
+            top_up: self.account().policy.auto_topup.filter(|_| !skips_balance),
             ..self.probe()
         }
     }
@@ -156,13 +156,13 @@ impl Caller {
     /// The team's share of a charge.
     pub fn team_share(&self, own: &Charge) -> Option<Charge> {
         let team = self.team.as_ref().filter(|team| team.document.active && own.opens_hold())?;
-        let look = Charge::probe(team.document.id.book(), team.version);
+        let probe = Charge::probe(team.document.id.book(), team.version);
         Some(Charge {
             amount: own.amount,
             calls: own.calls,
             caps: team.document.caps(),
-            on_credit: true,
-            ..look
+            skips_balance: true,
+            ..probe
         })
     }
 }

@@ -49,7 +49,7 @@ impl Document for Account {
     const KIND: &'static str = "account";
     type Id = AccountId;
 
-    fn rules_of(id: &AccountId) -> Option<AccountId> {
+    fn versioned_book(id: &AccountId) -> Option<AccountId> {
         Some(*id)
     }
 
@@ -109,7 +109,7 @@ impl Document for Team {
     const KIND: &'static str = "team";
     type Id = TeamId;
 
-    fn rules_of(id: &TeamId) -> Option<AccountId> {
+    fn versioned_book(id: &TeamId) -> Option<AccountId> {
         Some(id.book())
     }
 
@@ -122,7 +122,7 @@ impl Document for Group {
     const KIND: &'static str = "group";
     type Id = GroupId;
 
-    fn rules_of(id: &GroupId) -> Option<AccountId> {
+    fn versioned_book(id: &GroupId) -> Option<AccountId> {
         Some(id.book())
     }
 

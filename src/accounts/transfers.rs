@@ -13,7 +13,7 @@ use super::error::{AccountError, Result};
 use super::idempotency::Idempotency;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
-use crate::model::ledger::{CreditKind, Outcome, Reference};
+use crate::model::ledger::{CreditKind, OpOutcome, Reference};
 use crate::model::secret::Digest;
 use crate::model::time::Time;
 use crate::store::{self, Document, Documents, IndexEntry, Versioned};
@@ -42,8 +42,8 @@ impl Document for TransferIntent {
 }
 
 pub struct TransferOutcome {
-    pub debit: Outcome,
-    pub credit: Outcome,
+    pub debit: OpOutcome,
+    pub credit: OpOutcome,
 }
 
 #[derive(Clone)]
@@ -122,7 +122,7 @@ impl Transfers {
         account: AccountId,
         amount: Credits,
         kind: CreditKind,
-    ) -> Result<Outcome> {
+    ) -> Result<OpOutcome> {
         let apply = || self.balances.apply(account, amount, kind, Some(Reference::permanent(id)));
         let why = match apply().await {
             Err(AccountError::Invalid(why)) => why,

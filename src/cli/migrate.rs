@@ -1,10 +1,11 @@
 //! `migrate`.
 
+use super::command::{CommandResult, block_on};
+use super::logging;
 use super::output::print;
-use super::{CommandResult, logging};
 use crate::config::text::expand_home;
 use crate::config::{LogFormat, LogLevel, LogSettings, RedisSettings, StoreLocation, is_json};
-use crate::migrate::{Source, migrate};
+use crate::migrate::{MigrationSource, migrate};
 
 #[derive(clap::Args)]
 pub struct Migrate {
@@ -28,10 +29,10 @@ pub fn run(args: &Migrate) -> CommandResult {
         return Err("--to must be a SQLite file or a Redis URL, not a JSON file".into());
     }
     let source = match &from {
-        StoreLocation::File(path) if is_json(path) => Source::StateFile(path),
-        store => Source::Store(store),
+        StoreLocation::File(path) if is_json(path) => MigrationSource::StateFile(path),
+        store => MigrationSource::Store(store),
     };
-    print(super::block_on(migrate(source, &to))?? + "\n");
+    print(block_on(migrate(source, &to))?? + "\n");
     Ok(())
 }
 

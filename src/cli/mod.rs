@@ -1,6 +1,7 @@
 //! The commands.
 
 mod banner;
+mod command;
 mod demo_server;
 mod logging;
 mod migrate;
@@ -19,8 +20,6 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use self::output::print;
 use crate::config::{self, Flags, LoadMode};
 use crate::plugin::Plugins;
-
-type CommandResult<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
 /// Charge for any MCP server with one command.
 #[derive(Parser)]
@@ -115,8 +114,4 @@ fn validate(flags: &Flags) -> ExitCode {
     }
     print("✓ Config is valid.\n");
     ExitCode::SUCCESS
-}
-
-fn block_on<T>(work: impl Future<Output = T>) -> std::io::Result<T> {
-    Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::CommandResult;
+use super::command::{CommandResult, block_on};
 use super::output::print;
 use super::store_args::StoreArgs;
 use crate::config::{FileSink, Settings, text};
@@ -39,7 +39,8 @@ pub fn run(Replay { file, to, store }: Replay) -> CommandResult {
     let events = read(&text::expand_home(&file)).map_err(|why| format!("{file}: {why}"))?;
     if let Some(to) = to {
         let sink = FileSink { path: text::expand_home(&to), max_bytes: u64::MAX, keep: 0 };
-        let added = UsageFile::open(&sink, u64::MAX).and_then(|mut file| file.append(&events));
+        let added = UsageFile::open(&sink, u64::MAX, Clock::System)
+            .and_then(|mut file| file.append(&events));
         print(format_args!(
             "Added {} of {} events to {to}.\n",
             added.map_err(|error| format!("{to}: {error}"))?,
@@ -48,7 +49,7 @@ pub fn run(Replay { file, to, store }: Replay) -> CommandResult {
         return Ok(());
     }
     let settings = store.settings()?;
-    super::block_on(report(events, &settings))?
+    block_on(report(events, &settings))?
 }
 
 /// All of the file is read before any of it is used. A line that a crash cut short is passed over,

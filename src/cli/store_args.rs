@@ -1,6 +1,7 @@
 //! The flags of the commands that work on a store without serving.
 
-use super::{CommandResult, logging};
+use super::command::CommandResult;
+use super::logging;
 use crate::config::{self, Flags, LoadMode, LogFormat, LogLevel, LogSettings, Settings};
 
 /// The flags of `wrap` that say where the store is.

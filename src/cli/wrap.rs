@@ -4,9 +4,10 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::banner::{Banner, DEMO_CREDITS, PriceTable};
+use super::command::CommandResult;
+use super::logging;
 use super::output::print;
 use super::signals::StopSignals;
-use super::{CommandResult, logging};
 use crate::config::{self, Flags, LoadMode, Settings};
 use crate::gate::mcp::PriceList;
 use crate::mcp::Era;
@@ -62,7 +63,8 @@ fn run(flags: &Flags, mode: Mode, purpose: LoadMode) -> CommandResult {
     result
 }
 
-/// Half the cores by default. The rest are left to the servers and to Redis, which often share the machine.
+/// Half the cores by default. The rest are left to the servers and to Redis, which often share the
+/// machine.
 fn threads(settings: &Settings) -> usize {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     settings.threads.unwrap_or(cores.div_ceil(2))

@@ -4,7 +4,7 @@ fn load_bytes(bytes: &[u8]) -> (Option<Settings>, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
     let flags = Flags { config: Some(file.path().display().to_string()), ..Flags::default() };
-    let (settings, diagnostics) = load(&flags, Purpose::Wrap);
+    let (settings, diagnostics) = load(&flags, LoadMode::Wrap);
     (settings, diagnostics.to_string())
 }
 
@@ -69,7 +69,7 @@ fn a_command_is_split_as_a_shell_would() {
     let flags =
         Flags { server: Some(r#"run "a b" 'c "d"' e\ f $HOME"#.into()), ..Flags::default() };
 
-    let transport = load(&flags, Purpose::Wrap).0.unwrap().servers.remove(0).transport;
+    let transport = load(&flags, LoadMode::Wrap).0.unwrap().servers.remove(0).transport;
 
     assert!(
         matches!(transport, Transport::Stdio { program, args } if program == "run" && args == ["a b", "c \"d\"", "e f", "$HOME"])

@@ -16,7 +16,7 @@ use http::{HeaderMap, Method, Request, Response, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::CallContext;
+use super::call_context::CallContext;
 use crate::api::{App, incoming_request, render_reply, write_remaining};
 use crate::gate::mcp::Reply;
 use crate::gate::{GateError, PendingCall};

@@ -1,5 +1,6 @@
 //! The gate inside another program.
 
+mod call_context;
 mod layer;
 
 use std::fmt;
@@ -12,6 +13,7 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+pub use self::call_context::CallContext;
 pub use self::layer::{Meter, MeterLayer};
 use crate::accounts::Caller;
 use crate::api::App;
@@ -54,35 +56,6 @@ pub struct Gateway {
     admin_key: Option<String>,
     stop: oneshot::Sender<()>,
     serving: JoinHandle<()>,
-}
-
-/// Who is calling, and what they have paid. [`MeterLayer`] puts it in the request's extensions.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct CallContext {
-    /// As the admin API names the account.
-    pub account_id: String,
-    /// The account's `userId`, if it has one.
-    pub user_id: Option<String>,
-    /// `None` for a user token, which stands for no key.
-    pub key_id: Option<String>,
-    /// In credits.
-    pub charged: u64,
-    /// In credits, after the charge.
-    pub balance: u64,
-}
-
-impl CallContext {
-    fn new(caller: &Caller, charged: Credits, balance: Credits) -> Self {
-        let account = caller.account();
-        Self {
-            account_id: account.id.to_string(),
-            user_id: account.user_id.clone(),
-            key_id: (!caller.holder.is_user()).then(|| caller.holder.key().id.to_string()),
-            charged: charged.get(),
-            balance: balance.get(),
-        }
-    }
 }
 
 impl Builder {
@@ -154,7 +127,8 @@ impl Gateway {
         self.address
     }
 
-    /// The configured admin key, or the one that this start made. `None` if an earlier start made it.
+    /// The configured admin key, or the one that this start made. `None` if an earlier start made
+    /// it.
     pub fn admin_key(&self) -> Option<&str> {
         self.admin_key.as_deref()
     }

@@ -121,19 +121,18 @@ crate::store::stores!(NodeList);
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::StoreLocation;
     use crate::model::ids::AccountId;
 
     #[tokio::test]
     async fn a_node_receives_the_broadcasts_of_others_but_not_its_own() {
-        let store = store::open(&StoreLocation::Memory).await.unwrap();
-        let (ours, mut inbox) = Fleet::join(store.clone()).await.unwrap();
-        let (theirs, _inbox) = Fleet::join(store.clone()).await.unwrap();
+        let documents = Documents::in_memory(&Default::default()).await;
+        let (ours, mut inbox) = Fleet::join(documents.clone()).await.unwrap();
+        let (theirs, _inbox) = Fleet::join(documents.clone()).await.unwrap();
         let account = AccountId::random();
         let changed = |version| FleetMessage::AccountChanged { account, version };
 
         ours.broadcast(changed(1)).await;
-        store.publish(Audience::Fleet, "not a notice".into()).await.unwrap();
+        documents.store().publish(Audience::Fleet, "not a message".into()).await.unwrap();
         theirs.broadcast(changed(2)).await;
 
         assert_eq!(inbox.next().await, Some(InboxItem::Broadcast(changed(2))));

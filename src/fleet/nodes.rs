@@ -51,7 +51,8 @@ impl Document for NodeList {
 }
 
 impl NodeList {
-    /// Replaces a node's status, or with `None` removes it, and drops the nodes that have gone silent.
+    /// Replaces a node's status, or with `None` removes it, and drops the nodes that have gone
+    /// silent.
     pub async fn set_status(
         documents: &Documents,
         node: NodeId,

@@ -73,7 +73,7 @@ impl EmbeddedGate {
         }
         let mut items = items_of(&terms.naming, request, None)?;
         let kind = call_kind(terms, &request.method);
-        Ok(self.metering.admit(&incoming.meter, &mut items, kind).await?)
+        Ok(self.metering.admit(&incoming.meter_request, &mut items, kind).await?)
     }
 }
 

@@ -1,4 +1,4 @@
-//! The door for selling calls to a server that is not changed: `/mcp`, the REST routes, and a
+//! Sells calls to a server that is not changed: `/mcp`, the REST routes, and a
 //! server in this process. Each knows its protocol, and leaves every billing rule to `metering`.
 
 mod capacity;

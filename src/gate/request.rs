@@ -6,7 +6,7 @@ use crate::metering::MeterRequest;
 
 /// A request, apart from its body.
 pub struct IncomingRequest {
-    pub meter: MeterRequest,
+    pub meter_request: MeterRequest,
     pub headers: HeaderMap,
     pub accepts_sse: bool,
     pub accepts_json: bool,

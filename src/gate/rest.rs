@@ -68,7 +68,7 @@ impl RestGate {
         let route = target.billed_as;
         let item = Item { pricing: Some(route.pricing), ..Item::tool(route.prefix.clone(), None) };
         let mut bill =
-            self.metering.admit(&incoming.meter, &mut [item], CallKind::Paid).await?.bill;
+            self.metering.admit(&incoming.meter_request, &mut [item], CallKind::Paid).await?.bill;
 
         let deadline = Instant::now() + self.limits.call;
         let has_reply_body = method != Method::HEAD;
@@ -131,7 +131,7 @@ impl RestGate {
 fn upstream_headers(incoming: &IncomingRequest, target: &Target<'_>) -> HeaderMap {
     let is_passed_on = |name: &HeaderName| !is_credential(name) && !is_set_by_proxy(name);
     let mut headers = end_to_end(&incoming.headers, is_passed_on);
-    if let Ok(address) = incoming.meter.address.to_string().parse() {
+    if let Ok(address) = incoming.meter_request.address.to_string().parse() {
         headers.insert(FORWARDED_FOR, address);
     }
     headers.extend(target.headers.clone());

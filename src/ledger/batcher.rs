@@ -16,7 +16,7 @@ use super::queue::{Hold, MAX_BATCH_ENTRIES, OpReply, PartitionQueue, PendingBatc
 use super::reconciliation::Reconciliation;
 use crate::model::backoff::ExponentialBackoff;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Batch, BatchReply, Divergence, NodeProgress, Op, Outcome};
+use crate::model::ledger::{Batch, BatchReply, Divergence, NodeProgress, Op, OpOutcome};
 use crate::store::{Result, Store, StoreError};
 
 /// With this many requests queued, a batch leaves without yielding for more.
@@ -57,8 +57,8 @@ pub struct Batcher {
 struct UndeliveredReplies(Vec<(ReplySender, OpReply)>);
 
 impl UndeliveredReplies {
-    fn push(&mut self, caller: ReplySender, reply: OpReply) {
-        self.0.push((caller, reply));
+    fn push(&mut self, waiter: ReplySender, reply: OpReply) {
+        self.0.push((waiter, reply));
     }
 
     fn is_empty(&self) -> bool {
@@ -66,9 +66,9 @@ impl UndeliveredReplies {
     }
 
     fn deliver(&mut self) {
-        for (caller, reply) in self.0.drain(..) {
+        for (waiter, reply) in self.0.drain(..) {
             // If the caller has left, its hold is dropped here, which refunds it.
-            let _ = caller.send(Ok(reply));
+            let _ = waiter.send(Ok(reply));
         }
     }
 }
@@ -111,26 +111,26 @@ impl Batcher {
                 }
             }
             self.gather(&mut replies).await;
-            let PendingBatch { batch, mut callers } =
+            let PendingBatch { batch, mut waiters } =
                 self.queue.take_batch(self.node, &mut self.holds);
             // The next batch leaves before the last one's callers wake, so that the store works
             // on the one while the node works on the other.
-            let applying = self.apply(batch, &mut callers);
+            let applying = self.apply(batch, &mut waiters);
             let (outcomes, ()) = tokio::join!(biased; applying, async { replies.deliver() });
 
-            for (outcome, caller) in outcomes.into_iter().zip(callers) {
+            for (outcome, waiter) in outcomes.into_iter().zip(waiters) {
                 // If the caller has been given an error, the hold is dropped, which refunds it.
                 let hold = self.open_hold(&outcome);
-                if let Some(caller) = caller {
-                    replies.push(caller, OpReply { outcome, hold });
+                if let Some(waiter) = waiter {
+                    replies.push(waiter, OpReply { outcome, hold });
                 }
             }
         }
         self.queue.mark_stopped();
     }
 
-    /// Lets the requests that have already arrived join a small batch, since a script costs as much
-    /// as four more charges. It waits on no timer: a lone call goes after one poll of the sockets.
+    /// Lets the requests that have already arrived join a small batch, since each run of the script
+    /// costs as much as four charges. It waits on no timer: a lone call goes after one poll of the sockets.
     async fn gather(&self, replies: &mut UndeliveredReplies) {
         let mut previous = 0;
         for _ in 0..MAX_GATHER_YIELDS {
@@ -146,22 +146,22 @@ impl Batcher {
     }
 
     /// Takes ownership of the hold that an operation of the last batch opened, if it opened one.
-    fn open_hold(&mut self, outcome: &Outcome) -> Option<Hold> {
+    fn open_hold(&mut self, outcome: &OpOutcome) -> Option<Hold> {
         let funds = outcome.held?;
         let id = self.holds.open(self.progress.last_batch, funds);
         Some(Hold::booked(&self.queue, id, funds))
     }
 
     /// Gets the batch applied, reconciling first if need be. An operation that has to be taken out
-    /// takes its caller with it, so the outcomes still line up with `callers`.
+    /// takes its caller with it, so the outcomes still line up with `waiters`.
     async fn apply(
         &mut self,
         batch: Batch,
-        callers: &mut Vec<Option<ReplySender>>,
-    ) -> Vec<Outcome> {
+        waiters: &mut Vec<Option<ReplySender>>,
+    ) -> Vec<OpOutcome> {
         let mut batch = Arc::new(batch);
         loop {
-            match self.send(&mut batch, callers).await {
+            match self.send(&mut batch, waiters).await {
                 Ok(BatchReply::Applied(outcomes)) => {
                     self.journal.record(&batch, &outcomes);
                     self.queue.outage.record(&batch.ops, &outcomes);
@@ -170,12 +170,12 @@ impl Batcher {
                 }
                 // This is rare, and boxing it keeps the future of every other batch small.
                 Ok(BatchReply::Diverged(divergence)) => {
-                    Box::pin(self.reconcile(divergence, callers)).await
+                    Box::pin(self.reconcile(divergence, waiters)).await
                 }
                 Err(error) => {
                     let kept = self.remove_unusable_ops(Arc::make_mut(&mut batch), &error).await;
-                    for caller in extract_unkept(callers, &kept).into_iter().flatten() {
-                        let _ = caller.send(Err(error.clone()));
+                    for waiter in extract_unkept(waiters, &kept).into_iter().flatten() {
+                        let _ = waiter.send(Err(error.clone()));
                     }
                 }
             }
@@ -187,7 +187,7 @@ impl Batcher {
     async fn send(
         &mut self,
         batch: &mut Arc<Batch>,
-        callers: &mut [Option<ReplySender>],
+        waiters: &mut [Option<ReplySender>],
     ) -> Result<BatchReply> {
         self.last_number += 1;
         let numbered = Arc::make_mut(batch);
@@ -213,7 +213,7 @@ impl Batcher {
             if failing_since.get_or_insert_with(Instant::now).elapsed() >= CALLER_TIMEOUT {
                 self.queue.mark_failed(error);
                 // Dropping the senders gives this batch's callers an error too.
-                callers.fill_with(|| None);
+                waiters.fill_with(|| None);
             }
             sleep(backoff.next_delay()).await;
         }
@@ -221,13 +221,13 @@ impl Batcher {
 
     /// Replays what the store has lost, charges again the holds that it swept, and lists the open
     /// ones afresh. From there on, each hold ends as if nothing had happened.
-    async fn reconcile(&mut self, divergence: Divergence, callers: &mut [Option<ReplySender>]) {
+    async fn reconcile(&mut self, divergence: Divergence, waiters: &mut [Option<ReplySender>]) {
         let mut reconciliation = Reconciliation::default();
         self.accept_divergence(divergence, &mut reconciliation);
         while let Some(batch) = reconciliation.next_batch(self.node, &self.journal) {
             let mut batch = Arc::new(batch);
             let reply = loop {
-                match self.send(&mut batch, callers).await {
+                match self.send(&mut batch, waiters).await {
                     Ok(reply) => break reply,
                     Err(error) => {
                         self.remove_unusable_ops(Arc::make_mut(&mut batch), &error).await;
@@ -248,7 +248,7 @@ impl Batcher {
         tracing::warn!(
             lost_batches = self.journal.end() - position,
             swept_holds = swept,
-            "mending this node's part of the books"
+            "reconciling with the store"
         );
         self.progress = NodeProgress { last_batch: divergence.last_batch, swept };
         reconciliation.restart(divergence, position, self.holds.all(), self.last_number + 1);

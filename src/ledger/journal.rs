@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::queue::MAX_BATCH_ENTRIES;
-use crate::model::ledger::{Batch, Credit, CreditKind, Funds, Op, Outcome, Verdict};
+use crate::model::ledger::{Batch, Credit, CreditKind, Funds, Op, OpOutcome, Verdict};
 
 /// One sequence of entries, however often the store has gone back on it. A replay adds no entries,
 /// only checkpoints. A *position* counts entries from the start, the evicted ones included.
@@ -37,7 +37,7 @@ struct Checkpoint {
 }
 
 impl JournalEntry {
-    fn new(batch: &Batch, outcomes: &[Outcome]) -> Self {
+    fn new(batch: &Batch, outcomes: &[OpOutcome]) -> Self {
         let results = batch.ops.iter().zip(outcomes);
         Self {
             charged: outcomes.iter().filter_map(|outcome| outcome.held).collect(),
@@ -53,7 +53,7 @@ impl JournalEntry {
 }
 
 /// The operation that repeats what `op` did, apart from any hold that it opened.
-fn op_to_replay(op: &Op, outcome: &Outcome) -> Option<Op> {
+fn op_to_replay(op: &Op, outcome: &OpOutcome) -> Option<Op> {
     if outcome.verdict != Verdict::Applied {
         return None;
     }
@@ -92,7 +92,7 @@ impl Journal {
         self.evicted + self.entries.len()
     }
 
-    pub fn record(&mut self, batch: &Batch, outcomes: &[Outcome]) {
+    pub fn record(&mut self, batch: &Batch, outcomes: &[OpOutcome]) {
         if self.capacity == 0 {
             return;
         }

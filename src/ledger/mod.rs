@@ -98,7 +98,7 @@ use crate::model::clock::Clock;
 use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, NodeId};
 use crate::model::ledger::{
-    Book, Charge, ChargedFunds, Credit, Funds, Op, Outcome, Reference, Spend, Verdict,
+    Book, Charge, ChargedFunds, Credit, Funds, Op, OpOutcome, Reference, Spend, Verdict,
     WindowStatus, WindowUse,
 };
 use crate::model::usage::{MoneyMoved, UsageEvent};
@@ -132,7 +132,7 @@ pub struct Ledger {
 
 impl Ledger {
     /// Spawns a batcher for each partition. `clock` serves for reading books and for outages; the
-    /// store applies operations on its own.
+    /// store applies operations by its own clock.
     pub fn start(
         store: Arc<dyn Store>,
         node: NodeId,
@@ -140,7 +140,7 @@ impl Ledger {
         metrics: LedgerMetrics,
         clock: Clock,
     ) -> Arc<Self> {
-        // A local file that fails is not expected back.
+        // SQLite gets no outage allowance, since a file that has failed is unlikely to recover.
         let allowance = if store.is_shared() { outage_allowance } else { Credits::ZERO };
         let partitions = store.partitions();
         let batchers = TaskTracker::new();
@@ -161,7 +161,7 @@ impl Ledger {
     }
 
     /// If the caller goes away before the reply, whatever was taken is given back.
-    pub async fn charge(&self, charge: Charge) -> Result<(Outcome, Option<Hold>)> {
+    pub async fn charge(&self, charge: Charge) -> Result<(OpOutcome, Option<Hold>)> {
         let OpReply { outcome, hold } =
             self.queue(charge.account).submit(Op::Charge(charge)).wait().await?;
         Ok((outcome, hold))
@@ -187,7 +187,7 @@ impl Ledger {
         charge: Charge,
         cap: OutageCap,
         error: StoreError,
-    ) -> Result<(Outcome, Option<Hold>)> {
+    ) -> Result<(OpOutcome, Option<Hold>)> {
         if !self.serves_in_outage(charge.account) {
             return Err(error);
         }
@@ -233,7 +233,7 @@ impl Ledger {
     }
 
     /// After an error the credit may still be applied. A reference makes it safe to retry.
-    pub async fn credit(&self, credit: Credit) -> Result<Outcome> {
+    pub async fn credit(&self, credit: Credit) -> Result<OpOutcome> {
         let account = credit.account;
         let funded = credit.signed();
         let reconciliations = self.queue(account).reconciliation_count();
@@ -254,7 +254,7 @@ impl Ledger {
         charge: Charge,
         reference: Reference,
         event: &UsageEvent,
-    ) -> Result<Outcome> {
+    ) -> Result<OpOutcome> {
         let account = charge.account;
         let mut packed_event = Vec::new();
         event.pack(&mut packed_event);
@@ -286,11 +286,11 @@ impl Ledger {
 
     /// Gives back a charge whose hold has ended, and logs `event` as its refund. The caller must
     /// see that this happens once.
-    pub async fn refund_payment(
+    pub async fn refund_charged(
         &self,
         payment: ChargedFunds,
         mut event: UsageEvent,
-    ) -> Result<Outcome> {
+    ) -> Result<OpOutcome> {
         let ChargedFunds { own, team } = payment;
         if let Some(share) = team {
             // Only the account's own refund is waited for.
@@ -387,14 +387,14 @@ impl Ledger {
     }
 
     /// Applies an operation that opens no hold.
-    async fn apply(&self, op: Op) -> Result<Outcome> {
+    async fn apply(&self, op: Op) -> Result<OpOutcome> {
         let reply = self.queue(op.account()).submit(op).wait().await?;
         Ok(reply.outcome)
     }
 
     /// Waits until a replica has what was applied since the queue's count was `reconciliations`.
     ///
-    /// The server that confirms may have taken over without it. The barrier then finds that out,
+    /// After a failover, the new primary may lack the operation. The barrier then finds that out,
     /// and the batcher replays the operation, so it has to be confirmed again.
     async fn wait_for_replica(&self, account: AccountId, mut reconciliations: u64) -> Result<()> {
         let partition = self.partition(account);

@@ -8,7 +8,7 @@ use quick_cache::unsync::Cache;
 use super::metrics::LedgerMetrics;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
-use crate::model::ledger::{Book, Caps, Charge, Counter, Funds, Op, Outcome, Verdict};
+use crate::model::ledger::{Book, Caps, Charge, Counter, Funds, Op, OpOutcome, Verdict};
 use crate::model::time::Time;
 
 /// How many low balances may wait to be published to the other nodes.
@@ -93,7 +93,7 @@ impl OutageAllowance {
     }
 
     /// Remembers the balances that the store has just reported.
-    pub fn record(&self, ops: &[Op], outcomes: &[Outcome]) {
+    pub fn record(&self, ops: &[Op], outcomes: &[OpOutcome]) {
         if !self.is_enabled() {
             return;
         }
@@ -132,12 +132,12 @@ impl OutageAllowance {
 
     /// Checks a charge against its windows, the last known balance and `cap`. A refusal for any
     /// lack of credits is `None`, since only the store can say whether it is true.
-    pub fn charge(&self, charge: Charge, cap: OutageCap, now: Time) -> Option<Outcome> {
+    pub fn charge(&self, charge: Charge, cap: OutageCap, now: Time) -> Option<OpOutcome> {
         let caps = match cap {
             OutageCap::Allowance => Caps::default().with(Counter::Spent, self.allowance.signed()),
             OutageCap::Uncapped => Caps::default(),
         };
-        let charge = Charge { rules: 0, caps, top_up: None, ..charge };
+        let charge = Charge { rules_version: 0, caps, top_up: None, ..charge };
 
         let mut state = self.state.lock();
         let mut cached =
@@ -157,7 +157,7 @@ impl OutageAllowance {
     }
 
     /// Gives back part of a charge that was accepted by [`Self::charge`].
-    pub fn refund(&self, part: &Funds) -> Option<Outcome> {
+    pub fn refund(&self, part: &Funds) -> Option<OpOutcome> {
         let mut state = self.state.lock();
         state.reduce_unbooked(part);
         let mut cached = state.balances.peek_mut(&part.account)?;

@@ -28,7 +28,7 @@ impl Reconciliation {
         divergence: Divergence,
         journal_position: usize,
         open_holds: Vec<BatchHolds>,
-        next_batch: u64,
+        next_number: u64,
     ) {
         // The first batch clears the store's list of swept holds. A store that has not applied it
         // has just sent the same holds again, and they must not be charged twice.
@@ -38,7 +38,7 @@ impl Reconciliation {
         self.swept.extend(divergence.swept);
         self.journal_position = journal_position;
         self.unlisted_holds = open_holds;
-        self.first_batch = next_batch;
+        self.first_batch = next_number;
         self.is_first_batch_due = true;
     }
 

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::error::Refused;
 use super::item::{CallKind, Item, Priced, price_all, total};
 use crate::accounts::Caller;
-use crate::model::ledger::{Charge, Counter, Outcome, Verdict, WindowName, WindowUse};
+use crate::model::ledger::{Charge, Counter, OpOutcome, Verdict, WindowName, WindowUse};
 use crate::model::refusal::Refusal;
 use crate::model::rules::Rules;
 use crate::model::terms::{AddressBucket, Terms};
@@ -74,7 +74,7 @@ impl<'a> Assessment<'a> {
         match self.refused {
             Some(_) => Charge {
                 windows: self.windows(0),
-                ..Charge::probe(self.base.account, self.base.rules)
+                ..Charge::probe(self.base.account, self.base.rules_version)
             },
             None => self.charge_if_allowed(),
         }
@@ -106,12 +106,12 @@ impl<'a> Assessment<'a> {
     }
 
     /// Why the rules or the ledger have refused the request, if either has.
-    pub fn take_refusal(&mut self, outcome: &Outcome) -> Option<Refused> {
+    pub fn take_refusal(&mut self, outcome: &OpOutcome) -> Option<Refused> {
         self.refused.take().or_else(|| self.explain(outcome))
     }
 
     /// The ledger's verdict as a refusal, if it is one.
-    pub fn explain(&self, outcome: &Outcome) -> Option<Refused> {
+    pub fn explain(&self, outcome: &OpOutcome) -> Option<Refused> {
         let need = total(&self.priced);
         match outcome.verdict {
             Verdict::WindowFull(window) => self.explain_full_window(window, outcome),
@@ -126,7 +126,7 @@ impl<'a> Assessment<'a> {
         }
     }
 
-    fn explain_full_window(&self, window: usize, outcome: &Outcome) -> Option<Refused> {
+    fn explain_full_window(&self, window: usize, outcome: &OpOutcome) -> Option<Refused> {
         let status = outcome.window?;
         let name = self.windows(0).get(window)?.name;
         let is_of_tool = |priced: &Priced<'_>| {

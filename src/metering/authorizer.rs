@@ -11,7 +11,7 @@ use super::request::MeterRequest;
 use crate::accounts::{Caller, Callers};
 use crate::ledger::{Hold, Ledger, OutageCap};
 use crate::model::clock::Clock;
-use crate::model::ledger::{Charge, Counter, Outcome, Verdict};
+use crate::model::ledger::{Charge, Counter, OpOutcome, Verdict};
 use crate::model::refusal::Refusal;
 use crate::model::rules::Rules;
 use crate::model::terms::{AddressBucket, Terms};
@@ -155,7 +155,7 @@ impl Authorizer {
     }
 
     /// Reads the ledger's answer to a team's share.
-    pub fn team_share_of(&self, share: &Charge, charged: (Outcome, Option<Hold>)) -> TeamShare {
+    pub fn team_share_of(&self, share: &Charge, charged: (OpOutcome, Option<Hold>)) -> TeamShare {
         let (outcome, hold) = charged;
         match outcome.verdict {
             Verdict::StaleRules => {
@@ -192,11 +192,12 @@ impl Authorizer {
 
     /// Unreported postpaid usage is never dropped, so past a limit no more of it is taken on.
     pub fn is_backlogged(&self, charge: &Charge) -> bool {
-        charge.on_credit && self.backlog.is_full()
+        charge.skips_balance && self.backlog.is_full()
     }
 
-    /// Whether the ledger found the caller's rules out of date. If so, they are read again next time.
-    pub fn is_stale(&self, caller: &Caller, outcome: &Outcome) -> bool {
+    /// Whether the ledger found the caller's rules out of date. If so, they are read again next
+    /// time.
+    pub fn is_stale(&self, caller: &Caller, outcome: &OpOutcome) -> bool {
         let is_stale = outcome.verdict == Verdict::StaleRules;
         if is_stale {
             self.callers.invalidate(caller.account().id);

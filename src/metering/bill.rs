@@ -10,7 +10,7 @@ use super::recorder::{Recorder, logged_name};
 use super::request::MeterRequest;
 use crate::accounts::Caller;
 use crate::model::credits::Credits;
-use crate::model::ledger::{ChargedFunds, Outcome};
+use crate::model::ledger::{ChargedFunds, OpOutcome};
 use crate::model::refusal::Refusal;
 use crate::model::terms::Terms;
 use crate::model::usage::{Extra, Payer, Status, UsageEvent};
@@ -18,7 +18,7 @@ use crate::payments::rails::{AcceptedPayment, Fulfillment, PayError, PaymentRece
 use crate::upstream::CallState;
 use crate::usage::ToolCounters;
 
-/// What became of a call. A door reports this, and the [`Bill`] decides what it costs.
+/// What became of a call. The gate reports this, and the [`Bill`] decides what it costs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum CallOutcome {
     Served,
@@ -38,7 +38,7 @@ pub struct Bill {
     recorder: Arc<Recorder>,
     payer: Option<Payer>,
     holds: Option<Holds>,
-    lines: Vec<Line>,
+    lines: Vec<BillLine>,
     started: Instant,
     remaining: Option<Remaining>,
     refunds_failures: bool,
@@ -46,11 +46,11 @@ pub struct Bill {
     /// What all its events say, if anything. A reason here is a refusal that shadow mode lifted.
     extra: Option<Box<Extra>>,
     /// The payment for its one call, if that is on a rail.
-    paid: Option<Box<AcceptedPayment>>,
+    rail_payment: Option<Box<AcceptedPayment>>,
 }
 
 /// One call of a request; a batch has several.
-struct Line {
+struct BillLine {
     operation: String,
     counters: Arc<ToolCounters>,
     price: Credits,
@@ -89,7 +89,8 @@ impl CallOutcome {
 }
 
 impl Bill {
-    /// Takes over the decision's holds and payment. `shadowed` is a refusal that shadow mode lifted.
+    /// Takes over the decision's holds and payment. `shadowed` is a refusal that shadow mode
+    /// lifted.
     pub(super) fn open(
         recorder: &Arc<Recorder>,
         terms: &Terms,
@@ -98,8 +99,8 @@ impl Bill {
         decision: &mut Decision<'_>,
         shadowed: &Option<Refusal>,
     ) -> Self {
-        let is_charged = decision.holds.is_some() || decision.paid.is_some();
-        let line = |priced: &Priced<'_>| Line {
+        let is_charged = decision.holds.is_some() || decision.rail_payment.is_some();
+        let line = |priced: &Priced<'_>| BillLine {
             operation: priced.item.operation.clone(),
             counters: recorder.counters(&priced.item.operation),
             price: if is_charged { priced.price } else { Credits::ZERO },
@@ -111,9 +112,9 @@ impl Bill {
         let mut extra = Extra {
             reason: shadowed.as_ref().map(|refusal| format!("shadow:{refusal}")),
             surface: request.surface.unless_usual(),
-            ..decision.billed().map(Caller::usage_extra).unwrap_or_default()
+            ..decision.paying_caller().map(Caller::usage_extra).unwrap_or_default()
         };
-        if let Some(paid) = &decision.paid {
+        if let Some(paid) = &decision.rail_payment {
             extra.payment = Some(paid.by.clone().into());
             // It must not be billed again through Stripe.
             extra.customer = None;
@@ -129,7 +130,7 @@ impl Bill {
             refunds_failures: terms.refund_on_failure,
             outcome_on_drop: CallOutcome::Cancelled,
             extra: (extra != Extra::default()).then(|| Box::new(extra)),
-            paid: decision.paid.take(),
+            rail_payment: decision.rail_payment.take(),
         }
     }
 
@@ -149,20 +150,20 @@ impl Bill {
     }
 
     /// What it holds, for a call that may have to be refunded after it is settled.
-    pub fn payment(&self) -> Option<ChargedFunds> {
-        self.holds.as_ref().map(Holds::payment)
+    pub fn charged_funds(&self) -> Option<ChargedFunds> {
+        self.holds.as_ref().map(Holds::charged_funds)
     }
 
     pub fn is_paid_on_rail(&self) -> bool {
-        self.paid.is_some()
+        self.rail_payment.is_some()
     }
 
     /// Whether the answer must be withheld until the money has moved.
     pub fn awaits_collection(&self) -> bool {
-        self.paid.as_ref().is_some_and(|paid| paid.receipt.is_none())
+        self.rail_payment.as_ref().is_some_and(|paid| paid.receipt.is_none())
     }
 
-    /// Whether the cost depends on what the server answers, so that the door has to see that.
+    /// Whether the cost depends on what the server answers, so that the gate has to see that.
     pub fn depends_on_answer(&self) -> bool {
         self.refunds_failures || self.is_paid_on_rail()
     }
@@ -193,7 +194,7 @@ impl Bill {
     /// To call it again changes nothing.
     pub async fn settle(&mut self, outcome: CallOutcome) -> Settlement {
         self.end_open_lines(outcome);
-        let receipt = match self.paid.take() {
+        let receipt = match self.rail_payment.take() {
             Some(paid) => Box::pin(self.collect(*paid)).await,
             None => Ok(None),
         };
@@ -236,9 +237,9 @@ impl Bill {
     /// The rail decides whether a failed call is paid for, and the event must say the same.
     async fn collect(
         &mut self,
-        paid: AcceptedPayment,
+        rail_payment: AcceptedPayment,
     ) -> Result<Option<Box<PaymentReceipt>>, PayError> {
-        let collected = paid.end(self.fulfillment()).await;
+        let collected = rail_payment.end(self.fulfillment()).await;
         let receipt = collected.inspect_err(|_| self.end_all_lines(CallOutcome::NotRun))?;
         self.refunds_failures = receipt.is_none();
         if let Some(payment) = self.extra.as_mut().and_then(|extra| extra.payment.as_mut()) {
@@ -248,13 +249,13 @@ impl Bill {
     }
 
     /// Ends the holds and logs the lines. The future is that of a refund, if there is one.
-    fn close(&mut self) -> Option<impl Future<Output = Option<Outcome>> + use<>> {
+    fn close(&mut self) -> Option<impl Future<Output = Option<OpOutcome>> + use<>> {
         let lines = std::mem::take(&mut self.lines);
         let holds = self.holds.take();
         let mut refunded_credits = Credits::ZERO;
         let mut refunded_calls = 0;
         for line in &lines {
-            line.counters.count_served(line.cost(self.refunds_failures));
+            line.counters.count_allowed(line.cost(self.refunds_failures));
             line.counters.record_upstream_time(self.started.elapsed());
             if holds.is_some() && line.is_refunded(self.refunds_failures) {
                 line.counters.count_refund();
@@ -273,7 +274,7 @@ impl Bill {
         None
     }
 
-    fn event(&self, line: &Line) -> UsageEvent {
+    fn event(&self, line: &BillLine) -> UsageEvent {
         let is_refunded = line.is_refunded(self.refunds_failures);
         let (status, reason) = line.outcome().logged_as(is_refunded, line.price);
         let shadowed = self.extra.as_ref().and_then(|extra| extra.reason.as_deref());
@@ -296,14 +297,14 @@ impl Drop for Bill {
         }
         self.end_open_lines(self.outcome_on_drop);
         // Both of these take their course without being awaited.
-        if let Some(paid) = self.paid.take() {
+        if let Some(paid) = self.rail_payment.take() {
             drop(paid.end(self.fulfillment()));
         }
         drop(self.close());
     }
 }
 
-impl Line {
+impl BillLine {
     fn outcome(&self) -> CallOutcome {
         self.outcome.unwrap_or(CallOutcome::Cancelled)
     }

@@ -15,7 +15,7 @@ use crate::accounts::{Caller, Idempotency, Result};
 use crate::ledger::Hold;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
-use crate::model::ledger::{Charge, Outcome, Verdict};
+use crate::model::ledger::{Charge, OpOutcome, Verdict};
 use crate::model::pricing::ToolPricing;
 use crate::model::refusal::Refusal;
 use crate::model::terms::{LiveTerms, Terms};
@@ -85,10 +85,10 @@ impl CompletedCharges {
     }
 
     /// Applies a charge to a copy of its book. Returns the balance before it, and its outcome.
-    async fn simulate(&self, charge: &Charge) -> store::Result<(Credits, Outcome)> {
+    async fn simulate(&self, charge: &Charge) -> store::Result<(Credits, OpOutcome)> {
         let mut book = self.authorizer.ledger.book(charge.account).await?;
         let balance = book.balance();
-        let charge = Charge { rules: book.rules.cast_unsigned(), ..charge.clone() };
+        let charge = Charge { rules_version: book.rules_version.cast_unsigned(), ..charge.clone() };
         Ok((balance, book.charge(&charge, self.authorizer.clock.now())))
     }
 
@@ -103,9 +103,11 @@ impl CompletedCharges {
             let attempt = attempts.next().unwrap_or(usize::MAX);
             let was_charged = (idempotency.is_repeat() || attempt > 0).then(&was_charged);
             async move {
+                let caller = self.authorizer.callers.current_user(work.account).await?;
                 let was_charged = OptionFuture::from(was_charged).await.transpose()?;
                 let may_wait = idempotency.has_key() && attempt < MAX_WAITS_FOR_A_COPY;
-                self.try_charge(work, idempotency, was_charged == Some(true), may_wait).await
+                self.try_charge(work, caller, idempotency, was_charged == Some(true), may_wait)
+                    .await
             }
         })
         .await
@@ -114,11 +116,11 @@ impl CompletedCharges {
     async fn try_charge(
         &self,
         work: &CompletedWork,
+        caller: Caller,
         idempotency: Idempotency,
         was_charged: bool,
         may_wait: bool,
     ) -> Result<Attempt> {
-        let caller = self.authorizer.callers.current_user(work.account).await?;
         let items = [work.item(&self.terms.get())];
         let mut assessment = self.assess(&caller, &items);
         let charge = assessment.charge_if_allowed();
@@ -161,7 +163,7 @@ impl CompletedCharges {
             recorder.record_auto_top_up(&caller, outcome.balance).await;
         }
         if outcome.verdict == Verdict::Applied {
-            recorder.counters(&items[0].operation).count_served(work.cost);
+            recorder.counters(&items[0].operation).count_allowed(work.cost);
         }
         Ok(match (outcome.verdict, assessment.explain(&outcome)) {
             (Verdict::Applied | Verdict::Repeat, _) => {
@@ -189,7 +191,7 @@ impl CompletedCharges {
         team_hold: Option<Hold>,
         idempotency: Idempotency,
         event: &UsageEvent,
-    ) -> store::Result<Outcome> {
+    ) -> store::Result<OpOutcome> {
         let ledger = &self.authorizer.ledger;
         // If the charge's outcome is never learnt, the team's share must stay counted.
         let committed = OptionFuture::from(team_hold.map(|hold| ledger.commit(hold)));

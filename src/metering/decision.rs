@@ -7,7 +7,7 @@ use super::item::Priced;
 use crate::accounts::Caller;
 use crate::ledger::Hold;
 use crate::model::credits::Credits;
-use crate::model::ledger::{ChargedFunds, Outcome};
+use crate::model::ledger::{ChargedFunds, OpOutcome};
 use crate::model::refusal::Refusal;
 use crate::model::usage::{Payer, UsageEvent};
 use crate::payments::rails::AcceptedPayment;
@@ -23,7 +23,7 @@ pub struct Decision<'a> {
     /// The budget session that pays in the caller's place.
     pub budget_session: Option<Caller>,
     /// The payment on a rail that stands in for credits.
-    pub paid: Option<Box<AcceptedPayment>>,
+    pub rail_payment: Option<Box<AcceptedPayment>>,
 }
 
 /// A charge's hold on the account, and on its team's budget. Both are kept or refunded alike.
@@ -34,12 +34,12 @@ pub struct Holds {
 
 impl Decision<'_> {
     /// Whose credits pay.
-    pub fn billed(&self) -> Option<&Caller> {
+    pub fn paying_caller(&self) -> Option<&Caller> {
         self.budget_session.as_ref().or(self.caller.as_ref())
     }
 
     pub fn payer(&self) -> Option<Payer> {
-        self.billed().map(Caller::payer)
+        self.paying_caller().map(Caller::payer)
     }
 
     /// Whether paying some other way would lift the refusal.
@@ -52,7 +52,7 @@ impl Decision<'_> {
     /// Refuses the request after all, and gives back whatever was taken for it.
     pub async fn refuse(&mut self, refused: Refused) {
         self.refused = Some(refused);
-        self.paid = None;
+        self.rail_payment = None;
         if let Some(holds) = self.holds.take() {
             let outcome = holds.refund_all().await;
             if let Some(remaining) = &mut self.remaining {
@@ -63,7 +63,7 @@ impl Decision<'_> {
 }
 
 impl Holds {
-    pub fn payment(&self) -> ChargedFunds {
+    pub fn charged_funds(&self) -> ChargedFunds {
         ChargedFunds { own: self.account.funds, team: self.team.as_ref().map(|team| team.funds) }
     }
 
@@ -81,7 +81,7 @@ impl Holds {
         amount: Credits,
         calls: u32,
         events: Vec<UsageEvent>,
-    ) -> impl Future<Output = Option<Outcome>> {
+    ) -> impl Future<Output = Option<OpOutcome>> {
         let refund = |hold: Hold, events| {
             let part = hold.funds.part(amount, calls);
             hold.refund(part, events)
@@ -92,7 +92,7 @@ impl Holds {
     }
 
     /// Gives everything back and logs nothing.
-    pub async fn refund_all(self) -> Option<Outcome> {
+    pub async fn refund_all(self) -> Option<OpOutcome> {
         let funds = self.account.funds;
         // The team's hold refunds itself as it is dropped.
         drop(self.team);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::model::credits::Credits;
-use crate::model::ledger::{Outcome, WindowStatus};
+use crate::model::ledger::{OpOutcome, WindowStatus};
 use crate::model::refusal::Refusal;
 use crate::model::terms::Signup;
 use crate::payments::rails::{Challenge, PayError};
@@ -67,8 +67,8 @@ impl From<Challenge> for Refused {
     }
 }
 
-impl From<Outcome> for Remaining {
-    fn from(outcome: Outcome) -> Self {
+impl From<OpOutcome> for Remaining {
+    fn from(outcome: OpOutcome) -> Self {
         Self { balance: Some(outcome.balance), window: outcome.window }
     }
 }

@@ -1,6 +1,6 @@
 //! The one way to charge: check the rules, price, hold, settle, and record what happened.
 //!
-//! Every door describes what is asked for as [`Item`]s, and knows no billing rule itself.
+//! Each protocol's code describes what is asked for as [`Item`]s, and knows no billing rule itself.
 //!
 //! | To | Call | Used by |
 //! |---|---|---|
@@ -17,7 +17,7 @@ mod completed;
 mod decision;
 mod error;
 mod item;
-mod pay_per_call;
+mod payment_sources;
 mod plugins;
 mod recorder;
 mod request;
@@ -32,7 +32,7 @@ pub use self::completed::{Charged, CompletedWork, Quote};
 use self::decision::Decision;
 pub use self::error::{MeterError, Refused, Remaining};
 pub use self::item::{CallKind, Item};
-use self::pay_per_call::PayPerCall;
+use self::payment_sources::PaymentSources;
 use self::plugins::PluginGate;
 pub use self::plugins::{describe_for_plugins, parse_for_plugins};
 pub use self::recorder::Recorder;
@@ -66,7 +66,7 @@ pub struct Dependencies {
 pub struct Metering {
     terms: LiveTerms,
     clock: Clock,
-    pay_per_call: Arc<PayPerCall>,
+    payment_sources: Arc<PaymentSources>,
     /// `None` if there are no plugins, so that they cost a call nothing.
     plugins: Option<PluginGate>,
     completed: CompletedCharges,
@@ -94,13 +94,13 @@ impl Metering {
         let recorder = Arc::new(recorder);
         let authorizer =
             Arc::new(Authorizer { callers, ledger, backlog, clock, recorder: recorder.clone() });
-        let pay_per_call = Arc::new(PayPerCall::new(authorizer.clone(), processor));
+        let payment_sources = Arc::new(PaymentSources::new(authorizer.clone(), processor));
         Self {
             clock: authorizer.clock.clone(),
-            plugins: PluginGate::new(plugins, &authorizer, &pay_per_call),
+            plugins: PluginGate::new(plugins, &authorizer, &payment_sources),
             completed: CompletedCharges::new(authorizer, terms.clone()),
             terms,
-            pay_per_call,
+            payment_sources,
             recorder,
         }
     }
@@ -120,7 +120,7 @@ impl Metering {
             Some(plugins) if is_priced_tool() => {
                 Box::pin(plugins.decide(&terms, request, items, kind)).await?
             }
-            _ => self.pay_per_call.decide(&terms, request, items, kind).await?,
+            _ => self.payment_sources.decide(&terms, request, items, kind).await?,
         };
         self.recorder.record_gate_time(request.arrived_at.elapsed());
 
@@ -160,10 +160,10 @@ impl Metering {
     pub async fn refund_settled(
         &self,
         caller: Option<&Caller>,
-        payment: ChargedFunds,
+        funds: ChargedFunds,
         operation: &str,
     ) -> store::Result<Credits> {
-        self.recorder.refund_settled(caller.map(Caller::payer), payment, operation).await
+        self.recorder.refund_settled(caller.map(Caller::payer), funds, operation).await
     }
 
     /// Charges for work that is done, once however often it is asked under one `idempotency`.

@@ -8,7 +8,7 @@ use super::authorizer::Authorizer;
 use super::decision::Decision;
 use super::error::{MeterError, Refused};
 use super::item::{CallKind, Item, price_all};
-use super::pay_per_call::PayPerCall;
+use super::payment_sources::PaymentSources;
 use super::request::MeterRequest;
 use crate::accounts::Caller;
 use crate::mcp::json::Json;
@@ -23,7 +23,7 @@ use crate::store;
 pub struct PluginGate {
     plugins: Arc<Plugins>,
     authorizer: Arc<Authorizer>,
-    pay_per_call: Arc<PayPerCall>,
+    payment_sources: Arc<PaymentSources>,
 }
 
 /// What a plugin cannot be shown must not get past it, so this fails with a refusal.
@@ -51,12 +51,12 @@ impl PluginGate {
     pub fn new(
         plugins: Arc<Plugins>,
         authorizer: &Arc<Authorizer>,
-        pay_per_call: &Arc<PayPerCall>,
+        payment_sources: &Arc<PaymentSources>,
     ) -> Option<Self> {
         (!plugins.is_empty()).then(|| Self {
             plugins,
             authorizer: authorizer.clone(),
-            pay_per_call: pay_per_call.clone(),
+            payment_sources: payment_sources.clone(),
         })
     }
 
@@ -94,7 +94,7 @@ impl PluginGate {
             let priced = price_all(rules, items, kind);
             Decision { priced, refused, remaining, caller: caller.clone(), ..Decision::default() }
         } else {
-            let mut decision = self.pay_per_call.decide(terms, request, items, kind).await?;
+            let mut decision = self.payment_sources.decide(terms, request, items, kind).await?;
             self.after_gate(&mut decision, &calls).await;
             decision
         };

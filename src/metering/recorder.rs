@@ -1,4 +1,4 @@
-//! What follows a charge, whichever door it came through: metrics, usage events and audit events.
+//! What follows a charge, however it was made: metrics, usage events and audit events.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -71,7 +71,8 @@ impl Recorder {
         let action = AuditAction::KeyAutoToppedUp {
             credits_added: amount,
             new_balance: balance,
-            // A user's charge has no key, so the event names the account, and a key of it if it can.
+            // A user's charge has no key, so the event names the account, and a key of it if it
+            // can.
             account_id: caller.holder.is_user().then_some(account.id),
             key: caller.holder.key_or_any_active().map(Into::into),
         };
@@ -81,13 +82,13 @@ impl Recorder {
     pub(super) async fn refund_settled(
         &self,
         payer: Option<Payer>,
-        payment: ChargedFunds,
+        funds: ChargedFunds,
         operation: &str,
     ) -> store::Result<Credits> {
         let event = UsageEvent::new(payer, operation, Status::Error, self.clock.now())
             .because(Some("refund"));
         self.counters(operation).count_refund();
-        Ok(self.ledger.refund_payment(payment, event).await?.balance)
+        Ok(self.ledger.refund_charged(funds, event).await?.balance)
     }
 }
 

@@ -7,7 +7,8 @@ use std::str::FromStr;
 use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 
-use super::{MigrateError, OpenStore, Result};
+use super::error::{MigrateError, Result};
+use super::open_store::OpenStore;
 use crate::accounts::{KeyIndex, TransferIntent};
 use crate::auth::oauth::Client;
 use crate::billing_api::Transaction;
@@ -76,7 +77,7 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
     let mark = target.documents.get_or_create(COPYING, UnfinishedCopy {}).await?;
     let (sender, mut dumped) = mpsc::channel(CHUNK_SIZE);
     let mut books = Vec::new();
-    let mut receipts = Vec::new();
+    let mut references = Vec::new();
     let mut tables = Vec::new();
     let writing = async {
         let mut chunk = Vec::new();
@@ -84,7 +85,9 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
             let mut records = Vec::new();
             for one in chunk.drain(..) {
                 match one {
-                    DumpItem::Reference(account, reference) => receipts.push((account, reference)),
+                    DumpItem::Reference(account, reference) => {
+                        references.push((account, reference))
+                    }
                     DumpItem::Table(table) => tables.push(table),
                     record => records.push(copy_record(&target, record)),
                 }
@@ -104,8 +107,8 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
         )
         .await?;
     }
-    for receipts in receipts.chunks(CHUNK_SIZE) {
-        let spend = |(account, reference): &(AccountId, _)| {
+    for references in references.chunks(CHUNK_SIZE) {
+        let store_reference = |(account, reference): &(AccountId, _)| {
             target.ledger.credit(Credit {
                 account: *account,
                 amount: Credits::ZERO,
@@ -113,7 +116,7 @@ pub async fn copy(from: &StoreLocation, to: &StoreLocation) -> Result<String> {
                 reference: Some(Clone::clone(reference)),
             })
         };
-        try_join_all(receipts.iter().map(spend)).await?;
+        try_join_all(references.iter().map(store_reference)).await?;
     }
     let cursor = target.store.totals_cursor(0).await?;
     for tables in tables.chunks(CHUNK_SIZE) {
@@ -174,7 +177,7 @@ async fn rewrite<D: Document, Id: FromStr + Borrow<D::Id>>(
     let id: Id = id.parse().map_err(|_| unreadable())?;
     let old = target.documents.get::<D>(id.borrow()).await?;
     target.documents.swap(id.borrow(), old.as_ref(), Some(&document)).await?;
-    Ok(D::rules_of(id.borrow()))
+    Ok(D::versioned_book(id.borrow()))
 }
 
 /// Events get new numbers. So what every consumer has read goes first, the cursors are set after

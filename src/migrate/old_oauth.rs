@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::Result;
+use super::error::Result;
 use crate::accounts::{AccountError, Directory};
 use crate::auth::oauth::{Approval, Client, ImportedToken, OAuth};
 use crate::model::secret::{Digest, Secret};
@@ -48,7 +48,8 @@ struct OldToken {
 }
 
 impl OldOAuth {
-    /// The keys must be imported first. A token that has expired, or whose key is unknown, is left out.
+    /// The keys must be imported first. A token that has expired, or whose key is unknown, is left
+    /// out.
     pub async fn import(self, documents: &Documents, directory: &Arc<Directory>) -> Result<()> {
         let oauth = OAuth::new(
             Default::default(),
@@ -70,7 +71,8 @@ impl OldOAuth {
                 scope: old.scope,
                 created_at: old.created_at,
                 needs_secret: false,
-                // They count under no real account, so that none is evicted to make room for another.
+                // They count under no real account, so that none is evicted to make room for
+                // another.
                 approver: Some(Default::default()),
                 id,
             };

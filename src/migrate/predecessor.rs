@@ -9,8 +9,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::error::{MigrateError, Result};
 use super::old_oauth::OldOAuth;
-use super::{MigrateError, Result};
 use crate::accounts::{Directory, Idempotency, ImportMode, ImportOutcome, ImportStatus};
 use crate::auth::{AdminKey, Admins, Role};
 use crate::config::text;

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::{OpenStore, Result};
+use super::error::Result;
+use super::open_store::OpenStore;
 use crate::accounts::TransferIntent;
 use crate::config::StoreLocation;
 use crate::ledger::LEASE_DURATION;
@@ -80,7 +81,7 @@ async fn check_book(open: &OpenStore, account: AccountId) -> store::Result<Book>
     let book = open.ledger.book(account).await?;
     match book.inconsistency() {
         Some(why) => fault(&why),
-        None if book.rules < record.version.cast_signed() => {
+        None if book.rules_version < record.version.cast_signed() => {
             fault("its book is missing, or older than its record")
         }
         None => Ok(book),

@@ -24,7 +24,8 @@ impl Dollars {
         Self(Decimal::new(millionths, 6).normalize())
     }
 
-    /// In units of which a dollar has ten to the power of `decimals`, if it is a whole number of them.
+    /// In units of which a dollar has ten to the power of `decimals`, if it is a whole number of
+    /// them.
     pub fn in_units(self, decimals: u32) -> Option<u128> {
         let units = self.0.checked_mul(Decimal::from(10u64.checked_pow(decimals)?))?;
         units.is_integer().then(|| units.to_u128()).flatten()

@@ -45,7 +45,8 @@ pub struct Filter {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub key_prefixes: Vec<String>,
     pub active: bool,
-    /// The latest times at which `active` changed. Events are judged by how it stood at their own time.
+    /// The latest times at which `active` changed. Events are judged by how it stood at their own
+    /// time.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub switched_at: Vec<Time>,
 }

@@ -42,7 +42,7 @@ pub fn find<'a>(
 ) -> Option<Result<Target<'a>, Ambiguous>> {
     let matching = routes.iter().filter_map(|route| Some((route, route.rest_of(path)?)));
     let (route, rest) = matching.min_by_key(|(_, rest)| rest.len())?;
-    let aim = || {
+    let target = || {
         let mut url = route.url.clone();
         let base = fold(route.url.path())?;
         let place = [base.clone(), fold(rest)?].concat();
@@ -74,7 +74,7 @@ pub fn find<'a>(
         let is_dearest = readings.iter().all(|(_, other)| cost(other) <= cost(billed_as));
         is_dearest.then_some(Target { url, headers: &route.headers, billed_as })
     };
-    Some(aim().ok_or(Ambiguous))
+    Some(target().ok_or(Ambiguous))
 }
 
 /// Some frameworks take `/report.json` for `/report`.

@@ -29,7 +29,7 @@ pub struct UsageEvent {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Extra {
-    /// Why it was refused, or would have been in shadow mode.
+    /// Why the call was refused or did not end normally, or what shadow mode let pass.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     /// How many calls it stands for, if not one: a flood of refusals, or none for a late refund.
@@ -222,7 +222,8 @@ impl UsageEvent {
         }
     }
 
-    /// Whether it is a call that was sold or refused here, and not another kind of event in the same log.
+    /// Whether it is a call that was sold or refused here, and not another kind of event in the
+    /// same log.
     pub fn is_call(&self) -> bool {
         self.extra.moved.is_none() && self.extra.relay.is_none()
     }

@@ -25,7 +25,7 @@ use url::{Position, Url};
 
 use super::address::{AllowedAddresses, NOT_PUBLIC};
 use super::error::HttpError;
-use crate::tasks::yield_to_ready_tasks;
+use crate::future_util::yield_to_ready_tasks;
 
 /// How long the rest of an unwanted body is read, to save its connection.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);

@@ -26,7 +26,8 @@ pub struct PluginThreads {
     pub plugin: Arc<dyn Plugin>,
     jobs: mpsc::Sender<HookJob>,
     busy_since: Vec<BusySince>,
-    /// A caller's hooks queue in one of these first, so that slow ones mostly delay their own caller.
+    /// A caller's hooks queue in one of these first, so that slow ones mostly delay their own
+    /// caller.
     shards: Vec<Semaphore>,
 }
 

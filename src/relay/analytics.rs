@@ -15,7 +15,7 @@ use super::reports::{
     ProjectSpend, ProjectSummary, TopEndpoint,
 };
 use super::time_range::TimeRange;
-use super::totals::{CacheTotals, MoneyTotals, TrafficTotals, percentile, rate, sum};
+use super::totals::{percentile, sum};
 use super::users::Users;
 use crate::model::clock::Clock;
 use crate::model::dollars::Dollars;
@@ -24,7 +24,9 @@ use crate::model::period::Period;
 use crate::model::relay::Usdc;
 use crate::model::time::Time;
 use crate::store::{Result, Row};
-use crate::usage::relay_totals::{RelayTable, Scope, Slot};
+use crate::usage::relay_totals::{
+    CacheTotals, RelayTable, Scope, Slot, SpendTotals, TrafficTotals, rate,
+};
 use crate::usage::{Reports, Rollups, Usage};
 
 const MAX_TOP_ENDPOINTS: usize = 10;
@@ -66,11 +68,11 @@ impl RelayAnalytics {
         let wanted = [RelayTable::Traffic, RelayTable::Money, RelayTable::Cache];
         let [traffic, money_by_host, cache] = self.tables(project.id, range, wanted).await?;
         let traffic: TrafficTotals = sum(traffic.values());
-        let money: MoneyTotals = sum(money_by_host.values());
+        let money: SpendTotals = sum(money_by_host.values());
         let cache: CacheTotals = sum(cache.values());
         let mut top_endpoints = Vec::new();
         for (endpoint, row) in money_by_host {
-            let MoneyTotals { requests, spent, .. } = row.into();
+            let SpendTotals { requests, spent, .. } = row.into();
             top_endpoints.push(TopEndpoint {
                 endpoint,
                 request_count: requests,
@@ -111,7 +113,7 @@ impl RelayAnalytics {
         }
         let metrics = traffic.into_iter().map(|(endpoint, row)| {
             let traffic = TrafficTotals::from(row);
-            let money: MoneyTotals = sum(money.get(&endpoint));
+            let money: SpendTotals = sum(money.get(&endpoint));
             let cache: CacheTotals = sum(cache.get(&endpoint));
             let buckets = buckets.get(&*endpoint);
             let latency = |percent| buckets.map_or(0, |buckets| percentile(buckets, percent));
@@ -154,11 +156,11 @@ impl RelayAnalytics {
                 }
             }
         }
-        let MoneyTotals { requests, spent, saved } = sum(points.values());
+        let SpendTotals { requests, spent, saved } = sum(points.values());
         let total =
             CostTotal { spent: Usdc::clamped(spent), saved: Usdc::clamped(saved), requests };
         let timeseries = points.into_iter().map(|(timestamp, row)| {
-            let MoneyTotals { requests, spent, saved } = row.into();
+            let SpendTotals { requests, spent, saved } = row.into();
             CostPoint {
                 timestamp,
                 spent: Usdc::clamped(spent),
@@ -172,12 +174,12 @@ impl RelayAnalytics {
     pub async fn cache_report(&self, project: ProjectId, range: TimeRange) -> Result<CacheReport> {
         let wanted = [RelayTable::Money, RelayTable::Cache];
         let [money_by_host, cache_by_host] = self.tables(project, range, wanted).await?;
-        let money: MoneyTotals = sum(money_by_host.values());
+        let money: SpendTotals = sum(money_by_host.values());
         let cache: CacheTotals = sum(cache_by_host.values());
         let mut top = Vec::new();
         for (endpoint, row) in cache_by_host {
             let CacheTotals { hits, .. } = row.into();
-            let MoneyTotals { requests, saved, .. } = sum(money_by_host.get(&endpoint));
+            let SpendTotals { requests, saved, .. } = sum(money_by_host.get(&endpoint));
             if hits > 0 {
                 let hit_rate = rate(hits, requests);
                 top.push(CachedEndpoint { endpoint, hit_rate, savings: Usdc::clamped(saved) });
@@ -203,7 +205,7 @@ impl RelayAnalytics {
             self.reports.relay_totals(Scope::All, RelayTable::Projects, &slots).await?;
         let mut top: Vec<_> = by_project
             .iter()
-            .filter_map(|(id, row)| Some((id.parse::<ProjectId>().ok()?, MoneyTotals::from(*row))))
+            .filter_map(|(id, row)| Some((id.parse::<ProjectId>().ok()?, SpendTotals::from(*row))))
             .collect();
         top.sort_by_key(|(_, money)| Reverse((money.spent, money.requests)));
         top.truncate(MAX_TOP_PROJECTS);
@@ -220,7 +222,7 @@ impl RelayAnalytics {
                 saved_usd: Dollars::of_millionths(money.saved),
             });
         }
-        let total: MoneyTotals = sum(by_project.values());
+        let total: SpendTotals = sum(by_project.values());
         Ok(FleetSpend {
             period: range,
             total_requests: total.requests,

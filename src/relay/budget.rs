@@ -61,7 +61,7 @@ impl Budget {
             caps: Caps::default()
                 .with(Counter::DayCredits, self.daily.signed())
                 .with(Counter::MonthCredits, self.monthly.signed()),
-            on_credit: true,
+            skips_balance: true,
             ..probe
         }
     }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::score::{Category, PastScore, Score, Scores, Weights};
 use super::time_range::TimeRange;
-use super::totals::{PriceTotals, TrafficTotals, sum};
+use super::totals::sum;
 use crate::config::RelaySettings;
 use crate::model::clock::Clock;
 use crate::model::ids::ProjectId;
 use crate::model::time::Time;
 use crate::store::Result;
 use crate::usage::Reports;
-use crate::usage::relay_totals::{RelayTable, Scope, Slot};
+use crate::usage::relay_totals::{PriceTotals, RelayTable, Scope, Slot, TrafficTotals};
 
 const UNLISTED: &str = "Uncategorized";
 

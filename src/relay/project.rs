@@ -43,7 +43,7 @@ impl Document for Project {
     const KIND: &'static str = "relay-project";
     type Id = ProjectId;
 
-    fn rules_of(id: &ProjectId) -> Option<AccountId> {
+    fn versioned_book(id: &ProjectId) -> Option<AccountId> {
         Some(id.book())
     }
 }

@@ -7,9 +7,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::time_range::TimeRange;
-use super::totals::TrafficTotals;
 use crate::model::relay::Usdc;
 use crate::model::time::Time;
+use crate::usage::relay_totals::TrafficTotals;
 
 /// The price, in millionths, and the latency that score 50.
 const MIDPOINT_COST: f64 = 100_000.0;

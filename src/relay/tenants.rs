@@ -14,7 +14,7 @@ use crate::ledger::Ledger;
 use crate::model::account::Email;
 use crate::model::clock::Clock;
 use crate::model::ids::UserId;
-use crate::model::ledger::{Caps, Charge, Counter, Outcome, WindowName, WindowUse};
+use crate::model::ledger::{Caps, Charge, Counter, OpOutcome, WindowName, WindowUse};
 use crate::model::secret::{Digest, Secret};
 use crate::store::{self, Versioned};
 
@@ -117,7 +117,7 @@ impl Tenants {
     /// Counts one request against the user's tier, over all their projects. A login has a window
     /// of its own and no daily limit, so that a runaway agent cannot keep its owner from stopping
     /// it.
-    pub async fn count_request(&self, tenant: &Tenant) -> store::Result<Outcome> {
+    pub async fn count_request(&self, tenant: &Tenant) -> store::Result<OpOutcome> {
         let limits = self.users.limits(tenant.user.tier);
         let window = |name| vec![WindowUse { name, limit: limits.per_minute, take: 1 }];
         let probe = Charge::probe(tenant.user.id.book(), 0);

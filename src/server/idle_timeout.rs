@@ -32,7 +32,7 @@ enum Phase {
     Serving,
 }
 
-pub struct Activity {
+pub struct ConnectionActivity {
     phase: Mutex<Phase>,
     head_timeout: Duration,
 }
@@ -40,18 +40,18 @@ pub struct Activity {
 /// A stream that notes when a request starts to arrive.
 pub struct IdleTimeoutStream {
     stream: TcpStream,
-    activity: Arc<Activity>,
+    activity: Arc<ConnectionActivity>,
 }
 
 /// The connection is serving a request for as long as this lives.
-pub struct ActiveRequest(Arc<Activity>);
+pub struct ActiveRequest(Arc<ConnectionActivity>);
 
 impl IdleTimeoutStream {
-    pub fn new(stream: TcpStream, limits: &Limits) -> (Self, Arc<Activity>) {
+    pub fn new(stream: TcpStream, limits: &Limits) -> (Self, Arc<ConnectionActivity>) {
         #[cfg(target_os = "linux")]
         let _ = socket2::SockRef::from(&stream)
             .set_tcp_user_timeout(Some(UNREAD_TIMEOUT.min(4 * limits.keep_alive)));
-        let activity = Arc::new(Activity {
+        let activity = Arc::new(ConnectionActivity {
             phase: Mutex::new(Phase::ReadingHead(Instant::now())),
             head_timeout: limits.headers,
         });
@@ -59,7 +59,7 @@ impl IdleTimeoutStream {
     }
 }
 
-impl Activity {
+impl ConnectionActivity {
     pub fn begin(self: &Arc<Self>) -> ActiveRequest {
         *self.phase.lock() = Phase::Serving;
         ActiveRequest(self.clone())

@@ -29,7 +29,7 @@ use super::idle_timeout::IdleTimeoutStream;
 use super::store_wait::StoreWait;
 use crate::api::Api;
 use crate::config::{Limits, ListenSettings};
-use crate::tasks::{boxed_in_place, yield_to_ready_tasks};
+use crate::future_util::{boxed_in_place, yield_to_ready_tasks};
 
 const BACKLOG: u32 = 4096;
 
@@ -166,7 +166,8 @@ async fn serve_connection(
     let _ = stream.set_nodelay(true);
     let (stream, activity) = IdleTimeoutStream::new(stream, &limits);
     let watched = activity.clone();
-    // The timeout has a task of its own, or its timer and its token would be polled several times a request.
+    // The timeout has a task of its own, or its timer and its token would be polled several times a
+    // request.
     let was_idle = AbortOnDropHandle::new(tokio::spawn(async move {
         stopping.run_until_cancelled(watched.timed_out()).await.is_some()
     }));

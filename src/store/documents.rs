@@ -25,7 +25,7 @@ pub trait Document: Serialize + DeserializeOwned + Send + Sync {
     type Id: Display + Sync + ?Sized;
 
     /// The account whose charges must be refused once this document has changed.
-    fn rules_of(_id: &Self::Id) -> Option<AccountId> {
+    fn versioned_book(_id: &Self::Id) -> Option<AccountId> {
         None
     }
 
@@ -172,7 +172,7 @@ impl Documents {
         body: bytes::Bytes,
         lifetime: Option<Duration>,
     ) -> Result<()> {
-        let key = RecordKey { kind: kind.into(), id, rules_of: None };
+        let key = RecordKey { kind: kind.into(), id, versioned_book: None };
         let expected = self.store.read(&key).await?.map_or(0, |old| old.version);
         self.store
             .write(Write {
@@ -221,7 +221,7 @@ impl Documents {
 }
 
 fn key_of<D: Document>(id: &D::Id) -> RecordKey {
-    RecordKey { kind: D::KIND.into(), id: id.to_string(), rules_of: D::rules_of(id) }
+    RecordKey { kind: D::KIND.into(), id: id.to_string(), versioned_book: D::versioned_book(id) }
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! How a store can fail.
 
-use super::FORMAT;
+use super::format::FORMAT;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {

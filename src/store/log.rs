@@ -2,8 +2,6 @@
 
 use bytes::Bytes;
 
-use super::Store;
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Log {
     /// The usage events that are written with the batches of one partition.
@@ -23,10 +21,6 @@ pub enum Log {
 
 impl Log {
     pub const AUDITED: [Self; 3] = [Self::Audit, Self::SignIns, Self::Automatic];
-
-    pub fn all_usage(store: &dyn Store) -> Vec<Self> {
-        (0..store.partitions()).map(Self::Usage).collect()
-    }
 
     /// The stored name, which is unique within a partition.
     pub(super) fn name(self) -> &'static str {

@@ -13,13 +13,13 @@ pub struct RecordKey {
     pub(super) kind: Cow<'static, str>,
     pub(super) id: String,
     /// The account whose rules this record holds. A write raises their version in its book.
-    pub(super) rules_of: Option<AccountId>,
+    pub(super) versioned_book: Option<AccountId>,
 }
 
 impl RecordKey {
     /// An account's rules live in the partition of its book, so that one step can change both.
     pub(super) fn partition_key(&self) -> PartitionKey {
-        self.rules_of.map_or_else(|| PartitionKey::of_record_id(&self.id), PartitionKey::from)
+        self.versioned_book.map_or_else(|| PartitionKey::of_record_id(&self.id), PartitionKey::from)
     }
 }
 

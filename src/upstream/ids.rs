@@ -64,6 +64,14 @@ pub fn tag(request: &mut Request) {
     request.replace_meta(meta::PROGRESS_TOKEN, tagged);
 }
 
+/// Undoes what was done to the ids of a request, or of whatever a shared stream may answer.
+pub fn restore(original: Option<&OriginalIds>, message: &mut Message) {
+    match original {
+        Some(original) => original.restore(message),
+        None => untag(message),
+    }
+}
+
 /// Undoes [`tag`]. An id that has no tag is left as it is.
 pub fn untag(message: &mut Message) {
     let own = |tagged: &Json| {

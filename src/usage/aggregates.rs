@@ -9,12 +9,12 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::relay_totals;
-use super::rows::{CallTotals, MoneyTotals, add_row, ranking_row};
+use super::rows::{CallTotals, MoneyTotals, add_row};
 use super::tables::{self, DAILY_RETENTION, HOURLY_RETENTION, REASON_PREFIX, TOOL_PREFIX};
 use crate::model::account::Namespace;
 use crate::model::ids::AccountId;
 use crate::model::usage::{MoneyMoved, UsageEvent};
-use crate::store::{Row, Table};
+use crate::store::{Row, Table, ranking_row};
 
 /// What the events that land in the same rows have in common.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -122,7 +122,7 @@ pub fn to_tables<'a>(
 }
 
 /// One namespace, or `None` for all traffic.
-type Scope<'a> = Option<&'a Namespace>;
+type TotalsScope<'a> = Option<&'a Namespace>;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct CallGroup<'a> {
@@ -150,15 +150,15 @@ impl CallGroup<'_> {
 /// Most accounts add to the same few rows, so these are summed before their names are formatted.
 #[derive(Default)]
 struct SharedRows<'a> {
-    calls: BTreeMap<(Scope<'a>, CallGroup<'a>), CallTotals>,
-    money: BTreeMap<Scope<'a>, Row>,
-    spenders_by_day: BTreeMap<(Scope<'a>, i64), BTreeMap<AccountId, Row>>,
+    calls: BTreeMap<(TotalsScope<'a>, CallGroup<'a>), CallTotals>,
+    money: BTreeMap<TotalsScope<'a>, Row>,
+    spenders_by_day: BTreeMap<(TotalsScope<'a>, i64), BTreeMap<AccountId, Row>>,
 }
 
 impl<'a> SharedRows<'a> {
     fn add_calls(
         &mut self,
-        scope: Scope<'a>,
+        scope: TotalsScope<'a>,
         account: Option<AccountId>,
         group: CallGroup<'a>,
         totals: CallTotals,
@@ -171,7 +171,7 @@ impl<'a> SharedRows<'a> {
         }
     }
 
-    fn add_money(&mut self, scope: Scope<'a>, row: Row) {
+    fn add_money(&mut self, scope: TotalsScope<'a>, row: Row) {
         add_row(self.money.entry(scope).or_default(), row);
     }
 }

@@ -100,7 +100,7 @@ impl AuditEvent {
             "count": row.count,
         });
         Self {
-            id: IDS_PER_PARTITION * (1 + row.position.0 as u64) + row.position.1,
+            id: IDS_PER_PARTITION * (1 + row.position.partition as u64) + row.position.number,
             timestamp: row.timestamp,
             kind: kind.into(),
             actor: row.api_key,

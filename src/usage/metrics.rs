@@ -208,7 +208,7 @@ impl ToolCounters {
         }
     }
 
-    pub fn count_served(&self, paid: Credits) {
+    pub fn count_allowed(&self, paid: Credits) {
         self.allowed.increment(1);
         self.credits.increment(paid.get());
     }

@@ -37,17 +37,17 @@ impl Slot {
 /// What a table counts. Its rows are named by host, unless it says otherwise.
 #[derive(Clone, Copy, Debug)]
 pub enum RelayTable {
-    /// Every request, as a [`TrafficRow`].
+    /// Every request, as a [`TrafficTotals`].
     Traffic,
-    /// Every request, as a [`SpendRow`].
+    /// Every request, as a [`SpendTotals`].
     Money,
-    /// Lookups in the cache, as a [`CacheRow`].
+    /// Lookups in the cache, as a [`CacheTotals`].
     Cache,
     /// A count of requests, in rows named by latency bucket and host.
     Latency,
-    /// The answers that the seller itself gave, as a [`TrafficRow`].
+    /// The answers that the seller itself gave, as a [`TrafficTotals`].
     Seller,
-    /// What those answers cost, as a [`PriceRow`].
+    /// What those answers cost, as a [`PriceTotals`].
     Price,
     /// The same as `Money`, in rows named by the hour of the day.
     Hours,
@@ -78,50 +78,99 @@ impl RelayTable {
     }
 }
 
-pub struct TrafficRow {
+/// A row of `RelayTable::Traffic` or `RelayTable::Seller`.
+pub struct TrafficTotals {
     pub requests: i64,
     pub errors: i64,
     pub total_latency_ms: i64,
 }
 
-pub struct SpendRow {
+impl From<Row> for TrafficTotals {
+    fn from([requests, errors, total_latency_ms]: Row) -> Self {
+        Self { requests, errors, total_latency_ms }
+    }
+}
+
+/// A row of `RelayTable::Money`, `RelayTable::Hours` or `RelayTable::Projects`.
+pub struct SpendTotals {
     pub requests: i64,
     pub spent: i64,
     pub saved: i64,
 }
 
-pub struct CacheRow {
+impl From<Row> for SpendTotals {
+    fn from([requests, spent, saved]: Row) -> Self {
+        Self { requests, spent, saved }
+    }
+}
+
+/// A row of `RelayTable::Cache`.
+pub struct CacheTotals {
     pub hits: i64,
     pub misses: i64,
-    pub total_hit_age: i64,
+    pub total_age_seconds: i64,
 }
 
-pub struct PriceRow {
+impl From<Row> for CacheTotals {
+    fn from([hits, misses, total_age_seconds]: Row) -> Self {
+        Self { hits, misses, total_age_seconds }
+    }
+}
+
+/// A row of `RelayTable::Price`.
+pub struct PriceTotals {
     pub spent: i64,
-    pub paid_requests: i64,
+    pub payments: i64,
 }
 
-impl From<TrafficRow> for Row {
-    fn from(row: TrafficRow) -> Self {
+impl From<Row> for PriceTotals {
+    fn from([spent, payments, _]: Row) -> Self {
+        Self { spent, payments }
+    }
+}
+
+impl TrafficTotals {
+    pub fn mean_latency_ms(&self) -> i64 {
+        self.total_latency_ms / self.requests.max(1)
+    }
+
+    pub fn success_rate(&self) -> f64 {
+        rate(self.requests - self.errors, self.requests)
+    }
+}
+
+impl PriceTotals {
+    pub fn mean(&self) -> i64 {
+        self.spent / self.payments.max(1)
+    }
+}
+
+/// It is rounded to four places.
+pub fn rate(part: i64, whole: i64) -> f64 {
+    if whole == 0 { 0.0 } else { (part as f64 * 10_000.0 / whole as f64).round() / 10_000.0 }
+}
+
+impl From<TrafficTotals> for Row {
+    fn from(row: TrafficTotals) -> Self {
         [row.requests, row.errors, row.total_latency_ms]
     }
 }
 
-impl From<SpendRow> for Row {
-    fn from(row: SpendRow) -> Self {
+impl From<SpendTotals> for Row {
+    fn from(row: SpendTotals) -> Self {
         [row.requests, row.spent, row.saved]
     }
 }
 
-impl From<CacheRow> for Row {
-    fn from(row: CacheRow) -> Self {
-        [row.hits, row.misses, row.total_hit_age]
+impl From<CacheTotals> for Row {
+    fn from(row: CacheTotals) -> Self {
+        [row.hits, row.misses, row.total_age_seconds]
     }
 }
 
-impl From<PriceRow> for Row {
-    fn from(row: PriceRow) -> Self {
-        [row.spent, row.paid_requests, 0]
+impl From<PriceTotals> for Row {
+    fn from(row: PriceTotals) -> Self {
+        [row.spent, row.payments, 0]
     }
 }
 
@@ -150,14 +199,18 @@ pub(super) fn increments(event: &UsageEvent, used: &RelayUse) -> Vec<Increment> 
     let latency_ms = i64::from(event.ms);
     let day = Slot::Day(event.at.day());
     let traffic_row = |is_error: bool| {
-        Row::from(TrafficRow { requests: 1, errors: is_error.into(), total_latency_ms: latency_ms })
+        Row::from(TrafficTotals {
+            requests: 1,
+            errors: is_error.into(),
+            total_latency_ms: latency_ms,
+        })
     };
-    let mut cache = CacheRow { hits: 0, misses: 0, total_hit_age: 0 };
-    let mut spend = SpendRow { requests: 1, spent: used.spent.signed(), saved: 0 };
+    let mut cache = CacheTotals { hits: 0, misses: 0, total_age_seconds: 0 };
+    let mut spend = SpendTotals { requests: 1, spent: used.spent.signed(), saved: 0 };
     match used.source {
         Source::Hit(saved, age) => {
             cache.hits = 1;
-            cache.total_hit_age = age.into();
+            cache.total_age_seconds = age.into();
             spend.saved = saved.signed();
         }
         Source::Miss => cache.misses = 1,
@@ -188,7 +241,7 @@ pub(super) fn increments(event: &UsageEvent, used: &RelayUse) -> Vec<Increment> 
         let scope = if used.is_listed { Scope::All } else { project };
         // Every project sees the price of a listed seller, so only a receipt may vouch for it.
         let spent = if used.is_listed && !used.has_receipt { 0 } else { used.spent.signed() };
-        let price = PriceRow { spent, paid_requests: (spent > 0).into() };
+        let price = PriceTotals { spent, payments: (spent > 0).into() };
         let has_failed = used.status == 0 || used.status >= 500;
         add(RelayTable::Seller, scope, day, host, traffic_row(has_failed));
         add(RelayTable::Price, scope, day, host, price.into());

@@ -14,11 +14,6 @@ pub fn add_row(row: &mut Row, more: Row) {
     }
 }
 
-/// A row of a ranking has only a score.
-pub fn ranking_row(score: i64) -> Row {
-    [score, 0, 0]
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, JsonSchema)]
 pub struct CallTotals {
     /// This includes the refused ones.
@@ -30,10 +25,6 @@ pub struct CallTotals {
 impl CallTotals {
     pub fn allowed(self) -> i64 {
         self.calls - self.denied
-    }
-
-    pub fn add(&mut self, more: Self) {
-        *self += more;
     }
 }
 

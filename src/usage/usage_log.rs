@@ -19,16 +19,9 @@ const ENTRIES_PER_READ: usize = 100;
 
 /// The last event read: its partition, and its number there.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct UsagePosition(pub usize, pub u64);
-
-impl UsagePosition {
-    fn partition(self) -> usize {
-        self.0
-    }
-
-    fn number(self) -> u64 {
-        self.1
-    }
+pub struct UsagePosition {
+    pub partition: usize,
+    pub number: u64,
 }
 
 #[derive(Clone)]
@@ -157,11 +150,11 @@ impl UsageLog {
         let mut all = Vec::new();
         for partition in 0..self.store.partitions() {
             let length = self.store.log_length(Log::Usage(partition)).await?;
-            let mut next = Some(UsagePosition(partition, length.saturating_sub(depth)));
+            let mut next = Some(UsagePosition { partition, number: length.saturating_sub(depth) });
             let mut rows = Vec::new();
             while let Some(after) = next
-                && after.partition() == partition
-                && after.number() < length
+                && after.partition == partition
+                && after.number < length
             {
                 let scanned = self.scan(after, &is_wanted).await?;
                 next = scanned.next;
@@ -180,27 +173,29 @@ impl UsageLog {
         after: UsagePosition,
         is_wanted: &(impl Fn(&UsageEvent) -> bool + Sync),
     ) -> Result<ScannedRows> {
-        let partition = after.partition();
+        let partition = after.partition;
         let mut rows = Vec::new();
         if partition >= self.store.partitions() {
             return Ok(ScannedRows { rows, next: None });
         }
         let log = Log::Usage(partition);
-        let entries = self.store.read_log(log, after.number(), ENTRIES_PER_READ).await?;
+        let entries = self.store.read_log(log, after.number, ENTRIES_PER_READ).await?;
         for entry in &entries {
             let events: Vec<_> = UsageEvent::unpack_all(&entry.events).collect();
             let first = entry.end + 1 - events.len() as u64;
             for (number, event) in (first..).zip(events) {
-                if number > after.number() && event.is_call() && is_wanted(&event) {
-                    rows.push(self.describe(event, UsagePosition(partition, number)).await?);
+                if number > after.number && event.is_call() && is_wanted(&event) {
+                    rows.push(self.describe(event, UsagePosition { partition, number }).await?);
                 }
             }
         }
         let next = match entries.last() {
-            Some(last) if entries.len() == ENTRIES_PER_READ => UsagePosition(partition, last.end),
-            _ => UsagePosition(partition + 1, 0),
+            Some(last) if entries.len() == ENTRIES_PER_READ => {
+                UsagePosition { partition, number: last.end }
+            }
+            _ => UsagePosition { partition: partition + 1, number: 0 },
         };
-        let has_more = next.partition() < self.store.partitions();
+        let has_more = next.partition < self.store.partitions();
         Ok(ScannedRows { rows, next: has_more.then_some(next) })
     }
 
@@ -245,7 +240,7 @@ impl UsageLog {
 
 impl fmt::Display for UsagePosition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.{}", self.partition(), self.number())
+        write!(f, "{}.{}", self.partition, self.number)
     }
 }
 
@@ -257,7 +252,7 @@ impl FromStr for UsagePosition {
         let (partition, number) = text.split_once('.').ok_or(INVALID)?;
         let partition = partition.parse().map_err(|_| INVALID)?;
         let number = number.parse().ok().filter(|number| *number < 1 << 62).ok_or(INVALID)?;
-        Ok(Self(partition, number))
+        Ok(Self { partition, number })
     }
 }
 

@@ -8,7 +8,7 @@ use crate::api::http::context::Context;
 use crate::api::http::error::{ApiError, ApiResult};
 use crate::api::http::output::{MessageResult, with_message};
 use crate::model::credits::Credits;
-use crate::model::ledger::{CreditKind, Outcome, Verdict};
+use crate::model::ledger::{CreditKind, OpOutcome, Verdict};
 use crate::model::secret::Secret;
 use crate::usage::audit::action::AuditAction;
 
@@ -41,7 +41,7 @@ pub async fn top_up_key(
     let directory = &ctx.app.directory;
     let amount = input::positive(body.credits)?;
     let holder = directory.keys.find_active(&body.key).await?;
-    let Outcome { verdict, balance, .. } = directory
+    let OpOutcome { verdict, balance, .. } = directory
         .balances
         .top_up(holder.account().id, amount, CreditKind::Paid, idempotency)
         .await?;

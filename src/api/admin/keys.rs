@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::input::{self, nullable};
+use crate::accounts::input::nullable;
 use crate::accounts::{AccountSettings, CloneSource, ClonedKey, Idempotency, KeySpec};
 use crate::api::http::context::Context;
 use crate::api::http::error::ApiResult;

@@ -127,7 +127,7 @@ pub async fn usage(ctx: Context, query: UsageQuery) -> ApiResult<Json<CustomerUs
         ctx.app.usage.reports.account_usage(caller.account(), Some(since), ctx.app.now()).await?;
     let mut per_day = BTreeMap::<_, CallTotals>::new();
     for hour in usage.time_series {
-        per_day.entry(format!("{:.10}", hour.hour)).or_default().add(hour.totals);
+        *per_day.entry(format!("{:.10}", hour.hour)).or_default() += hour.totals;
     }
     Ok(Json(CustomerUsageView { days, totals: usage.summary, per_day }))
 }
@@ -145,7 +145,7 @@ pub struct PreviewRequest {
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Preview {
+pub struct PreviewResponse {
     /// Null if the request is not metered.
     cost: Option<Credits>,
     /// Why the rules of the caller's account, group or token would refuse it. Balances and limits
@@ -154,12 +154,12 @@ pub struct Preview {
     refusal: Option<String>,
 }
 
-pub async fn preview(ctx: Context, _: PreviewRequest) -> ApiResult<Json<Preview>> {
+pub async fn preview(ctx: Context, _: PreviewRequest) -> ApiResult<Json<PreviewResponse>> {
     let caller = ctx.customer().await?;
     let preview = ctx.app.gate.mcp.preview(Some(&caller), ctx.body.clone());
     let preview = preview.map_err(ApiError::bad_request)?;
     let refusal = preview.refusal.map(|refusal| refusal.to_string());
-    Ok(Json(Preview { cost: preview.cost, refusal }))
+    Ok(Json(PreviewResponse { cost: preview.cost, refusal }))
 }
 
 /// The new key expires when the one that asked does.

@@ -47,7 +47,7 @@ pub async fn handle(
         (Ok(mut incoming), Method::POST) => {
             match app.bodies.read(body, app.settings.limits.mcp_body_bytes).await {
                 Ok(body) => {
-                    incoming.meter.offer = payment_offer(app, &incoming.headers, "/mcp");
+                    incoming.meter_request.offer = payment_offer(app, &incoming.headers, "/mcp");
                     Ok(gate.post(incoming, body).await)
                 }
                 Err(error) => Err(GateError::http(error.status, error.message)),
@@ -64,13 +64,13 @@ pub async fn handle(
     render_reply(app, reply, &host)
 }
 
-/// `request` needs only its `Host`, and that only with OAuth on.
-pub fn render_reply(app: &App, mut reply: Reply, request: &HeaderMap) -> Response {
+/// Of the request's headers, only `Host` is read, and that only with OAuth on.
+pub fn render_reply(app: &App, mut reply: Reply, request_headers: &HeaderMap) -> Response {
     let refusal = reply.refusal.take();
     let mut response = render(reply, app.settings.limits.keep_alive);
     let Some(refusal) = refusal else { return response };
     response.headers_mut().insert(REFUSAL, HeaderValue::from_static(refusal.reason()));
-    if let Some(challenge) = BearerChallenge::new(app, request, &refusal) {
+    if let Some(challenge) = BearerChallenge::new(app, request_headers, &refusal) {
         *response.status_mut() = challenge.status;
         if let Ok(value) = challenge.header.parse() {
             response.headers_mut().insert(WWW_AUTHENTICATE, value);
@@ -116,7 +116,7 @@ pub fn write_remaining(Remaining { balance, window }: Remaining, headers: &mut H
         headers.insert(CREDITS_REMAINING, balance.get().into());
     }
     if let Some(window) = window {
-        // The 61st second only matters to a caller who has to wait.
+        // A window frees a permit after up to 61 s. More than 60 is shown only to one who must wait.
         let reset = if window.remaining > 0 { window.reset.min(60) } else { window.reset };
         headers.insert(RATE_LIMIT, window.limit.into());
         headers.insert(RATE_REMAINING, window.remaining.into());

@@ -31,7 +31,7 @@ pub async fn incoming_request(
         values.any(|value| value.to_str().is_ok_and(|value| value.contains(media_type)))
     };
     Ok(IncomingRequest {
-        meter: MeterRequest {
+        meter_request: MeterRequest {
             id,
             arrived_at,
             address,

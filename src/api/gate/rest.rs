@@ -45,8 +45,8 @@ pub async fn serve(
     })?;
     let (parts, body) = request.into_parts();
     let mut incoming = incoming_request(app, parts.headers, request_id, address).await?;
-    incoming.meter.surface = Surface::Rest;
-    incoming.meter.offer = payment_offer(app, &incoming.headers, uri.path());
+    incoming.meter_request.surface = Surface::Rest;
+    incoming.meter_request.offer = payment_offer(app, &incoming.headers, uri.path());
     let Proxied { mut response, remaining, receipt } =
         match app.gate.rest.proxy(incoming, target, parts.method, body).await {
             Ok(proxied) => proxied,

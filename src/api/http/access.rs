@@ -8,7 +8,8 @@ use super::error::{ApiError, ApiResult};
 use super::rate_limit::RateLimitStatus;
 use crate::auth::{AdminKey, Permission, Role, SignInError, sent_credential};
 use crate::model::ids::AccountId;
-use crate::model::ledger::{WindowName, WindowUse};
+use crate::model::ledger::{Verdict, WindowName, WindowUse};
+use crate::relay::Tenant;
 use crate::usage::audit::action::{Actor, AuditAction};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,7 +33,7 @@ pub async fn sign_in(
     match access {
         Access::Anyone | Access::Key => {}
         Access::Role(needed) => ctx.admin = Some(sign_in_admin(ctx, needed).await?),
-        Access::Tenant => ctx.tenant = Some(ctx.sign_in_tenant(rate_limit).await?.into()),
+        Access::Tenant => ctx.tenant = Some(sign_in_tenant(ctx, rate_limit).await?.into()),
         Access::Developer(needed) => {
             ctx.admin = Some(sign_in_developer(ctx, needed, rate_limit).await?);
         }
@@ -88,4 +89,35 @@ async fn check_admin_key(ctx: &Context, secret: &[u8]) -> Result<AdminKey, SignI
         ctx.app.usage.audit.record(Actor::Unknown, action, message).await;
     }
     signed_in
+}
+
+async fn sign_in_tenant(
+    ctx: &Context,
+    rate_limit: &mut Option<RateLimitStatus>,
+) -> ApiResult<Tenant> {
+    let relay = ctx.relay()?;
+    let headers = &ctx.parts.headers;
+    let sent = headers.get("x-pag0-api-key").map(|key| key.as_bytes()).or(sent_credential(headers));
+    let sent = sent.ok_or_else(ApiError::not_a_tenant)?;
+    let tenant = relay.tenants.identify(sent).await?.ok_or_else(ApiError::not_a_tenant)?;
+    let outcome = relay.tenants.count_request(&tenant).await?;
+    *rate_limit = outcome.window.map(|window| RateLimitStatus::new(window, ctx.app.now()));
+    let now = ctx.app.now();
+    let exhausted = match (outcome.verdict, *rate_limit) {
+        (Verdict::WindowFull(_), Some(minute)) => RateLimitStatus { remaining: 0, ..minute },
+        (Verdict::CapReached { .. }, _) => RateLimitStatus {
+            limit: relay.users.limits(tenant.user.tier).per_day,
+            remaining: 0,
+            reset_at: now.next_day(),
+        },
+        _ => return Ok(tenant),
+    };
+    *rate_limit = Some(exhausted);
+    let RateLimitStatus { limit, reset_at, .. } = exhausted;
+    let seconds = reset_at.since(now).as_secs() + 1;
+    Err(ApiError::too_many_requests(
+        format_args!("Too many requests for this tier; try again in {seconds} seconds"),
+        seconds,
+    )
+    .with("details", json!({"limit": limit, "resetAt": reset_at})))
 }

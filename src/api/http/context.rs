@@ -17,7 +17,7 @@ use crate::model::ids::AccountId;
 use crate::model::ledger::{WindowName, WindowUse};
 use crate::model::secret::Digest;
 use crate::model::terms::AddressBucket;
-use crate::relay::Tenant;
+use crate::relay::{Relay, Tenant};
 use crate::usage::audit::action::{Actor, AuditAction};
 
 const CUSTOMER_REQUESTS_PER_MINUTE: u32 = 600;
@@ -56,6 +56,14 @@ impl Context {
         if !idempotency.is_repeat() {
             self.audit(action, message).await;
         }
+    }
+
+    pub fn relay(&self) -> ApiResult<&Arc<Relay>> {
+        self.app.relay.as_ref().ok_or_else(|| ApiError::not_configured("The relay"))
+    }
+
+    pub fn tenant(&self) -> ApiResult<&Tenant> {
+        self.tenant.as_deref().ok_or_else(ApiError::not_a_tenant)
     }
 
     pub fn role(&self) -> Role {

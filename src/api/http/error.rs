@@ -118,6 +118,13 @@ impl ApiError {
             .with("currentRole", has)
     }
 
+    pub fn not_a_tenant() -> Self {
+        Self::new(
+            StatusCode::UNAUTHORIZED,
+            "X-Pag0-API-Key must be a project's key, or Authorization the token of a login",
+        )
+    }
+
     pub fn not_a_developer() -> Self {
         let why = "X-API-Key must be a developer's key that has not expired or been revoked";
         Self::new(StatusCode::UNAUTHORIZED, why)

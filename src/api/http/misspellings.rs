@@ -63,7 +63,7 @@ mod tests {
         let quota = json!({"properties": {"dailyCallLimit": {}}});
         let schema = json!({"properties": {"allowedTools": {}, "quota": quota}});
         let checked = KnownFields::of_schema(&schema).check(body.to_string().as_bytes(), 8);
-        checked.err().map(|error| error.error)
+        checked.err().map(|error| error.message)
     }
 
     #[test]

@@ -17,7 +17,7 @@ pub use self::tokens::{ACCESS_PREFIX, Approval, ImportedToken, TokenResponse};
 use crate::accounts::Directory;
 use crate::config::OAuthSettings;
 use crate::net::Outbound;
-use crate::store::{self, Documents};
+use crate::store::Documents;
 
 /// This module's services, joined up.
 pub struct OAuth {

@@ -1,5 +1,6 @@
 //! The link that serves an account's requests when they have no session: a child under isolation,
-//! or a session of an HTTP server that gives them. Without it, accounts would share the server's state.
+//! or a session of an HTTP server that gives them. Without it, accounts would share the server's
+//! state.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -47,7 +48,8 @@ impl AccountLinks {
         Self { documents: documents.clone(), ledger: ledger.clone(), cache: Cache::new(MAX_CACHED) }
     }
 
-    /// If two nodes open a link at once, the one that is stored first is used, and the other closed.
+    /// If two nodes open a link at once, the one that is stored first is used, and the other
+    /// closed.
     pub async fn link_for(
         &self,
         account: AccountId,

@@ -23,7 +23,7 @@ use crate::metering::{Bill, CallOutcome};
 use crate::model::credits::Credits;
 use crate::upstream::{CallState, UpstreamError};
 
-pub struct Batches {
+pub struct CallBatches {
     call_timeout: Duration,
     servers: Servers,
     router: Arc<Router>,
@@ -37,7 +37,7 @@ struct ItemResult {
     outcome: CallOutcome,
 }
 
-impl Batches {
+impl CallBatches {
     pub fn new(
         call_timeout: Duration,
         servers: &Servers,
@@ -133,7 +133,7 @@ impl Batches {
         state: &Arc<CallState>,
     ) -> Result<(Response, CallOutcome), GateError> {
         let server = self.servers.resolve(&mut request).await?;
-        let call = context.call(state, None);
+        let call = context.call_options(state, None);
         let mut exchange = self.router.send(context, server, &request, call).await?;
         let mut response = exchange.response().await?;
         let outcome = outcome_of(&response, exchange.status, state);

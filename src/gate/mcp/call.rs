@@ -22,6 +22,7 @@ use super::router::Router;
 use super::servers::Servers;
 use super::tasks::Tasks;
 use crate::config::Limits;
+use crate::future_util::boxed_in_place;
 use crate::gate::capacity::Capacity;
 use crate::gate::error::GateError;
 use crate::mcp::message::{Message, Request, Response, RpcError};
@@ -29,7 +30,6 @@ use crate::mcp::sse::Event;
 use crate::mcp::{Era, code, headers, method};
 use crate::metering::{Bill, CallOutcome, Settlement};
 use crate::model::terms::LiveTerms;
-use crate::tasks::boxed_in_place;
 use crate::upstream::{CallOptions, CallState, Exchange, UpstreamError};
 
 /// A legacy client that has gone has not thereby cancelled, though it may be about to. So a call
@@ -50,7 +50,7 @@ pub struct Forwarder {
 }
 
 /// The next thing to send the client.
-enum Output {
+enum ClientOutput {
     Event(Event),
     End {
         /// The server's own last event, if it streamed one.
@@ -60,15 +60,15 @@ enum Output {
     },
 }
 
-/// Drives a call, one [`Output`] at a time.
-struct Outputs {
+/// Drives a call, one [`ClientOutput`] at a time.
+struct ClientOutputs {
     /// `None` once the call has ended.
     next: Option<NextOutput>,
-    /// Set for a call that gets the [`DISCONNECT_GRACE`], unless the node is draining by then.
-    grace: Option<Arc<Capacity>>,
+    /// Set only for a call that gets the [`DISCONNECT_GRACE`], which a draining node does not give.
+    capacity: Option<Arc<Capacity>>,
 }
 
-type NextOutput = BoxFuture<'static, (Output, Box<ForwardedCall>, CancelSignal)>;
+type NextOutput = BoxFuture<'static, (ClientOutput, Box<ForwardedCall>, CancelSignal)>;
 
 struct ForwardedCall {
     forwarder: Arc<Forwarder>,
@@ -99,7 +99,7 @@ impl Forwarder {
         let accepts_sse = context.incoming.accepts_sse;
         let remaining = bill.remaining();
         let signal = self.cancellations.register(call_name(&context, &request.reply_id()));
-        let grace = context.session.is_some().then(|| self.capacity.clone());
+        let capacity = context.session.is_some().then(|| self.capacity.clone());
         let state = bill.call_state(0);
         if context.era == Era::Modern {
             state.cancel_on_drop();
@@ -116,7 +116,7 @@ impl Forwarder {
             deadline: Instant::now() + self.limits.call,
             is_resumable: false,
         });
-        let mut outputs = Outputs { next: Some(next_output(call, signal)), grace };
+        let mut outputs = ClientOutputs { next: Some(next_output(call, signal)), capacity };
 
         let mut buffered = Vec::new();
         loop {
@@ -126,7 +126,7 @@ impl Forwarder {
                 outputs.next().await
             };
             match output {
-                Some(Output::End { last_event, reply }) => {
+                Some(ClientOutput::End { last_event, reply }) => {
                     let was_streamed = last_event.is_some() || !buffered.is_empty();
                     if !(accepts_sse && was_streamed && reply.status.is_success()) {
                         return reply;
@@ -134,8 +134,8 @@ impl Forwarder {
                     buffered.extend(last_event.or_else(|| event_of(&reply)));
                     return Reply { body: Body::Events(buffered), ..reply };
                 }
-                Some(Output::Event(_)) if !accepts_sse => {}
-                Some(Output::Event(event)) => {
+                Some(ClientOutput::Event(_)) if !accepts_sse => {}
+                Some(ClientOutput::Event(event)) => {
                     // An event that only sets the resume point can wait to see what follows it.
                     let can_wait = event.message.is_none() && buffered.is_empty();
                     buffered.push(event);
@@ -148,8 +148,8 @@ impl Forwarder {
         }
         let rest = outputs.filter_map(|output| {
             std::future::ready(match output {
-                Output::Event(event) => Some(event),
-                Output::End { last_event, reply } => last_event.or_else(|| event_of(&reply)),
+                ClientOutput::Event(event) => Some(event),
+                ClientOutput::End { last_event, reply } => last_event.or_else(|| event_of(&reply)),
             })
         });
         let body = Body::Stream(stream::iter(buffered).chain(rest).boxed());
@@ -176,21 +176,26 @@ pub fn outcome_of(response: &Response, status: StatusCode, state: &CallState) ->
     }
 }
 
-impl Stream for Outputs {
-    type Item = Output;
+impl Stream for ClientOutputs {
+    type Item = ClientOutput;
 
-    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Output>> {
+    fn poll_next(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<ClientOutput>> {
         let Some(next) = &mut self.next else { return Poll::Ready(None) };
         let (output, call, signal) = ready!(next.as_mut().poll(context));
-        self.next = matches!(output, Output::Event(_)).then(|| next_output(call, signal));
+        self.next = matches!(output, ClientOutput::Event(_)).then(|| next_output(call, signal));
         Poll::Ready(Some(output))
     }
 }
 
-impl Drop for Outputs {
+impl Drop for ClientOutputs {
     fn drop(&mut self) {
-        if self.next.is_some() && self.grace.as_ref().is_some_and(|node| !node.is_draining()) {
-            let rest = Self { next: self.next.take(), grace: None };
+        if self.next.is_some()
+            && self.capacity.as_ref().is_some_and(|capacity| !capacity.is_draining())
+        {
+            let rest = Self { next: self.next.take(), capacity: None };
             tokio::spawn(timeout(DISCONNECT_GRACE, rest.count()));
         }
     }
@@ -207,7 +212,7 @@ fn event_of(reply: &Reply) -> Option<Event> {
     }
 }
 
-impl Output {
+impl ClientOutput {
     fn reply(reply: Reply) -> Self {
         Self::End { last_event: None, reply }
     }
@@ -215,7 +220,7 @@ impl Output {
 
 impl ForwardedCall {
     /// The rare endings are boxed, so that they do not swell the future of every call.
-    async fn next_output(&mut self, signal: &mut CancelSignal) -> Output {
+    async fn next_output(&mut self, signal: &mut CancelSignal) -> ClientOutput {
         let deadline = self.deadline;
         let state = self.state.clone();
         // The state must say to cancel before `select` drops the request that is under way.
@@ -250,7 +255,7 @@ impl ForwardedCall {
                 if self.bill.awaits_collection() {
                     withhold_text(&mut event);
                 }
-                return Output::Event(event);
+                return ClientOutput::Event(event);
             }
             // The client holds an event id, so it can fetch the answer whatever we do.
             Ok(None) | Err(GateError::Upstream(UpstreamError::Broken(_))) if self.is_resumable => {
@@ -279,7 +284,7 @@ impl ForwardedCall {
         let forwarded = headers::forwarded(&self.context.incoming.headers);
         let call = CallOptions {
             client_resumes: self.client_may_resume(),
-            ..self.context.call(&self.state, Some(&forwarded))
+            ..self.context.call_options(&self.state, Some(&forwarded))
         };
         let earlier_address = match &self.continuation {
             Continuation::LaterRound(round) => Some(&round.address),
@@ -302,7 +307,7 @@ impl ForwardedCall {
         Ok(exchange)
     }
 
-    /// The answer to a resumed call goes past us, so it must be one that we need not see.
+    /// A resumed answer bypasses the bill and the plugins, so neither must need to see it.
     fn client_may_resume(&self) -> bool {
         self.context.incoming.accepts_sse
             && !self.bill.depends_on_answer()
@@ -321,7 +326,7 @@ impl ForwardedCall {
         &mut self,
         mut response: Response,
         mut event: Event,
-    ) -> Result<Output, GateError> {
+    ) -> Result<ClientOutput, GateError> {
         let status = self.exchange.as_ref().map_or(StatusCode::OK, |exchange| exchange.status);
         let mut outcome = outcome_of(&response, status, &self.state);
         let Forwarder { rewriter, challenges, .. } = &*self.forwarder;
@@ -359,9 +364,9 @@ impl ForwardedCall {
         {
             event.message = Some(response.into());
             mark_origin(&self.forwarder.servers.naming, self.server, &mut event);
-            return Ok(Output::End { last_event: Some(event), reply });
+            return Ok(ClientOutput::End { last_event: Some(event), reply });
         }
-        Ok(Output::reply(reply))
+        Ok(ClientOutput::reply(reply))
     }
 
     /// Sees to whatever outlives this request: a further round, or a task.
@@ -372,24 +377,24 @@ impl ForwardedCall {
     ) -> Result<(), GateError> {
         let Forwarder { servers, rounds, tasks, .. } = &*self.forwarder;
         let context = &self.context;
-        let (digest, payment) = match &self.continuation {
+        let (digest, funds) = match &self.continuation {
             Continuation::Task(task) => {
                 return tasks.refund_if_failed(context, task, response).await;
             }
             Continuation::TaskList => return tasks.filter_list(context, response).await,
-            Continuation::None => (None, self.bill.payment()),
-            Continuation::FirstRound(digest) => (Some(*digest), self.bill.payment()),
+            Continuation::None => (None, self.bill.charged_funds()),
+            Continuation::FirstRound(digest) => (Some(*digest), self.bill.charged_funds()),
             Continuation::LaterRound(round) => {
                 let was_sent = self.state.was_sent();
                 rounds.on_round_ended(context, round, outcome, was_sent, &mut self.bill).await;
-                (Some(round.call), round.payment)
+                (Some(round.call), round.funds)
             }
         };
         let call = AnsweredCall {
             operation: servers.operation(self.server, &self.request),
             server: self.server,
             address: self.exchange.as_ref().map(Exchange::link_address).unwrap_or_default(),
-            payment,
+            funds,
         };
         if let Some(digest) = digest {
             rounds.issue_token(context, response, digest, &call);
@@ -400,7 +405,7 @@ impl ForwardedCall {
         Ok(())
     }
 
-    async fn fail(&mut self, error: GateError) -> Output {
+    async fn fail(&mut self, error: GateError) -> ClientOutput {
         self.cancel_upstream();
         let Self { forwarder, context, request, bill, .. } = self;
         if let Continuation::LaterRound(round) = &self.continuation {
@@ -414,13 +419,13 @@ impl ForwardedCall {
             Reply::error(error, request.reply_id(), &request.method, context.era, style);
         // It is logged here, because the reply's head may have left already.
         if let Some(error) = reply.internal_error.take() {
-            tracing::warn!(request_id = %context.incoming.meter.id, error, "a call failed");
+            tracing::warn!(request_id = %context.incoming.meter_request.id, error, "a call failed");
         }
-        Output::reply(Reply { remaining, ..reply })
+        ClientOutput::reply(Reply { remaining, ..reply })
     }
 
     /// A cancelled request gets no answer, except that a plain HTTP reply must hold something.
-    async fn cancel(&mut self) -> Output {
+    async fn cancel(&mut self) -> ClientOutput {
         self.cancel_upstream();
         let body = if self.context.incoming.accepts_sse {
             Body::Events(Vec::new())
@@ -431,9 +436,9 @@ impl ForwardedCall {
         self.end(CallOutcome::Cancelled, body).await
     }
 
-    async fn end(&mut self, outcome: CallOutcome, body: Body) -> Output {
+    async fn end(&mut self, outcome: CallOutcome, body: Body) -> ClientOutput {
         let remaining = self.bill.settle(outcome).await.remaining;
-        Output::reply(Reply { remaining, ..Reply::new(StatusCode::OK, body) })
+        ClientOutput::reply(Reply { remaining, ..Reply::new(StatusCode::OK, body) })
     }
 
     /// The call goes on without us, but only we know the id that would cancel it.

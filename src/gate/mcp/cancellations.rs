@@ -32,9 +32,9 @@ struct CallKey {
 
 /// Lets one call be cancelled, until it is dropped. The default is for a call that cannot be.
 #[derive(Default)]
-pub struct CancelSignal(Option<Registration>);
+pub struct CancelSignal(Option<RegisteredCall>);
 
-struct Registration {
+struct RegisteredCall {
     cancellations: Arc<Cancellations>,
     key: CallKey,
     receiver: oneshot::Receiver<()>,
@@ -70,7 +70,7 @@ impl Cancellations {
             open.last_serial += 1;
             let key = CallKey::new(name, open.last_serial);
             open.senders.insert(key, sender);
-            Registration { cancellations: self.clone(), key, receiver }
+            RegisteredCall { cancellations: self.clone(), key, receiver }
         }))
     }
 
@@ -96,7 +96,7 @@ impl CancelSignal {
     }
 }
 
-impl Drop for Registration {
+impl Drop for RegisteredCall {
     fn drop(&mut self) {
         self.cancellations.0.lock().senders.remove(&self.key);
     }

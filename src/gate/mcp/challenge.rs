@@ -69,7 +69,8 @@ impl Challenges {
         let MeterError::Refused(refused) = error else {
             return Reply::error(error.into(), id, &request.method, era, terms.denials);
         };
-        let has_paid = incoming.meter.offer.as_ref().is_some_and(|offer| offer.proof.is_some());
+        let has_paid =
+            incoming.meter_request.offer.as_ref().is_some_and(|offer| offer.proof.is_some());
         let is_structured =
             refused.challenge.is_some() && !has_paid && self.has_no_output_schema(tool).await;
         let form = if is_structured { ChallengeForm::Structured } else { ChallengeForm::Text };

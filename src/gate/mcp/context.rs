@@ -30,7 +30,7 @@ pub struct AnsweredCall {
     pub server: usize,
     /// Further requests must go down the same link.
     pub address: LinkAddress,
-    pub payment: Option<ChargedFunds>,
+    pub funds: Option<ChargedFunds>,
 }
 
 impl RequestContext {
@@ -50,7 +50,7 @@ impl RequestContext {
     }
 
     /// How to send a request for this client. The router fills in the link.
-    pub fn call<'a>(
+    pub fn call_options<'a>(
         &self,
         state: &'a Arc<CallState>,
         headers: Option<&'a HeaderMap>,

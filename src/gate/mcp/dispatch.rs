@@ -4,15 +4,14 @@ use std::sync::Arc;
 
 use http::StatusCode;
 
-use super::admission::Admissions;
-use super::batch::Batches;
+use super::batch::CallBatches;
 use super::call::Forwarder;
 use super::challenge::Challenges;
 use super::context::RequestContext;
 use super::continuation::{Continuation, Handling};
 use super::handshake::Handshakes;
 use super::items::{batch_calls, call_kind, items_of};
-use super::listen::Listeners;
+use super::listen::ChangeStreams;
 use super::lists::Lists;
 use super::notifications::Notifications;
 use super::plugins::Rewriter;
@@ -22,6 +21,7 @@ use super::servers::Servers;
 use super::sessions::Sessions;
 use super::subscriptions::Subscriptions;
 use super::tasks::{self, Tasks};
+use super::unbilled::UnbilledRequests;
 use crate::gate::capacity::Capacity;
 use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
@@ -38,15 +38,15 @@ pub struct Dispatcher {
     pub capacity: Arc<Capacity>,
     pub servers: Servers,
     pub sessions: Arc<Sessions>,
-    pub admissions: Admissions,
+    pub unbilled: UnbilledRequests,
     pub challenges: Challenges,
     pub rewriter: Rewriter,
     pub rounds: Rounds,
     pub tasks: Tasks,
-    pub batches: Batches,
+    pub call_batches: CallBatches,
     pub handshakes: Arc<Handshakes>,
     pub lists: Arc<Lists>,
-    pub listeners: Listeners,
+    pub change_streams: ChangeStreams,
     pub subscriptions: Subscriptions,
     pub notifications: Arc<Notifications>,
     pub forwarder: Arc<Forwarder>,
@@ -90,7 +90,9 @@ impl Dispatcher {
 
         let mut batch = batch_calls(&request, self.max_batch_calls)?;
         let mut items = items_of(&terms.naming, &request, batch.as_deref())?;
-        if let Some(offer) = incoming.meter.offer.as_deref_mut().filter(|_| items[0].is_tool) {
+        if let Some(offer) =
+            incoming.meter_request.offer.as_deref_mut().filter(|_| items[0].is_tool)
+        {
             offer.is_for_batch = batch.is_some();
             self.challenges.take_proof(offer, &mut request, terms.tool(&items[0].operation).rails);
         }
@@ -101,19 +103,20 @@ impl Dispatcher {
             call_kind(terms, &request.method)
         };
 
-        let mut admission = match self.metering.admit(&incoming.meter, &mut items, kind).await {
-            Ok(admission) => admission,
-            Err(error) => {
-                let tool = &items[0].operation;
-                let reply = self.challenges.reply(error, &incoming, &request, tool, era, terms);
-                return Ok(Box::pin(reply).await);
-            }
-        };
+        let mut admission =
+            match self.metering.admit(&incoming.meter_request, &mut items, kind).await {
+                Ok(admission) => admission,
+                Err(error) => {
+                    let tool = &items[0].operation;
+                    let reply = self.challenges.reply(error, &incoming, &request, tool, era, terms);
+                    return Ok(Box::pin(reply).await);
+                }
+            };
         if self.rewriter.has_plugins() && items.iter().all(|item| item.is_tool) {
             let batch = batch.as_deref_mut();
-            let meter = &incoming.meter;
+            let meter_request = &incoming.meter_request;
             let rewriting = self.rewriter.rewrite_request(
-                meter,
+                meter_request,
                 &mut admission,
                 &mut request,
                 batch,
@@ -159,9 +162,11 @@ impl Dispatcher {
         round: Option<Box<Round>>,
         bill: &mut Bill,
     ) -> Result<Handling, GateError> {
-        self.admissions.enter_session(context).await?;
+        self.unbilled.enter_session(context).await?;
         if let Some(calls) = batch {
-            Box::pin(self.batches.run(context, request, calls, bill)).await.map(Handling::Answered)
+            Box::pin(self.call_batches.run(context, request, calls, bill))
+                .await
+                .map(Handling::Answered)
         } else if let Some(round) = round {
             let server = Box::pin(self.rounds.resume(context, request, &round)).await?;
             Ok(Handling::Forward { server, continuation: Continuation::LaterRound(round) })
@@ -194,7 +199,7 @@ impl Dispatcher {
             }
             (Era::Modern, method::DISCOVER) => self.handshakes.discover(request).await,
             (Era::Modern, method::LISTEN) => {
-                self.listeners.listen(context, request).await.map(Handling::Answered)
+                self.change_streams.listen(context, request).await.map(Handling::Answered)
             }
             (_, name) if name.starts_with("tasks/") => {
                 let task = self.tasks.named_by(context, request).await?;

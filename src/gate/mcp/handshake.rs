@@ -5,7 +5,6 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use http::StatusCode;
 
-use super::admission::Admissions;
 use super::challenge::Challenges;
 use super::context::RequestContext;
 use super::continuation::Handling;
@@ -13,6 +12,7 @@ use super::reply::{Body, Reply};
 use super::router::Router;
 use super::servers::{Servers, with_fan_out_timeout};
 use super::sessions::Sessions;
+use super::unbilled::UnbilledRequests;
 use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
 use crate::mcp::Era;
@@ -30,7 +30,7 @@ pub struct Handshakes {
     pub servers: Servers,
     pub sessions: Arc<Sessions>,
     pub router: Arc<Router>,
-    pub admissions: Admissions,
+    pub unbilled: UnbilledRequests,
     pub challenges: Challenges,
 }
 
@@ -130,7 +130,7 @@ impl Handshakes {
 
     /// Holding the id is enough to end a session, but a key that is sent must be its owner's.
     pub async fn terminate(&self, incoming: IncomingRequest) -> Result<Reply, GateError> {
-        let context = self.admissions.admit_free(incoming).await?;
+        let context = self.unbilled.admit_free(incoming).await?;
         let session = context.session.as_ref().ok_or(GateError::SessionEnded)?;
         if let Some(record) = self.sessions.live_record(session).await?
             && context.account().is_some_and(|account| account != record.document.account)

@@ -24,14 +24,14 @@ use crate::upstream::{CallState, Exchange, ServerChange, UpstreamError};
 /// Tasks that one listen request may name.
 const MAX_TASKS: usize = 100;
 
-pub struct Listeners {
+pub struct ChangeStreams {
     capacity: Arc<Capacity>,
     servers: Servers,
     router: Arc<Router>,
     tasks: Tasks,
 }
 
-impl Listeners {
+impl ChangeStreams {
     pub fn new(
         capacity: &Arc<Capacity>,
         servers: &Servers,
@@ -119,7 +119,7 @@ impl Listeners {
         let state = Arc::new(CallState::default());
         state.cancel_on_drop();
         let forwarded = headers::forwarded(&context.incoming.headers);
-        let call = context.call(&state, Some(&forwarded));
+        let call = context.call_options(&state, Some(&forwarded));
         with_fan_out_timeout(self.router.send(context, 0, request, call)).await
     }
 

@@ -102,7 +102,7 @@ impl Lists {
         let forwarded = headers::forwarded(&context.incoming.headers);
         let state = bill.call_state(0);
         self.router
-            .list(context, server, list, request, context.call(&state, Some(&forwarded)))
+            .list(context, server, list, request, context.call_options(&state, Some(&forwarded)))
             .await
     }
 

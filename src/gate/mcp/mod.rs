@@ -4,12 +4,11 @@
 //! |---|---|
 //! | `received` | Parses the message, and finds which era of MCP it is in |
 //! | `dispatch` | Turns it into `items`, has `metering` admit it, and picks what serves its method |
-//! | `router` | Picks the caller's link to the server, and sends the request down it |
-//! | `call` | Passes on what comes back, and settles the bill |
+//! | `call` | Forwards it, passes on what comes back, and settles the bill |
+//! | `router` | Picks the caller's link to the server for `call`, and sends the request down it |
 //! | `reply` | Is what the client is sent |
 
 mod account_links;
-mod admission;
 mod batch;
 mod call;
 mod cancellations;
@@ -35,6 +34,7 @@ mod sessions;
 mod streams;
 mod subscriptions;
 mod tasks;
+mod unbilled;
 
 use std::sync::Arc;
 
@@ -42,15 +42,14 @@ use bytes::Bytes;
 use http::StatusCode;
 
 use self::account_links::AccountLinks;
-use self::admission::Admissions;
-use self::batch::Batches;
+use self::batch::CallBatches;
 use self::call::Forwarder;
 use self::cancellations::Cancellations;
 use self::challenge::Challenges;
 use self::dispatch::Dispatcher;
 use self::handshake::Handshakes;
 pub(super) use self::items::{call_kind, items_of};
-use self::listen::Listeners;
+use self::listen::ChangeStreams;
 use self::lists::Lists;
 pub use self::lists::PriceList;
 use self::notifications::Notifications;
@@ -66,6 +65,7 @@ use self::sessions::Sessions;
 use self::streams::Streams;
 use self::subscriptions::Subscriptions;
 use self::tasks::Tasks;
+use self::unbilled::UnbilledRequests;
 use super::capacity::Capacity;
 use super::error::GateError;
 use super::request::IncomingRequest;
@@ -124,7 +124,7 @@ impl McpGate {
         let cancellations = Arc::<Cancellations>::default();
         let account_links = AccountLinks::new(documents, ledger);
         let router = Arc::new(Router::new(&servers, &sessions, account_links));
-        let admissions = Admissions::new(terms, metering, &sessions);
+        let unbilled = UnbilledRequests::new(terms, metering, &sessions);
         let challenges = Challenges::new(&dependencies.processor, &servers);
         let rewriter = Rewriter::new(&dependencies.plugins, metering, &servers);
         let rounds = Rounds::new(documents, sealer, metering, &servers);
@@ -135,7 +135,7 @@ impl McpGate {
             servers: servers.clone(),
             sessions: sessions.clone(),
             router: router.clone(),
-            admissions: admissions.clone(),
+            unbilled: unbilled.clone(),
             challenges: challenges.clone(),
         });
         let lists = Arc::new(Lists {
@@ -149,7 +149,7 @@ impl McpGate {
             terms: terms.clone(),
             servers: servers.clone(),
             router: router.clone(),
-            admissions: admissions.clone(),
+            unbilled: unbilled.clone(),
             cancellations: cancellations.clone(),
             fleet: fleet.clone(),
         });
@@ -160,7 +160,7 @@ impl McpGate {
             servers: servers.clone(),
             sessions: sessions.clone(),
             router: router.clone(),
-            admissions: admissions.clone(),
+            unbilled: unbilled.clone(),
             subscriptions: subscriptions.clone(),
         });
         let forwarder = Arc::new(Forwarder {
@@ -179,15 +179,21 @@ impl McpGate {
             max_batch_calls: limits.batch_calls,
             terms: terms.clone(),
             metering: metering.clone(),
-            listeners: Listeners::new(&capacity, &servers, &router, &tasks),
-            batches: Batches::new(limits.call, &servers, &router, &cancellations, &rewriter),
+            change_streams: ChangeStreams::new(&capacity, &servers, &router, &tasks),
+            call_batches: CallBatches::new(
+                limits.call,
+                &servers,
+                &router,
+                &cancellations,
+                &rewriter,
+            ),
             handshakes: handshakes.clone(),
             lists: lists.clone(),
             notifications: notifications.clone(),
             sessions: sessions.clone(),
             capacity,
             servers,
-            admissions,
+            unbilled,
             challenges,
             rewriter,
             rounds,
@@ -258,7 +264,7 @@ impl McpGate {
         self.lists.price_list().await
     }
 
-    /// Those that this node has served within the idle limit.
+    /// Counts the sessions that this node has served within the idle limit.
     pub fn active_sessions(&self) -> usize {
         self.sessions.active()
     }

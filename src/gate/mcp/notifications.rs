@@ -5,7 +5,6 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use http::StatusCode;
 
-use super::admission::Admissions;
 use super::cancellations::{Cancellations, call_name};
 use super::context::RequestContext;
 use super::continuation::Handling;
@@ -13,6 +12,7 @@ use super::origin::take_origin;
 use super::reply::{Body, Reply};
 use super::router::Router;
 use super::servers::{Servers, with_fan_out_timeout};
+use super::unbilled::UnbilledRequests;
 use crate::fleet::{Fleet, FleetMessage};
 use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
@@ -30,7 +30,7 @@ pub struct Notifications {
     pub terms: LiveTerms,
     pub servers: Servers,
     pub router: Arc<Router>,
-    pub admissions: Admissions,
+    pub unbilled: UnbilledRequests,
     pub cancellations: Arc<Cancellations>,
     pub fleet: Fleet,
 }
@@ -43,7 +43,7 @@ impl Notifications {
         mut message: Message,
     ) -> Result<Reply, GateError> {
         let context = self.admit(incoming, &message).await?;
-        self.admissions.enter_session(&context).await?;
+        self.unbilled.enter_session(&context).await?;
         match &mut message {
             Message::Request(notification) if notification.method == method::CANCELLED => {
                 let id = notification.params.get("requestId");
@@ -75,12 +75,12 @@ impl Notifications {
         message: &Message,
     ) -> Result<RequestContext, GateError> {
         let Message::Request(notification) = message else {
-            return self.admissions.admit_free(incoming).await;
+            return self.unbilled.admit_free(incoming).await;
         };
         let era = headers::classify(notification, &incoming.headers)?;
         let is_free = self.terms.get().is_free(&notification.method);
         let kind = if is_free { CallKind::Free } else { CallKind::Authenticated };
-        self.admissions.admit(incoming, era, &mut [Item::method(&notification.method)], kind).await
+        self.unbilled.admit(incoming, era, &mut [Item::method(&notification.method)], kind).await
     }
 
     /// On a shared link, what speaks of one client's connection is dropped.
@@ -126,7 +126,7 @@ impl Notifications {
         let send = |server| {
             with_fan_out_timeout(async move {
                 let state = Arc::default();
-                let call = context.call(&state, None);
+                let call = context.call_options(&state, None);
                 Ok(self.router.send(context, server, request, call).await?.response().await?)
             })
         };

@@ -41,7 +41,7 @@ impl Rewriter {
     /// admitted afresh.
     pub async fn rewrite_request(
         &self,
-        meter: &MeterRequest,
+        meter_request: &MeterRequest,
         admission: &mut Admission,
         request: &mut Request,
         batch: Option<&mut [Object]>,
@@ -67,7 +67,7 @@ impl Rewriter {
             Ok(mut items) => {
                 admission.bill.void().await;
                 let kind = if kind.is_priced() { CallKind::Repriced } else { kind };
-                *admission = self.metering.admit(meter, &mut items, kind).await?;
+                *admission = self.metering.admit(meter_request, &mut items, kind).await?;
                 return Ok(());
             }
             Err(error) => error,

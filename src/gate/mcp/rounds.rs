@@ -43,8 +43,7 @@ pub struct Round {
     #[serde(rename = "route")]
     pub address: LinkAddress,
     /// What the first round paid, in case a later one fails.
-    #[serde(rename = "funds")]
-    pub payment: Option<ChargedFunds>,
+    pub funds: Option<ChargedFunds>,
     /// The server's own `requestState`.
     state: Option<Json>,
 }
@@ -106,7 +105,7 @@ impl Rounds {
                 operation: call.operation.clone(),
                 server: call.server,
                 address: call.address.clone(),
-                payment: call.payment,
+                funds: call.funds,
                 state: result.remove(STATE_FIELD).filter(|state| !state.is_null()),
             };
             if let Some(token) = self.sealer.seal(PREFIX, &round) {
@@ -149,7 +148,7 @@ impl Rounds {
             tasks::forbid(request);
         }
         // A call that was free gains nothing from a replay, and must not grow the store.
-        if round.payment.is_some()
+        if round.funds.is_some()
             && !self.documents.create(&round.nonce, &UsedToken(round.expires_at)).await?
         {
             return Err(invalid_state());
@@ -167,7 +166,7 @@ impl Rounds {
         was_sent: bool,
         bill: &mut Bill,
     ) {
-        let Some(payment) = round.payment.filter(|_| bill.refunds(outcome)) else { return };
+        let Some(funds) = round.funds.filter(|_| bill.refunds(outcome)) else { return };
         let never_ran = outcome == CallOutcome::NotRun || !was_sent;
         let server = &self.servers[round.server];
         let undone = if never_ran && server.link(&round.address, context.era).await.is_ok() {
@@ -175,11 +174,11 @@ impl Rounds {
             self.documents.swap(&round.nonce, Some(&used), None).await.map(drop)
         } else {
             let caller = context.caller.as_ref();
-            let refunded = self.metering.refund_settled(caller, payment, &round.operation).await;
+            let refunded = self.metering.refund_settled(caller, funds, &round.operation).await;
             refunded.map(|balance| bill.set_balance(balance))
         };
         if let Err(error) = undone {
-            let account = payment.own.account;
+            let account = funds.own.account;
             tracing::error!(%error, %account, "a failed round could not be made good");
         }
     }

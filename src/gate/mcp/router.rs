@@ -15,7 +15,7 @@ use crate::mcp::{Era, ListKind, method};
 use crate::model::ids::AccountId;
 use crate::upstream::{CallOptions, Exchange, LinkAddress, Listing, Server, UpstreamError};
 
-/// The link that this node has cached may have ended, and the one in the store too.
+/// One retry is for a cached link that has ended, and one for a stored link that has too.
 const MAX_RETRIES: u8 = 2;
 
 pub struct Router {
@@ -109,7 +109,8 @@ impl Router {
         }
     }
 
-    /// As [`Self::link_for`], but it opens no session for an account, which would not be private anyway.
+    /// As [`Self::link_for`], but it opens no session for an account, which would not be private
+    /// anyway.
     pub async fn private_link_for(
         &self,
         context: &RequestContext,

@@ -10,7 +10,6 @@ use futures_util::{Stream, StreamExt};
 use http::StatusCode;
 use tokio::time::sleep;
 
-use super::admission::Admissions;
 use super::context::RequestContext;
 use super::origin::mark_origin;
 use super::reply::{Body, Reply};
@@ -18,6 +17,7 @@ use super::router::Router;
 use super::servers::{Servers, with_fan_out_timeout};
 use super::sessions::{Session, Sessions};
 use super::subscriptions::Subscriptions;
+use super::unbilled::UnbilledRequests;
 use crate::gate::capacity::Capacity;
 use crate::gate::error::GateError;
 use crate::gate::request::IncomingRequest;
@@ -34,7 +34,7 @@ pub struct Streams {
     pub servers: Servers,
     pub sessions: Arc<Sessions>,
     pub router: Arc<Router>,
-    pub admissions: Admissions,
+    pub unbilled: UnbilledRequests,
     pub subscriptions: Subscriptions,
 }
 
@@ -44,8 +44,8 @@ impl Streams {
         if !incoming.accepts_sse {
             return Err(not_allowed("GET needs Accept: text/event-stream"));
         }
-        let context = self.admissions.admit_free(incoming).await?;
-        self.admissions.enter_session(&context).await?;
+        let context = self.unbilled.admit_free(incoming).await?;
+        self.unbilled.enter_session(&context).await?;
         let node_permit = self.capacity.stream_permit(context.caller.is_some())?;
         let session_permit = context.session.as_ref().map(Session::stream_permit).transpose()?;
 
@@ -82,7 +82,7 @@ impl Streams {
         let renewing = async {
             loop {
                 sleep(self.session_idle / 3).await;
-                let entered = self.admissions.enter_session(context).await;
+                let entered = self.unbilled.enter_session(context).await;
                 if matches!(entered, Err(GateError::SessionEnded | GateError::Refused(_))) {
                     return;
                 }

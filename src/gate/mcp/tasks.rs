@@ -31,8 +31,7 @@ pub struct Task {
     #[serde(rename = "route")]
     address: LinkAddress,
     /// What was paid, until it is refunded.
-    #[serde(rename = "funds")]
-    payment: Option<ChargedFunds>,
+    funds: Option<ChargedFunds>,
     expires_at: Time,
 }
 
@@ -82,9 +81,9 @@ impl Tasks {
             Era::Modern => result.get("taskId").filter(|_| is_task).cloned(),
         };
         if let Some(id) = record_id(context, task_id.as_ref()) {
-            let AnsweredCall { operation, address, payment, .. } = call;
+            let AnsweredCall { operation, address, funds, .. } = call;
             let expires_at = self.documents.now().after(LIFETIME);
-            let task = Task { operation, address, payment, expires_at };
+            let task = Task { operation, address, funds, expires_at };
             let earlier = self.documents.get::<Task>(&id).await?;
             self.documents.swap(id.as_str(), earlier.as_ref(), Some(&task)).await?;
         }
@@ -124,14 +123,14 @@ impl Tasks {
         response: &Response,
     ) -> Result<(), GateError> {
         let StoredTask { id, record } = task;
-        let Some(payment) = record.document.payment else { return Ok(()) };
+        let Some(funds) = record.document.funds else { return Ok(()) };
         if !self.metering.refunds_failures() || !response.body.as_ref().is_ok_and(reports_failure) {
             return Ok(());
         }
-        let refunded = Task { payment: None, ..record.document.clone() };
+        let refunded = Task { funds: None, ..record.document.clone() };
         if self.documents.swap(id.as_str(), Some(record), Some(&refunded)).await? {
             let caller = context.caller.as_ref();
-            self.metering.refund_settled(caller, payment, &refunded.operation).await?;
+            self.metering.refund_settled(caller, funds, &refunded.operation).await?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{PartitionQueue, PendingReply, Work};
 use crate::ledger::open_holds::HoldId;
 use crate::model::credits::Credits;
-use crate::model::ledger::{Funds, Op, Outcome};
+use crate::model::ledger::{Funds, Op, OpOutcome};
 use crate::model::usage::UsageEvent;
 
 /// A hold ends exactly once. If it is dropped unsettled, it is refunded.
@@ -21,7 +21,7 @@ pub struct Hold {
 enum RefundOutcome {
     FromStore(PendingReply),
     /// In an outage there is at best this node's own estimate.
-    Local(Option<Outcome>),
+    Local(Option<OpOutcome>),
 }
 
 impl Hold {
@@ -50,7 +50,7 @@ impl Hold {
         mut self,
         part: Funds,
         events: Vec<UsageEvent>,
-    ) -> impl Future<Output = Option<Outcome>> {
+    ) -> impl Future<Output = Option<OpOutcome>> {
         self.end(part, events).wait()
     }
 
@@ -75,7 +75,7 @@ impl Drop for Hold {
 }
 
 impl RefundOutcome {
-    async fn wait(self) -> Option<Outcome> {
+    async fn wait(self) -> Option<OpOutcome> {
         match self {
             Self::Local(estimate) => estimate,
             Self::FromStore(pending) => match pending.wait().await {

@@ -12,7 +12,7 @@ use super::flush_timer::FlushTimer;
 use super::open_holds::{HoldId, OpenHolds};
 use super::outage::OutageAllowance;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Batch, Charge, Funds, Op, Outcome};
+use crate::model::ledger::{Batch, Charge, Funds, Op, OpOutcome};
 use crate::model::usage::UsageEvent;
 use crate::store::{Result, StoreError};
 
@@ -36,7 +36,7 @@ const TYPICAL_EVENT_BYTES: usize = 48;
 
 /// What the caller of an operation gets back.
 pub struct OpReply {
-    pub outcome: Outcome,
+    pub outcome: OpOutcome,
     /// The hold that the operation opened, if it opened one.
     pub hold: Option<Hold>,
 }
@@ -58,7 +58,7 @@ impl PendingReply {
 pub struct PendingBatch {
     pub batch: Batch,
     /// One entry for each operation, which is `None` if nobody waits for it.
-    pub callers: Vec<Option<ReplySender>>,
+    pub waiters: Vec<Option<ReplySender>>,
 }
 
 struct QueueEntry {
@@ -72,7 +72,7 @@ enum Work {
     Request {
         op: Op,
         ends_hold: Option<HoldId>,
-        caller: ReplySender,
+        waiter: ReplySender,
     },
     /// An operation that nobody waits for. It stays queued however long the store is down.
     Deferred(Op),
@@ -139,11 +139,11 @@ impl PartitionQueue {
         ends_hold: Option<HoldId>,
         events: Vec<UsageEvent>,
     ) -> PendingReply {
-        let (caller, receiver) = oneshot::channel();
+        let (waiter, receiver) = oneshot::channel();
         let mut state = self.state.lock();
         let error = state.admission_error();
         if error.is_none() || op.refunded().is_some() {
-            let work = Work::Request { op, ends_hold, caller };
+            let work = Work::Request { op, ends_hold, waiter };
             state.entries.push_back(QueueEntry { work, events });
             state.requests += 1;
             if state.requests == 1 {
@@ -208,9 +208,9 @@ impl PartitionQueue {
         tracing::error!(%error, "the store is down");
         state.failure = Some(error);
         state.entries.retain_mut(|entry| match &mut entry.work {
-            Work::Request { op: Op::Refund(_), caller, .. } => {
+            Work::Request { op: Op::Refund(_), waiter, .. } => {
                 // Replacing the sender closes the channel, which releases the caller.
-                *caller = oneshot::channel().0;
+                *waiter = oneshot::channel().0;
                 true
             }
             Work::Request { .. } => false,
@@ -247,24 +247,24 @@ impl PartitionQueue {
     pub fn take_batch(&self, node: NodeId, holds: &mut OpenHolds) -> PendingBatch {
         let entries = self.state.lock().take_entries();
         let mut ops = Vec::with_capacity(entries.len());
-        let mut callers = Vec::with_capacity(entries.len());
+        let mut waiters = Vec::with_capacity(entries.len());
         let mut packed_events = Vec::with_capacity(entries.len() * TYPICAL_EVENT_BYTES);
         let mut event_count = 0;
         for QueueEntry { work, events } in entries {
             match work {
                 // Its caller has left, so the charge would only have to be refunded.
-                Work::Request { op: Op::Charge(charge), caller, .. }
-                    if caller.is_closed() && charge.takes_anything() => {}
-                Work::Request { op, ends_hold, caller } => {
+                Work::Request { op: Op::Charge(charge), waiter, .. }
+                    if waiter.is_closed() && charge.takes_anything() => {}
+                Work::Request { op, ends_hold, waiter } => {
                     if let Some(hold) = ends_hold {
                         holds.end(hold);
                     }
                     ops.push(op);
-                    callers.push(Some(caller));
+                    waiters.push(Some(waiter));
                 }
                 Work::Deferred(op) => {
                     ops.push(op);
-                    callers.push(None);
+                    waiters.push(None);
                 }
                 Work::KeepHold(hold) => holds.end(hold),
                 Work::LogOnly => {}
@@ -281,7 +281,7 @@ impl PartitionQueue {
             event_count,
             ..Batch::empty(node)
         };
-        PendingBatch { batch, callers }
+        PendingBatch { batch, waiters }
     }
 }
 

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::funds::Funds;
 use super::op::Op;
-use super::outcome::Outcome;
+use super::outcome::OpOutcome;
 use crate::model::ids::NodeId;
 use crate::model::time::Time;
 
@@ -56,7 +56,7 @@ pub enum BatchPurpose {
 #[derive(Clone, Debug, PartialEq)]
 pub enum BatchReply {
     /// The batch was applied, with one outcome for each operation.
-    Applied(Vec<Outcome>),
+    Applied(Vec<OpOutcome>),
     /// Nothing was applied, because the store disagrees with [`Batch::after`].
     Diverged(Divergence),
 }

@@ -5,7 +5,7 @@ use bytes::BufMut;
 use super::charge::{Charge, Counter};
 use super::credit::{Credit, CreditKind};
 use super::funds::Funds;
-use super::outcome::{Outcome, Verdict};
+use super::outcome::{OpOutcome, Verdict};
 use super::packed::get_integer;
 use super::reference::{Reference, StoredReference};
 use super::window::{Window, WindowStatus, WindowUse};
@@ -16,7 +16,7 @@ use crate::model::time::Time;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Book {
     /// The current version of the account's rules.
-    pub rules: i64,
+    pub rules_version: i64,
     pub free: i64,
     /// A negative value is a debt.
     pub paid: i64,
@@ -80,7 +80,7 @@ impl Book {
     }
 
     /// Applies the charge whole or not at all. The book must have been advanced to `now`.
-    pub fn charge(&mut self, charge: &Charge, now: Time) -> Outcome {
+    pub fn charge(&mut self, charge: &Charge, now: Time) -> OpOutcome {
         let second = self.second(now);
         let verdict = self.check(charge);
         let earlier_top_ups = self.day_top_ups;
@@ -96,7 +96,7 @@ impl Book {
             }
             _ => charge.windows.last().map(|wanted| self.window_status(wanted, second, 1)),
         };
-        Outcome {
+        OpOutcome {
             window,
             held,
             topped_up: self.day_top_ups > earlier_top_ups,
@@ -105,7 +105,7 @@ impl Book {
     }
 
     /// Undoes a charge, except for the permits that it took from windows.
-    pub fn refund(&mut self, funds: &Funds) -> Outcome {
+    pub fn refund(&mut self, funds: &Funds) -> OpOutcome {
         let amount = funds.free + funds.paid + funds.billed;
         self.funded -= funds.billed;
         self.free += funds.free;
@@ -124,7 +124,7 @@ impl Book {
     }
 
     /// Takes what `funds` come to, free credits first, whatever the balance and the caps.
-    pub fn force_charge(&mut self, funds: &Funds) -> Outcome {
+    pub fn force_charge(&mut self, funds: &Funds) -> OpOutcome {
         self.refund(&funds.negated(self.free))
     }
 
@@ -146,15 +146,15 @@ impl Book {
     }
 
     /// The outcome of an operation whose reference is in the store already.
-    pub fn repeat(&self, reference: &Reference, stored: StoredReference) -> Outcome {
+    pub fn repeat(&self, reference: &Reference, stored: StoredReference) -> OpOutcome {
         if stored.fingerprint == reference.fingerprint {
-            Outcome { balance: stored.balance, ..self.outcome(Verdict::Repeat) }
+            OpOutcome { balance: stored.balance, ..self.outcome(Verdict::Repeat) }
         } else {
             self.outcome(Verdict::ReferenceConflict)
         }
     }
 
-    pub fn credit(&mut self, credit: &Credit) -> Outcome {
+    pub fn credit(&mut self, credit: &Credit) -> OpOutcome {
         let amount = credit.amount.signed();
         let verdict = match credit.kind {
             CreditKind::Paid => self.add_paid(amount),
@@ -166,21 +166,21 @@ impl Book {
     }
 
     /// Replaces the book. One that has had money or calls is replaced only with `overwrite`.
-    pub fn restore(&mut self, imported: &Self, overwrite: bool, now: Time) -> Outcome {
+    pub fn restore(&mut self, imported: &Self, overwrite: bool, now: Time) -> OpOutcome {
         if !overwrite && (self.funded > 0 || self.last_used > 0) {
             return self.outcome(Verdict::Repeat);
         }
-        *self = Self { rules: self.rules, ..imported.clone() };
+        *self = Self { rules_version: self.rules_version, ..imported.clone() };
         self.advance(now);
         self.outcome(Verdict::Applied)
     }
 
-    pub fn outcome(&self, verdict: Verdict) -> Outcome {
-        Outcome { verdict, balance: self.balance(), window: None, held: None, topped_up: false }
+    pub fn outcome(&self, verdict: Verdict) -> OpOutcome {
+        OpOutcome { verdict, balance: self.balance(), window: None, held: None, topped_up: false }
     }
 
     fn check(&self, charge: &Charge) -> Verdict {
-        if charge.rules.cast_signed() != self.rules {
+        if charge.rules_version.cast_signed() != self.rules_version {
             return Verdict::StaleRules;
         }
         let overfills = |wanted: &WindowUse| wanted.take > 0 && self.excess(wanted) > 0;
@@ -191,7 +191,7 @@ impl Book {
             return Verdict::Applied;
         }
         let available =
-            if charge.on_credit { Credits::clamped(self.headroom()) } else { self.balance() };
+            if charge.skips_balance { Credits::clamped(self.headroom()) } else { self.balance() };
         if charge.amount > available {
             return Verdict::InsufficientCredits;
         }
@@ -228,7 +228,7 @@ impl Book {
     fn take_funds(&mut self, charge: &Charge) -> Funds {
         let amount = charge.amount.signed();
         let calls = i64::from(charge.calls);
-        let billed = if charge.on_credit { amount } else { 0 };
+        let billed = if charge.skips_balance { amount } else { 0 };
         let free = (amount - billed).min(self.free);
         let paid = amount - billed - free;
         self.funded += billed;
@@ -326,7 +326,7 @@ impl Book {
     /// The integer fields, in their stored order.
     fn integer_fields(&mut self) -> [&mut i64; 14] {
         [
-            &mut self.rules,
+            &mut self.rules_version,
             &mut self.free,
             &mut self.paid,
             &mut self.funded,
@@ -398,7 +398,7 @@ mod tests {
         let window = WindowUse { name: WindowName::ALL_CALLS, limit: 1, take: 2 };
         let caps = Caps::default().with(Counter::DayCredits, 4);
         for (charge, verdict) in [
-            (Charge { rules: 1, ..call(1) }, Verdict::StaleRules),
+            (Charge { rules_version: 1, ..call(1) }, Verdict::StaleRules),
             (Charge { windows: vec![window], ..call(1) }, Verdict::WindowFull(0)),
             (call(11), Verdict::InsufficientCredits),
             (

@@ -5,12 +5,12 @@ use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::policy::{AutoTopUp, Quota};
 
-/// All that policy demands of one call. It is applied whole or not at all.
+/// All that policy demands of one request. It is applied whole or not at all.
 #[derive(Clone, Debug)]
 pub struct Charge {
     pub account: AccountId,
     /// The version of the account's rules that this was worked out from.
-    pub rules: u64,
+    pub rules_version: u64,
     pub amount: Credits,
     pub calls: u32,
     pub caps: Caps,
@@ -18,7 +18,7 @@ pub struct Charge {
     pub windows: Vec<WindowUse>,
     pub top_up: Option<AutoTopUp>,
     /// A postpaid charge needs no balance and leaves it as it is, so only its caps bound it.
-    pub on_credit: bool,
+    pub skips_balance: bool,
 }
 
 impl Charge {
@@ -26,13 +26,13 @@ impl Charge {
     pub fn probe(account: AccountId, rules: u64) -> Self {
         Self {
             account,
-            rules,
+            rules_version: rules,
             amount: Credits::ZERO,
             calls: 0,
             caps: Caps::default(),
             windows: Vec::new(),
             top_up: None,
-            on_credit: false,
+            skips_balance: false,
         }
     }
 

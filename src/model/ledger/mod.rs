@@ -20,6 +20,6 @@ pub use charge::{Caps, Charge, Counter};
 pub use credit::{Credit, CreditKind};
 pub use funds::{ChargedFunds, Funds};
 pub use op::{Op, Spend};
-pub use outcome::{Outcome, Verdict};
+pub use outcome::{OpOutcome, Verdict};
 pub use reference::{Reference, StoredReference};
 pub use window::{WindowName, WindowStatus, WindowUse};

@@ -6,7 +6,7 @@ use super::window::WindowStatus;
 use crate::model::credits::Credits;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Outcome {
+pub struct OpOutcome {
     pub verdict: Verdict,
     /// The balance after the operation or, for a repeat, after it was first applied.
     pub balance: Credits,

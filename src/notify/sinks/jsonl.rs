@@ -36,30 +36,26 @@ pub struct UsageFile {
 }
 
 #[derive(Deserialize)]
-struct Line {
+struct LineId {
     id: String,
 }
 
 impl UsageFile {
     /// Remembers the events in the file's last `tail` bytes, and will not write those again.
-    pub fn open(sink: &FileSink, tail: u64) -> io::Result<Self> {
+    pub fn open(sink: &FileSink, tail: u64, clock: Clock) -> io::Result<Self> {
         let mut file = open_for_append(&sink.path)?;
         let length = file.metadata()?.len();
         file.seek(SeekFrom::Start(length.saturating_sub(tail)))?;
         let mut present = HashSet::new();
         for line in BufReader::new(&file).split(b'\n') {
-            present.extend(serde_json::from_slice(&line?).map(|line: Line| line.id));
+            present.extend(serde_json::from_slice(&line?).map(|line: LineId| line.id));
         }
         // A line that a crash cut short must not swallow the next.
         let mut last = [b'\n'];
         if length > 0 && file.read_exact_at(&mut last, length - 1).is_ok() && last != [b'\n'] {
             file.write_all(b"\n")?;
         }
-        Ok(Self { sink: sink.clone(), present, clock: Clock::System })
-    }
-
-    fn with_clock(self, clock: Clock) -> Self {
-        Self { clock, ..self }
+        Ok(Self { sink: sink.clone(), present, clock })
     }
 
     /// Says how many were new. The file is opened each time, so another program may move it.
@@ -126,8 +122,9 @@ pub async fn run(
     consumer: &mut Consumer<()>,
 ) -> Result<()> {
     let settings = sink.clone();
-    let open = move || UsageFile::open(&settings, TAIL_BYTES);
-    let mut file = run_blocking(sink, consumer, open).await?.with_clock(clock.clone());
+    let file_clock = clock.clone();
+    let open = move || UsageFile::open(&settings, TAIL_BYTES, file_clock);
+    let mut file = run_blocking(sink, consumer, open).await?;
     loop {
         let mut events = Vec::new();
         let mut is_behind = true;

@@ -69,7 +69,7 @@ impl EventBuffer {
     }
 }
 
-pub struct Dispatcher {
+pub struct WebhookDispatcher {
     pub(super) router: WebhookRouter,
     pub(super) sender: BatchSender,
     pub(super) dead_letters: DeadLetterQueue,
@@ -79,7 +79,7 @@ pub struct Dispatcher {
     pub(super) clock: Clock,
 }
 
-impl Dispatcher {
+impl WebhookDispatcher {
     /// Returns when the destination is gone.
     pub async fn run(&self, consumer: &mut Consumer<DeliveryProgress>) -> Result<()> {
         let mut buffer = EventBuffer::default();
@@ -155,11 +155,13 @@ impl Dispatcher {
         destination: &Destination,
         consumer: &mut Consumer<DeliveryProgress>,
     ) -> Result<()> {
-        let Some(letter) = self.dead_letters.next_replay(destination).await? else { return Ok(()) };
-        let events = letter.document.batch.events.clone();
+        let Some(dead_letter) = self.dead_letters.next_replay(destination).await? else {
+            return Ok(());
+        };
+        let events = dead_letter.document.batch.events.clone();
         consumer.state.current = Some(WebhookBatch::new(events, self.clock.now()));
         consumer.save().await?;
-        self.dead_letters.remove(&letter).await
+        self.dead_letters.remove(&dead_letter).await
     }
 
     /// Sends the current batch once. It stays current unless it is delivered or dead-lettered.

@@ -16,7 +16,7 @@ use self::attempts::AttemptLog;
 pub use self::attempts::DeliveryAttempt;
 use self::dead_letters::DeadLetterQueue;
 pub use self::dead_letters::{DeadLetter, DeadLetterView, ReplaySelection};
-use self::deliver::Dispatcher;
+use self::deliver::WebhookDispatcher;
 pub use self::destination::Destination;
 pub use self::routing::DeliveryState;
 #[cfg(test)]
@@ -38,7 +38,7 @@ pub struct Webhooks {
     pub dead_letters: DeadLetterQueue,
     pub attempts: AttemptLog,
     pub queues: QueueInspector,
-    pub(super) dispatcher: Dispatcher,
+    pub(super) dispatcher: WebhookDispatcher,
     sender: BatchSender,
     ledger: Arc<Ledger>,
 }
@@ -69,7 +69,7 @@ impl Webhooks {
             dead_letters: dead_letters.clone(),
             usage_log: usage_log.clone(),
         };
-        let dispatcher = Dispatcher {
+        let dispatcher = WebhookDispatcher {
             router: router.clone(),
             sender: sender.clone(),
             dead_letters: dead_letters.clone(),

@@ -63,17 +63,17 @@ fn charge() -> impl Strategy<Value = Charge> {
         option::weighted(0.2, top_up),
         prop::bool::weighted(0.1),
     );
-    fields.prop_map(|(is_stale, amount, calls, caps, windows, top_up, on_credit)| {
+    fields.prop_map(|(is_stale, amount, calls, caps, windows, top_up, skips_balance)| {
         let windows = windows.into_iter().flatten().collect();
         Charge {
             account: PLACEHOLDER_ACCOUNT,
-            rules: is_stale.into(),
+            rules_version: is_stale.into(),
             amount,
             calls,
             caps,
             windows,
             top_up,
-            on_credit,
+            skips_balance,
         }
     })
 }

@@ -68,7 +68,10 @@ async fn a_charge_under_old_rules_is_refused(fixture: TestStore) {
     let first = fixture.documents.get_or_create(&account.id, account.clone()).await.unwrap();
     let verdict = async |rules| {
         fixture
-            .apply(system_time(), Op::Charge(Charge { rules, ..call(account.id, 0) }))
+            .apply(
+                system_time(),
+                Op::Charge(Charge { rules_version: rules, ..call(account.id, 0) }),
+            )
             .await
             .verdict
     };

@@ -30,11 +30,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use self::redis_server::RedisServer;
-use super::{Documents, Home, Log, Store};
+use super::{Documents, Log, PartitionKey, Store};
 use crate::config::{RedisSettings, StoreLocation};
 use crate::model::clock::Clock;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Batch, BatchReply, Book, Op, Outcome};
+use crate::model::ledger::{Batch, BatchReply, Book, Op, OpOutcome};
 use crate::model::time::Time;
 
 /// A store, and one node that talks to it.
@@ -82,10 +82,10 @@ impl TestStore {
     }
 
     fn partition(&self, account: AccountId) -> usize {
-        Home::from(account).partition(self.store.partitions())
+        PartitionKey::from(account).partition(self.store.partitions())
     }
 
-    async fn send(&self, batch: &Batch) -> Vec<Outcome> {
+    async fn send(&self, batch: &Batch) -> Vec<OpOutcome> {
         let partition = batch.ops.first().map_or(0, |op| self.partition(op.account()));
         let after = self.store.node_holds(partition, batch.node).await.unwrap().progress;
         match self.store.apply(partition, Arc::new(Batch { after, ..batch.clone() })).await.unwrap()
@@ -95,7 +95,7 @@ impl TestStore {
         }
     }
 
-    async fn apply(&self, at: Time, op: Op) -> Outcome {
+    async fn apply(&self, at: Time, op: Op) -> OpOutcome {
         self.send(&self.batch(at, vec![op])).await[0]
     }
 

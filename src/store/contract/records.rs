@@ -202,7 +202,7 @@ async fn sqlite_expires_records_by_the_clock_that_it_is_given() {
     let clock = Clock::at("2030-01-01");
     let store = store::open_with_clock(&StoreLocation::Memory, clock.clone()).await.unwrap();
     let lifetime = Duration::from_secs(60);
-    let key = RecordKey { kind: "note".into(), id: "id".into(), rules_of: None };
+    let key = RecordKey { kind: "note".into(), id: "id".into(), versioned_book: None };
     let write = Write {
         key: key.clone(),
         expected: 0,

@@ -9,7 +9,7 @@ use crate::model::credits::Credits;
 use crate::model::ids::{AccountId, ID_BYTES};
 use crate::model::ledger::{
     Batch, BatchHolds, BatchPurpose, BatchReply, Caps, Charge, Counter, Divergence, Funds, Op,
-    Outcome, Reference, Verdict, WindowName, WindowStatus, WindowUse,
+    OpOutcome, Reference, Verdict, WindowName, WindowStatus, WindowUse,
 };
 use crate::model::secret::Digest;
 use crate::model::time::Time;
@@ -46,7 +46,7 @@ impl<'a> KeyTable<'a> {
         keys.extend([
             partition.holds(batch.node),
             partition.log(Log::Usage(0)),
-            partition.nodes(),
+            partition.leases(),
             partition.log_length(Log::Usage(0)),
             partition.last_reply(batch.node),
             partition.swept(batch.node),
@@ -156,11 +156,11 @@ fn put_op_header(out: &mut Vec<u8>, code: u8, book_key: u16) {
 fn put_charge(out: &mut Vec<u8>, charge: &Charge) {
     let has_caps = charge.caps != Caps::default();
     out.put_slice(&charge.account.0);
-    out.put_f64_le(charge.rules as f64);
+    out.put_f64_le(charge.rules_version as f64);
     out.put_f64_le(charge.amount.get() as f64);
     out.put_f64_le(charge.calls.into());
     // The first flag is the lowest bit.
-    let flags = [has_caps, charge.top_up.is_some(), charge.on_credit, charge.takes_anything()];
+    let flags = [has_caps, charge.top_up.is_some(), charge.skips_balance, charge.takes_anything()];
     out.put_u8(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)));
     let no_window = WindowUse { name: WindowName::ALL_CALLS, limit: 0, take: 0 };
     let (last, others) = charge.windows.split_last().unwrap_or((&no_window, &[]));
@@ -229,7 +229,7 @@ pub fn unpack_holds(mut reply: &[u8]) -> Option<Vec<Funds>> {
     Some(holds)
 }
 
-fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
+fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<OpOutcome> {
     let [code, index, reset] = *reply.split_off(..3)? else { return None };
     let mut next = || Some(reply.try_get_f64_le().ok()? as i64);
     let index = usize::from(index);
@@ -251,7 +251,7 @@ fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
     // An applied operation has no use for the index, so the script reports a top-up there.
     let topped_up = verdict == Verdict::Applied && index == 1;
     let Op::Charge(charge) = op else {
-        return Some(Outcome { verdict, balance, window: None, held: None, topped_up });
+        return Some(OpOutcome { verdict, balance, window: None, held: None, topped_up });
     };
 
     let reported = match verdict {
@@ -259,7 +259,7 @@ fn get_outcome(op: &Op, reply: &mut &[u8]) -> Option<Outcome> {
         _ => charge.windows.last(),
     };
     let window = reported.map(|window| WindowStatus::new(window.limit, total, reset));
-    Some(Outcome { verdict, balance, window, held, topped_up })
+    Some(OpOutcome { verdict, balance, window, held, topped_up })
 }
 
 /// Reads the end of an outcome. The outer `None` is a malformed reply; the inner one is no hold.

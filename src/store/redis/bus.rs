@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::connection::Connection;
-use super::router::Router;
+use super::router::SlotRouter;
 use super::server_client::ServerClient;
 use crate::model::ids::NodeId;
 use crate::store::{Audience, BUS_BACKLOG, BusEvent, Result};
@@ -25,7 +25,7 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const RECONNECT_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Subscriber {
-    pub router: Arc<Router>,
+    pub router: Arc<SlotRouter>,
     pub slot: u16,
     pub node: NodeId,
     pub fleet_channel: String,

@@ -102,7 +102,7 @@ impl Partition {
         self.key(format_args!("replicated"))
     }
 
-    pub fn nodes(&self) -> Key {
+    pub fn leases(&self) -> Key {
         self.key(format_args!("nodes"))
     }
 
@@ -155,7 +155,7 @@ mod tests {
     #[test]
     fn partitions_spread_evenly_over_the_slots() {
         for (index, partition) in Layout::new("pg:", 16).all().iter().enumerate() {
-            let slot = redis_keyslot(partition.nodes().as_bytes());
+            let slot = redis_keyslot(partition.leases().as_bytes());
             assert_eq!(usize::from(slot) / (SLOTS / 16), index);
         }
     }

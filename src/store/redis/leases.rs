@@ -20,7 +20,7 @@ impl RedisStore {
         let node = renew.map(|node| node.to_string()).unwrap_or_default();
         let ages: Vec<(String, u64)> = self
             .router
-            .eval(&self.scripts.leases, vec![partition.nodes()], vec![node.into()])
+            .eval(&self.scripts.leases, vec![partition.leases()], vec![node.into()])
             .await?;
         let read = |(node, age): (String, u64)| {
             Some(Lease { node: node.parse().ok()?, age: Duration::from_millis(age) })
@@ -30,7 +30,7 @@ impl RedisStore {
 
     /// The progress is read first. If the holds change after that, so does it, and a sweep that
     /// names it is not applied.
-    pub(super) async fn read_holdings(
+    pub(super) async fn read_node_holds(
         &self,
         partition: &Partition,
         node: NodeId,

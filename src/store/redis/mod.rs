@@ -31,12 +31,13 @@ use uuid::Uuid;
 use self::batch::ScriptInput;
 use self::layout::{GlobalNames, Layout};
 pub use self::predecessor::{PredecessorData, read_predecessor};
-use self::router::Router;
+use self::router::SlotRouter;
 use self::script::Scripts;
 use self::server_client::ServerClient;
+use super::format::FORMAT;
 use super::{
-    Audience, BusEvent, ConnectionStatus, DumpItem, FORMAT, Lease, Log, LogEntry, NodeHolds,
-    Record, RecordKey, Result, Row, Store, StoreError, TopRows, TotalsUpdate, Write,
+    Audience, BusEvent, ConnectionStatus, DumpItem, Lease, Log, LogEntry, NodeHolds, Record,
+    RecordKey, Result, Row, Store, StoreError, TopRows, TotalsUpdate, Write,
 };
 use crate::config::{RedisKind, RedisSettings};
 use crate::model::ids::{AccountId, NodeId};
@@ -46,7 +47,7 @@ const CLUSTER_PARTITIONS: usize = 16;
 const MAX_PARTITIONS: usize = 256;
 
 pub struct RedisStore {
-    router: Arc<Router>,
+    router: Arc<SlotRouter>,
     is_subscribed: Arc<AtomicBool>,
     globals: GlobalNames,
     layout: Layout,
@@ -76,7 +77,11 @@ impl RedisStore {
         Self::load(router, globals, settings).await
     }
 
-    async fn load(router: Router, globals: GlobalNames, settings: &RedisSettings) -> Result<Self> {
+    async fn load(
+        router: SlotRouter,
+        globals: GlobalNames,
+        settings: &RedisSettings,
+    ) -> Result<Self> {
         let partitions = read_partitions(&router, &globals, settings).await?;
         Ok(Self {
             router: Arc::new(router),
@@ -92,21 +97,21 @@ impl RedisStore {
     }
 }
 
-async fn connect(settings: &RedisSettings) -> Result<(Router, GlobalNames)> {
+async fn connect(settings: &RedisSettings) -> Result<(SlotRouter, GlobalNames)> {
     let address =
         settings.address().map_err(|why| StoreError::Unusable(format!("bad Redis URL: {why}")))?;
     let globals = GlobalNames::new(&settings.prefix, address.database);
-    Ok((Router::connect(settings, &globals.meta).await?, globals))
+    Ok((SlotRouter::connect(settings, &globals.meta).await?, globals))
 }
 
 /// Does nothing if another node was first.
-async fn create_meta(router: &Router, globals: &GlobalNames, partitions: usize) -> Result<()> {
+async fn create_meta(router: &SlotRouter, globals: &GlobalNames, partitions: usize) -> Result<()> {
     let ours = serde_json::json!(Meta { format: FORMAT, partitions }).to_string();
     router.query("SETNX", globals.meta.clone(), [ours.into()]).await
 }
 
 async fn read_partitions(
-    router: &Router,
+    router: &SlotRouter,
     globals: &GlobalNames,
     settings: &RedisSettings,
 ) -> Result<usize> {
@@ -182,7 +187,7 @@ impl Store for RedisStore {
     async fn write(&self, write: Write) -> Result<bool> {
         let partition = self.layout.of(write.key.partition_key());
         let record = partition.record(&write.key);
-        let book = write.key.rules_of.map_or_else(|| record.clone(), |id| partition.book(id));
+        let book = write.key.versioned_book.map_or_else(|| record.clone(), |id| partition.book(id));
         let write_id = Uuid::new_v4().simple().to_string();
         let mut keys = vec![record, book];
         let mut args: Vec<Value> = vec![
@@ -271,7 +276,7 @@ impl Store for RedisStore {
     }
 
     async fn node_holds(&self, partition: usize, node: NodeId) -> Result<NodeHolds> {
-        self.read_holdings(&self.layout.all()[partition], node).await
+        self.read_node_holds(&self.layout.all()[partition], node).await
     }
 
     async fn retire(&self, node: NodeId) -> Result<()> {
@@ -280,7 +285,7 @@ impl Store for RedisStore {
                 let swept = partition.swept(node).into();
                 self.router.query::<()>("DEL", partition.last_reply(node), [swept]).await?;
                 self.router
-                    .query::<()>("ZREM", partition.nodes(), [node.to_string().into()])
+                    .query::<()>("ZREM", partition.leases(), [node.to_string().into()])
                     .await?;
             }
         }

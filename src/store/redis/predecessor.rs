@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::router::Router;
+use super::router::SlotRouter;
 use crate::config::RedisSettings;
 use crate::store::Result;
 
@@ -29,7 +29,7 @@ pub async fn read_predecessor(settings: &RedisSettings) -> Result<PredecessorDat
 
 /// Only a hash that the set names is real: a top-up to an unknown key left a stray one.
 async fn read_hashes(
-    router: &Router,
+    router: &SlotRouter,
     set: &str,
     prefix: &str,
     id_field: &str,

@@ -34,13 +34,13 @@ const MIN_REFRESH_INTERVAL: Duration = Duration::from_millis(50);
 const TRANSIENT_ERRORS: [&str; 8] =
     ["MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "READONLY", "MASTERDOWN", "BUSY"];
 
-pub struct Router {
+pub struct SlotRouter {
     pub topology: Arc<Topology>,
     refresh_now: Arc<Notify>,
     _refresher: AbortOnDropHandle<()>,
 }
 
-impl Router {
+impl SlotRouter {
     /// Fails unless the primary of `key` lets us read it.
     pub async fn connect(settings: &RedisSettings, key: &Key) -> Result<Self> {
         let connecting = async {

@@ -9,7 +9,7 @@ use super::ledger::AppliedBatch;
 use super::{file, ledger, records};
 use crate::model::clock::Clock;
 use crate::model::ids::{AccountId, NodeId};
-use crate::model::ledger::{Batch, Book, Op, Outcome};
+use crate::model::ledger::{Batch, Book, Op, OpOutcome};
 use crate::store::{Result, Write};
 
 pub struct Database {
@@ -23,7 +23,7 @@ pub struct Database {
 struct LastReply {
     node: NodeId,
     batch: u64,
-    outcomes: Vec<Outcome>,
+    outcomes: Vec<OpOutcome>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -61,7 +61,7 @@ impl Database {
     }
 
     pub fn write(&mut self, write: &Write) -> Result<bool> {
-        if write.key.rules_of.is_some_and(|account| self.pending.contains(account)) {
+        if write.key.versioned_book.is_some_and(|account| self.pending.contains(account)) {
             self.compact()?;
         }
         let durability = if write.is_durable { Durability::Synced } else { Durability::Buffered };
@@ -69,7 +69,7 @@ impl Database {
         self.commit(durability, |db| records::write(db, write, now))
     }
 
-    pub fn apply(&mut self, batch: &Batch) -> Result<Vec<Outcome>> {
+    pub fn apply(&mut self, batch: &Batch) -> Result<Vec<OpOutcome>> {
         if let Some(last) = &self.last_reply
             && last.node == batch.node
             && last.batch == batch.number

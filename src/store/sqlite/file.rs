@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
-use crate::store::{FORMAT, Result, StoreError};
+use crate::store::format::FORMAT;
+use crate::store::{Result, StoreError};
 
 /// "PayG", so that another program's database is never written to.
 const APPLICATION_ID: u32 = 0x5061_7947;

@@ -10,13 +10,13 @@ use super::log;
 use crate::model::credits::Credits;
 use crate::model::ids::AccountId;
 use crate::model::ledger::{
-    Batch, Book, Funds, Op, Outcome, Reference, Spend, StoredReference, Verdict,
+    Batch, Book, Funds, Op, OpOutcome, Reference, Spend, StoredReference, Verdict,
 };
 use crate::model::time::Time;
 use crate::store::{Log, Result, StoreError};
 
 pub struct AppliedBatch {
-    pub outcomes: Vec<Outcome>,
+    pub outcomes: Vec<OpOutcome>,
     pub row: PendingRow,
 }
 
@@ -69,7 +69,7 @@ pub fn apply(
     Ok(AppliedBatch { outcomes, row })
 }
 
-fn apply_op(db: &Connection, book: &mut Book, op: &Op, time: BatchTime) -> Result<Outcome> {
+fn apply_op(db: &Connection, book: &mut Book, op: &Op, time: BatchTime) -> Result<OpOutcome> {
     let now = time.now;
     Ok(match op {
         Op::Charge(charge) => book.charge(charge, now),
@@ -90,7 +90,7 @@ fn apply_op(db: &Connection, book: &mut Book, op: &Op, time: BatchTime) -> Resul
             if outcome.verdict == Verdict::Applied {
                 log::append(db, Log::Usage(0), event, 1)?;
             }
-            Outcome { held: None, window: None, ..outcome }
+            OpOutcome { held: None, window: None, ..outcome }
         }
     })
 }
@@ -135,8 +135,8 @@ fn apply_once(
     account: AccountId,
     reference: &Reference,
     BatchTime { now, clock }: BatchTime,
-    apply: impl FnOnce(&mut Book) -> Outcome,
-) -> Result<Outcome> {
+    apply: impl FnOnce(&mut Book) -> OpOutcome,
+) -> Result<OpOutcome> {
     let mut select = db.prepare_cached(
         "SELECT fingerprint, balance FROM receipts
          WHERE account = ? AND reference = ? AND (expires_at IS NULL OR expires_at > ?)",

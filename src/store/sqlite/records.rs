@@ -39,8 +39,8 @@ pub fn write(db: &Connection, write: &Write, now: Time) -> Result<bool> {
         db.prepare_cached("DELETE FROM records WHERE kind = ? AND id = ?")?
             .execute(params![key.kind, key.id])?;
     }
-    if let Some(account) = key.rules_of {
-        books::update_compacted(db, account, |book| book.rules = version)?;
+    if let Some(account) = key.versioned_book {
+        books::update_compacted(db, account, |book| book.rules_version = version)?;
     }
     for entry in &write.unindex {
         db.prepare_cached("DELETE FROM index_entries WHERE name = ? AND entry = ?")?

@@ -10,7 +10,7 @@ use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use url::Url;
 
-use self::sse_reader::{PendingRequest, SseReader};
+use self::sse_reader::{PendingRequest, ResumableLink, SseReader};
 use super::address::LinkAddress;
 use super::call_state::CallState;
 use super::error::{Result, UpstreamError};
@@ -257,7 +257,7 @@ impl HttpLink {
         let mut response = self.read_whole(reply).await?;
         response.id = request.reply_id();
         let mut message = response.into();
-        restore_ids(original.as_ref(), &mut message);
+        ids::restore(original.as_ref(), &mut message);
         let Message::Response(response) = message else {
             return Err(UpstreamError::stream_ended());
         };
@@ -301,9 +301,16 @@ fn header_text(value: &HeaderValue) -> Option<String> {
     value.to_str().ok().map(str::to_owned)
 }
 
-fn restore_ids(original: Option<&OriginalIds>, message: &mut Message) {
-    match original {
-        Some(original) => original.restore(message),
-        None => ids::untag(message),
+impl ResumableLink for HttpLink {
+    fn is_private(&self) -> bool {
+        Self::is_private(self)
+    }
+
+    fn max_message_bytes(&self) -> usize {
+        self.endpoint.max_message_bytes
+    }
+
+    async fn reopen(&self, last_event_id: Option<&str>) -> Result<Option<Body>> {
+        self.get(last_event_id).await
     }
 }

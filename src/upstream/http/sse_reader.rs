@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 
-use super::{HttpLink, restore_ids};
 use crate::mcp::json::Json;
 use crate::mcp::message::Message;
 use crate::mcp::sse::{Event, Parser};
@@ -19,6 +18,19 @@ const MIN_RESUME_DELAY: Duration = Duration::from_millis(50);
 const MAX_RESUME_DELAY: Duration = Duration::from_secs(5);
 const DEFAULT_RESUME_DELAY: Duration = Duration::from_millis(500);
 
+/// What a reader needs of the link that its stream came down.
+pub trait ResumableLink: Send + Sync + 'static {
+    fn is_private(&self) -> bool;
+
+    fn max_message_bytes(&self) -> usize;
+
+    /// `None` if the server offers no stream to resume from.
+    fn reopen(
+        &self,
+        last_event_id: Option<&str>,
+    ) -> impl Future<Output = Result<Option<Body>>> + Send;
+}
+
 /// The request that a stream answers. The default is for a stream that answers none.
 #[derive(Default)]
 pub struct PendingRequest {
@@ -30,8 +42,8 @@ pub struct PendingRequest {
 }
 
 /// Reads an event stream, up to the answer if it belongs to a request.
-pub struct SseReader {
-    link: Arc<HttpLink>,
+pub struct SseReader<L> {
+    link: Arc<L>,
     body: Option<Body>,
     parser: Parser,
     request: PendingRequest,
@@ -39,12 +51,12 @@ pub struct SseReader {
     resume_delay: Duration,
 }
 
-impl SseReader {
-    pub fn new(link: &Arc<HttpLink>, body: Body, request: PendingRequest) -> Self {
+impl<L: ResumableLink> SseReader<L> {
+    pub fn new(link: &Arc<L>, body: Body, request: PendingRequest) -> Self {
         Self {
             link: link.clone(),
             body: Some(body),
-            parser: Parser::new(link.endpoint.max_message_bytes),
+            parser: Parser::new(link.max_message_bytes()),
             request,
             last_event_id: None,
             resume_delay: DEFAULT_RESUME_DELAY,
@@ -110,15 +122,15 @@ impl SseReader {
             _ => {}
         }
         if let Some(message) = &mut event.message {
-            restore_ids(self.request.original.as_ref(), message);
+            ids::restore(self.request.original.as_ref(), message);
         }
         Some(event)
     }
 
     async fn resume(&mut self) -> Result<()> {
         tokio::time::sleep(self.resume_delay.clamp(MIN_RESUME_DELAY, MAX_RESUME_DELAY)).await;
-        self.parser = Parser::new(self.link.endpoint.max_message_bytes);
-        self.body = self.link.get(self.last_event_id.as_deref()).await?;
+        self.parser = Parser::new(self.link.max_message_bytes());
+        self.body = self.link.reopen(self.last_event_id.as_deref()).await?;
         Ok(())
     }
 }

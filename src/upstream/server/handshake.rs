@@ -7,7 +7,7 @@ use tokio::time::timeout;
 
 use super::lazy_link::SharedLink;
 use super::watcher::ChangeWatcher;
-use super::{Backend, Server};
+use super::{Server, ServerTransport};
 use crate::mcp::description::{ServerDescription, implementation_info};
 use crate::mcp::json::{Json, Object};
 use crate::mcp::message::{Request, Response};
@@ -155,7 +155,7 @@ impl Server {
             .with("clientInfo", implementation_info("paygate"));
         let request = Request::new(0, method::INITIALIZE, params);
         let result = self.initialize(request, scope, Privacy::Shared).await;
-        if let Backend::Http(endpoint) = &self.backend
+        if let ServerTransport::Http(endpoint) = &self.transport
             && matches!(result, Err(UpstreamError::Status(400 | 404 | 405 | 501)))
         {
             let link = Link::Http(endpoint.sessionless_link(Era::Legacy));
@@ -173,9 +173,9 @@ impl Server {
     }
 
     async fn modern_handshake(&self, scope: ChildScope) -> Result<ModernHandshake> {
-        let link = match &self.backend {
-            Backend::Http(endpoint) => Link::Http(endpoint.sessionless_link(Era::Modern)),
-            Backend::Stdio(_) => self.spawn_child(scope, Era::Modern)?,
+        let link = match &self.transport {
+            ServerTransport::Http(endpoint) => Link::Http(endpoint.sessionless_link(Era::Modern)),
+            ServerTransport::Stdio(_) => self.spawn_child(scope, Era::Modern)?,
         };
         let time_limit = if self.is_http() { SEND_TIMEOUT } else { CHILD_DISCOVER_TIMEOUT };
         let description = match link.request(method::DISCOVER, Object::default(), time_limit).await
@@ -199,7 +199,7 @@ impl Server {
     ) -> Result<(Link, Response)> {
         let timed_out = |_| UpstreamError::TimedOut;
         let time_limit = self.resources.limits.call.clamp(SEND_TIMEOUT, START_TIMEOUT);
-        if let Backend::Http(endpoint) = &self.backend {
+        if let ServerTransport::Http(endpoint) = &self.transport {
             let Initialized { response, session } =
                 timeout(time_limit, endpoint.initialize(request)).await.map_err(timed_out)??;
             let version = read_description(Era::Legacy, &response).map(|server| server.version());
@@ -218,7 +218,7 @@ impl Server {
     }
 
     fn spawn_child(&self, scope: ChildScope, era: Era) -> Result<Link> {
-        let Backend::Stdio(launcher) = &self.backend else {
+        let ServerTransport::Stdio(launcher) = &self.transport else {
             return Err(UpstreamError::SessionLost);
         };
         let child = self.resources.children.spawn(launcher, self.index, scope)?;

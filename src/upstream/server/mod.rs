@@ -54,7 +54,7 @@ pub struct Server {
     pub index: usize,
     /// Names it to the operator, with no credential.
     pub label: String,
-    backend: Backend,
+    transport: ServerTransport,
     resources: Arc<NodeResources>,
     catalog: Catalog,
     /// The resources that a shared link subscribes to again when it is reopened.
@@ -64,7 +64,7 @@ pub struct Server {
     next_worker: AtomicUsize,
 }
 
-enum Backend {
+enum ServerTransport {
     Http(Arc<Endpoint>),
     Stdio(Launcher),
 }
@@ -105,22 +105,24 @@ impl Server {
         settings: &ServerSettings,
         resources: Arc<NodeResources>,
     ) -> Result<Arc<Self>> {
-        let backend = match settings.transport.clone() {
+        let transport = match settings.transport.clone() {
             Transport::Http { url, headers } => {
-                Backend::Http(Endpoint::new(&url, headers, resources.limits)?)
+                ServerTransport::Http(Endpoint::new(&url, headers, resources.limits)?)
             }
-            Transport::Stdio { program, args } => Backend::Stdio(Launcher { program, args }),
+            Transport::Stdio { program, args } => {
+                ServerTransport::Stdio(Launcher { program, args })
+            }
         };
-        let workers = match backend {
-            Backend::Http(_) => vec![WorkerLinks::new(NO_BACKOFF)],
-            Backend::Stdio(_) => (0..resources.child_settings.workers)
+        let workers = match transport {
+            ServerTransport::Http(_) => vec![WorkerLinks::new(NO_BACKOFF)],
+            ServerTransport::Stdio(_) => (0..resources.child_settings.workers)
                 .map(|_| WorkerLinks::new(CHILD_RESTART_BACKOFF))
                 .collect(),
         };
         Ok(Arc::new(Self {
             index,
             label: settings.to_string(),
-            backend,
+            transport,
             resources,
             catalog: Catalog::default(),
             subscriptions: Mutex::default(),
@@ -130,7 +132,7 @@ impl Server {
     }
 
     pub fn is_http(&self) -> bool {
-        matches!(self.backend, Backend::Http(_))
+        matches!(self.transport, ServerTransport::Http(_))
     }
 
     /// Whether callers with a key get children of their own.
@@ -187,18 +189,24 @@ impl Server {
 
     pub async fn link(self: &Arc<Self>, address: &LinkAddress, client_era: Era) -> Result<Link> {
         let NodeResources { children, tunnel, .. } = &*self.resources;
-        Ok(match (address, &self.backend) {
+        Ok(match (address, &self.transport) {
             (LinkAddress::Shared, _) => self.shared_link(client_era).await?.link.clone(),
-            (LinkAddress::Http { session, version }, Backend::Http(endpoint)) => Link::Http(
-                endpoint.legacy_link(Privacy::Private, session.as_deref(), Some(version)),
-            ),
-            (LinkAddress::Account { session, version }, Backend::Http(endpoint)) => {
+            (LinkAddress::Http { session, version }, ServerTransport::Http(endpoint)) => {
+                Link::Http(endpoint.legacy_link(
+                    Privacy::Private,
+                    session.as_deref(),
+                    Some(version),
+                ))
+            }
+            (LinkAddress::Account { session, version }, ServerTransport::Http(endpoint)) => {
                 Link::Http(endpoint.legacy_link(Privacy::Shared, Some(session), Some(version)))
             }
-            (LinkAddress::Child(address), Backend::Stdio(_)) if children.is_local(address) => {
+            (LinkAddress::Child(address), ServerTransport::Stdio(_))
+                if children.is_local(address) =>
+            {
                 Link::Child { child: children.get(address.child)?, era: address.era }
             }
-            (LinkAddress::Child(address), Backend::Stdio(_)) => {
+            (LinkAddress::Child(address), ServerTransport::Stdio(_)) => {
                 Link::RemoteChild { tunnel: tunnel.clone(), address: *address }
             }
             // The gate has been configured differently since the address was made.
@@ -276,7 +284,7 @@ impl Server {
     }
 
     pub(super) fn close_idle(&self) {
-        if let Backend::Http(endpoint) = &self.backend {
+        if let ServerTransport::Http(endpoint) = &self.transport {
             endpoint.client.close_idle();
         }
     }

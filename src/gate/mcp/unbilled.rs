@@ -11,13 +11,13 @@ use crate::metering::{CallKind, Item, Metering};
 use crate::model::terms::LiveTerms;
 
 #[derive(Clone)]
-pub struct Admissions {
+pub struct UnbilledRequests {
     terms: LiveTerms,
     metering: Arc<Metering>,
     sessions: Arc<Sessions>,
 }
 
-impl Admissions {
+impl UnbilledRequests {
     pub fn new(terms: &LiveTerms, metering: &Arc<Metering>, sessions: &Arc<Sessions>) -> Self {
         Self { terms: terms.clone(), metering: metering.clone(), sessions: sessions.clone() }
     }
@@ -37,7 +37,7 @@ impl Admissions {
     ) -> Result<RequestContext, GateError> {
         let session =
             if era == Era::Legacy { self.sessions.find(&incoming.headers)? } else { None };
-        let caller = self.metering.admit(&incoming.meter, items, kind).await?.caller;
+        let caller = self.metering.admit(&incoming.meter_request, items, kind).await?.caller;
         Ok(RequestContext { incoming, era, caller, session, _permit: None })
     }
 

@@ -1,4 +1,5 @@
-//! For a caller who lacks a key or credits: a budget session, a payment, or a challenge to pay.
+//! Finds what pays for a request: the caller's credits, or else a budget session, or else a payment
+//! on a rail. A caller who has none of these is challenged to pay.
 
 use std::sync::Arc;
 
@@ -11,12 +12,12 @@ use crate::model::refusal::Refusal;
 use crate::model::terms::Terms;
 use crate::payments::rails::{PayError, PaymentProcessor, Sale};
 
-pub struct PayPerCall {
+pub struct PaymentSources {
     authorizer: Arc<Authorizer>,
     processor: Arc<PaymentProcessor>,
 }
 
-impl PayPerCall {
+impl PaymentSources {
     pub fn new(authorizer: Arc<Authorizer>, processor: Arc<PaymentProcessor>) -> Self {
         Self { authorizer, processor }
     }
@@ -76,7 +77,7 @@ impl PayPerCall {
         let mut decision = Decision { priced: own.priced, ..limited.await? };
         if decision.refused.is_none() {
             match self.processor.take(proof, sale).await {
-                Ok(paid) => decision.paid = Some(paid.into()),
+                Ok(paid) => decision.rail_payment = Some(paid.into()),
                 Err(PayError::Refused(challenge)) => decision.refuse((*challenge).into()).await,
                 Err(error) => return Err(error.into()),
             }
