@@ -4,8 +4,8 @@ WORKDIR /build
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/build/target \
-    cargo build --release --locked --bin paygate \
-    && install --strip target/release/paygate /paygate
+    cargo build --profile dist --locked --bin paygate \
+    && install --strip target/dist/paygate /paygate
 
 # Not distroless: the gate uses /bin/sh to end a stdio server's processes if it is killed itself.
 FROM debian:bookworm-slim
