@@ -136,7 +136,7 @@ impl Reports {
         }
         let time_series = by_hour.into_iter().map(|(hour, totals)| HourlyUsage {
             hour: Period::Hour.label(Time::from_hour(hour)),
-            totals: totals,
+            totals,
         });
         let summary = match since {
             Some(_) => summarize(rows),
