@@ -13,7 +13,7 @@ use crate::model::sharing::{Group, Team};
 use crate::model::terms::Terms;
 use crate::model::time::Time;
 use crate::model::token::{Bearer, Credential, Token};
-use crate::model::usage::{Extra, Payer};
+use crate::model::usage::{OptionalFields, Payer};
 use crate::store::Versioned;
 
 /// One key, with its account as it was at some version.
@@ -91,7 +91,7 @@ impl Caller {
     }
 
     /// What the events of its calls say of it.
-    pub fn usage_extra(&self) -> Extra {
+    pub fn usage_extra(&self) -> OptionalFields {
         let client = match self.token().map(|token| &token.bearer) {
             // The whole id of a client that was registered with a key is enough to spend from it.
             Some(Bearer::OAuth { client, .. }) if !client.contains("://") => {
@@ -100,11 +100,11 @@ impl Caller {
             Some(Bearer::OAuth { client, .. }) => Some(client.clone()),
             _ => None,
         };
-        Extra {
+        OptionalFields {
             customer: self.account().stripe_customer_id.clone(),
             postpaid: self.account().postpaid,
             client,
-            ..Extra::default()
+            ..OptionalFields::default()
         }
     }
 

@@ -123,7 +123,7 @@ impl Admins {
             limit: MAX_FAILURES_PER_MINUTE,
             take: failures.into(),
         };
-        bucket.claim(&mut window);
+        bucket.scope_window(&mut window);
         let charge = Charge { windows: vec![window], ..Charge::probe(bucket.book, 0) };
         let (outcome, _) = self.ledger.charge(charge).await?;
         let Some(window) = outcome.window else { return Ok(()) };

@@ -179,7 +179,7 @@ impl Authorizer {
         let mut charge = assessment.charge();
         let mut decision = Decision { refused: assessment.refused.take(), ..Decision::default() };
         if charge.takes_anything() {
-            charge.windows.iter_mut().for_each(|window| bucket.claim(window));
+            charge.windows.iter_mut().for_each(|window| bucket.scope_window(window));
             let (outcome, _) = match self.ledger.charge(charge.clone()).await {
                 Err(error) => self.ledger.charge_in_outage(charge, OutageCap::Allowance, error)?,
                 Ok(charged) => charged,

@@ -13,7 +13,7 @@ use crate::model::credits::Credits;
 use crate::model::ledger::{ChargedFunds, OpOutcome};
 use crate::model::refusal::Refusal;
 use crate::model::terms::Terms;
-use crate::model::usage::{Extra, Payer, Status, UsageEvent};
+use crate::model::usage::{OptionalFields, Payer, Status, UsageEvent};
 use crate::payments::rails::{AcceptedPayment, Fulfillment, PayError, PaymentReceipt};
 use crate::upstream::CallState;
 use crate::usage::ToolCounters;
@@ -44,7 +44,7 @@ pub struct Bill {
     refunds_failures: bool,
     outcome_on_drop: CallOutcome,
     /// What all its events say, if anything. A reason here is a refusal that shadow mode lifted.
-    extra: Option<Box<Extra>>,
+    extra: Option<Box<OptionalFields>>,
     /// The payment for its one call, if that is on a rail.
     rail_payment: Option<Box<AcceptedPayment>>,
 }
@@ -109,9 +109,9 @@ impl Bill {
         };
         let lines =
             if kind.is_logged() { decision.priced.iter().map(line).collect() } else { Vec::new() };
-        let mut extra = Extra {
+        let mut extra = OptionalFields {
             reason: shadowed.as_ref().map(|refusal| format!("shadow:{refusal}")),
-            surface: request.surface.unless_usual(),
+            surface: request.surface.unless_mcp(),
             ..decision.paying_caller().map(Caller::usage_extra).unwrap_or_default()
         };
         if let Some(paid) = &decision.rail_payment {
@@ -129,7 +129,7 @@ impl Bill {
             remaining: decision.remaining,
             refunds_failures: terms.refund_on_failure,
             outcome_on_drop: CallOutcome::Cancelled,
-            extra: (extra != Extra::default()).then(|| Box::new(extra)),
+            extra: (extra != OptionalFields::default()).then(|| Box::new(extra)),
             rail_payment: decision.rail_payment.take(),
         }
     }

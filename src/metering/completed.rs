@@ -19,7 +19,7 @@ use crate::model::ledger::{Charge, OpOutcome, Verdict};
 use crate::model::pricing::ToolPricing;
 use crate::model::refusal::Refusal;
 use crate::model::terms::{LiveTerms, Terms};
-use crate::model::usage::{ApiCharge, Extra, OperationType, Status, Surface, UsageEvent};
+use crate::model::usage::{ApiCharge, OperationType, OptionalFields, Status, Surface, UsageEvent};
 use crate::store::{self, Attempted, StoreError, retry_on_conflict};
 
 /// A copy of the same request may hold the team's budget, so a full budget is tried again a few
@@ -149,7 +149,10 @@ impl CompletedCharges {
         let event = UsageEvent {
             id: idempotency.event_id(),
             credits: work.cost,
-            extra: Extra { charge: Some(work.details.clone().into()), ..extra_of(&caller) },
+            extra: OptionalFields {
+                charge: Some(work.details.clone().into()),
+                ..extra_of(&caller)
+            },
             ..UsageEvent::new(
                 Some(caller.payer()),
                 work.operation(),
@@ -215,6 +218,6 @@ impl CompletedCharges {
     }
 }
 
-fn extra_of(caller: &Caller) -> Extra {
-    Extra { surface: Some(Surface::Api), ..caller.usage_extra() }
+fn extra_of(caller: &Caller) -> OptionalFields {
+    OptionalFields { surface: Some(Surface::Api), ..caller.usage_extra() }
 }

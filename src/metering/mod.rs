@@ -45,7 +45,7 @@ use crate::model::ledger::ChargedFunds;
 use crate::model::refusal::Refusal;
 use crate::model::rules::Rules;
 use crate::model::terms::{ListedPrice, LiveTerms};
-use crate::model::usage::Extra;
+use crate::model::usage::OptionalFields;
 use crate::notify::Backlog;
 use crate::payments::rails::PaymentProcessor;
 use crate::plugin::Plugins;
@@ -128,8 +128,10 @@ impl Metering {
             Some(refused) if !terms.shadow => {
                 for priced in &decision.priced {
                     let operation = &priced.item.operation;
-                    let extra =
-                        Extra { surface: request.surface.unless_usual(), ..Extra::default() };
+                    let extra = OptionalFields {
+                        surface: request.surface.unless_mcp(),
+                        ..OptionalFields::default()
+                    };
                     self.recorder.record_refusal(
                         decision.payer(),
                         operation,

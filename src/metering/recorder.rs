@@ -10,7 +10,7 @@ use crate::model::credits::Credits;
 use crate::model::ledger::ChargedFunds;
 use crate::model::refusal::Refusal;
 use crate::model::terms::LiveTerms;
-use crate::model::usage::{Extra, Payer, Status, UsageEvent};
+use crate::model::usage::{OptionalFields, Payer, Status, UsageEvent};
 use crate::store;
 use crate::usage::audit::action::{Actor, AuditAction};
 use crate::usage::{Audit, Metrics, ToolCounters};
@@ -41,7 +41,7 @@ impl Recorder {
         &self,
         payer: Option<Payer>,
         operation: &str,
-        extra: Extra,
+        extra: OptionalFields,
         refusal: &Refusal,
     ) {
         let counters = self.counters(operation);

@@ -181,7 +181,8 @@ impl AddressBucket {
         Self { book: AccountId(book), window: first & 3 }
     }
 
-    pub fn claim(&self, window: &mut WindowUse) {
+    /// Four buckets share a book, so each gives its windows names of its own.
+    pub fn scope_window(&self, window: &mut WindowUse) {
         let WindowName(name) = &mut window.name;
         name[0] ^= self.window;
     }

@@ -22,13 +22,13 @@ pub struct UsageEvent {
     pub credits: Credits,
     /// Latency in milliseconds.
     pub ms: u32,
-    pub extra: Extra,
+    pub extra: OptionalFields,
 }
 
 /// What most events do not have. It is stored as JSON, so that it can grow.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Extra {
+pub struct OptionalFields {
     /// Why the call was refused or did not end normally, or what shadow mode let pass.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
@@ -118,8 +118,8 @@ pub enum Surface {
 }
 
 impl Surface {
-    /// Most events are of MCP, so they leave that unsaid.
-    pub fn unless_usual(self) -> Option<Self> {
+    /// Most events are of MCP, so they omit the field.
+    pub fn unless_mcp(self) -> Option<Self> {
         (self != Self::Mcp).then_some(self)
     }
 }
@@ -204,7 +204,7 @@ impl UsageEvent {
             status,
             credits: Credits::ZERO,
             ms: 0,
-            extra: Extra::default(),
+            extra: OptionalFields::default(),
         }
     }
 
@@ -215,7 +215,8 @@ impl UsageEvent {
     }
 
     pub fn money_moved(account: AccountId, moved: MoneyMoved, at: Time) -> Self {
-        let extra = Extra { count: Some(0), moved: Some(moved), ..Extra::default() };
+        let extra =
+            OptionalFields { count: Some(0), moved: Some(moved), ..OptionalFields::default() };
         Self {
             extra,
             ..Self::new(Some(Payer { account, key: KeyId::default() }), "", Status::Ok, at)
@@ -245,7 +246,7 @@ impl UsageEvent {
     /// Binary, because every byte of it passes through Lua on every call.
     pub fn pack(&self, log: &mut Vec<u8>) {
         let Payer { account, key } = self.payer.unwrap_or(Self::NO_PAYER);
-        let has_extra = self.extra != Extra::default();
+        let has_extra = self.extra != OptionalFields::default();
         let extra =
             has_extra.then(|| serde_json::to_vec(&self.extra).ok()).flatten().unwrap_or_default();
         for bytes in [&self.id.as_bytes()[..], &account.0, &key.0] {
@@ -280,8 +281,11 @@ impl UsageEvent {
         };
         let operation = next_text()?.into();
         let extra = next_text()?;
-        let extra =
-            if extra.is_empty() { Extra::default() } else { serde_json::from_str(extra).ok()? };
+        let extra = if extra.is_empty() {
+            OptionalFields::default()
+        } else {
+            serde_json::from_str(extra).ok()?
+        };
         Some(Self { id, at, payer, operation, status, credits, ms, extra })
     }
 }

@@ -126,7 +126,7 @@ impl Context {
         limit: u32,
     ) -> ApiResult<()> {
         let mut window = WindowUse { name: WindowName(name), limit, take: 1 };
-        bucket.claim(&mut window);
+        bucket.scope_window(&mut window);
         match self.app.backend.ledger.check_rate_limit(bucket.book, window).await? {
             Ok(_) => Ok(()),
             Err(full) => Err(ApiError::too_many_requests(

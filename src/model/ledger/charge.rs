@@ -22,11 +22,11 @@ pub struct Charge {
 }
 
 impl Charge {
-    /// A charge that takes nothing: it proves `rules` current and reads the balance.
-    pub fn probe(account: AccountId, rules: u64) -> Self {
+    /// A charge that takes nothing: it proves `rules_version` current and reads the balance.
+    pub fn probe(account: AccountId, rules_version: u64) -> Self {
         Self {
             account,
-            rules_version: rules,
+            rules_version,
             amount: Credits::ZERO,
             calls: 0,
             caps: Caps::default(),
